@@ -1,0 +1,109 @@
+"""The `rgb_array` frames of the built-in tasks."""
+
+import numpy as np
+
+from factored_gym.arrays import Ints
+from factored_gym.canvas import AMBER, BLUE, GREEN, GREY, INK, PAPER, RED, ROAD, Canvas
+from factored_gym.envs.topologies import Parents, layout
+
+_COFFEE = "#7b4b2a"
+
+
+def draw_network(topology: str, parents: Parents, state: Ints, action: int | None) -> Canvas:
+    n = len(parents)
+    side = 400 if n <= 40 else 720
+    canvas = Canvas(side, side + 24)
+    spots = np.array(layout(topology, n)) * (side / 2 - 30) + side / 2 * (1 + 1j)
+    nearest = np.abs(np.diff(spots)).min(initial=100)
+    radius = float(np.clip(0.32 * nearest, 2, 17))
+    places = [(spot.real, spot.imag) for spot in spots]
+    for machine, own in enumerate(parents):
+        for parent in own:
+            canvas.arrow(places[parent], places[machine], ROAD, radius)
+    for machine, place in enumerate(places):
+        if action == machine + 1:
+            canvas.disc(place, radius + 5, AMBER)
+        canvas.disc(place, radius, GREEN if state[machine] else RED)
+        if radius >= 6:
+            canvas.text(place, str(machine), PAPER, max(8, int(radius)))
+    canvas.legend(
+        {f"running ({state.sum()})": GREEN, f"down ({n - state.sum()})": RED, "just rebooted": AMBER}
+    )
+    return canvas
+
+
+def draw_highway(car: Ints, slow: Ints, fast: Ints) -> Canvas:
+    (n_lanes, sight), cell, lane_width = slow.shape, 56, 40
+    canvas = Canvas(max(400, (sight + fast.shape[1]) * cell + 16), n_lanes * lane_width + 40)
+    centre = (fast.shape[1] + 0.5) * cell + 8
+    canvas.box((canvas.width / 2, n_lanes * lane_width / 2 + 4), canvas.width, n_lanes * lane_width, ROAD, 0)
+    for lane in range(n_lanes):
+        y = (lane + 0.5) * lane_width + 4
+        for x in range(8, canvas.width if lane else 0, 32):
+            canvas.line((x, y - lane_width / 2), (x + 16, y - lane_width / 2), GREY, 1)
+        for trucks, nearest, direction, colour in [(slow, 0, 1, AMBER), (fast, 1, -1, RED)]:
+            for distance in np.flatnonzero(trucks[lane]):
+                middle = centre + direction * (distance + nearest) * cell
+                canvas.box((middle - 7, y), 34, 26, colour, 2)
+                canvas.box((middle + 18, y), 12, 22, colour, 4)
+        if lane == car:
+            y += 12 * slow[lane, 0]  # squeezing past
+            canvas.box((centre, y), 40, 24, "#6ec1ff", 9)
+            canvas.box((centre + 7, y), 8, 18, INK, 2)
+    canvas.legend({"car, driving right": "#6ec1ff", "slow truck": AMBER, "fast truck": RED})
+    return canvas
+
+
+def draw_corridor(signals: Ints, capacity: int, action: int | None) -> Canvas:
+    reach = 16 * capacity + 24
+    canvas = Canvas(max(400, signals.shape[1] * (reach + 20) + 24), reach + 90)
+    y = reach + 8
+    canvas.box((canvas.width / 2, y), canvas.width, 24, ROAD, 0)
+    for i, (side_is_green, main, side) in enumerate(signals.T):
+        x = (i + 1) * (reach + 20) - 8
+        canvas.box((x, (y + 32) / 2), 24, y + 24, ROAD, 0)
+        if action == i + 1:
+            canvas.box((x, y), 18, 18, AMBER)
+        canvas.box((x - 14, y), 5, 24, RED if side_is_green else "#2ee6a6", 0)
+        canvas.box((x, y - 14), 24, 5, "#2ee6a6" if side_is_green else RED, 0)
+        for place in range(main):
+            canvas.box((x - 27 - 16 * place, y), 13, 11, "#6ec1ff", 3)
+        for place in range(side):
+            canvas.box((x, y - 27 - 16 * place), 11, 13, "#6ec1ff", 3)
+        canvas.text((x, y + 40), str(i), size=13)
+    canvas.legend({"waiting car": "#6ec1ff", "go": "#2ee6a6", "stop": RED, "just switched": AMBER})
+    return canvas
+
+
+def draw_street(state: Ints) -> Canvas:
+    user_has_coffee, robot_has_coffee, wet, rain, umbrella, in_cafe = state
+    canvas = Canvas(480, 224)
+    for x, label in [(100, "office"), (380, "cafe")]:
+        canvas.box((x, 115), 180, 170, "#eef1f4")
+        canvas.text((x, 44), label, size=16)
+    canvas.line((0, 200), (480, 200), ROAD, 3)
+    canvas.text((240, 44), "rain" if rain else "no rain", BLUE if rain else INK)
+    for drop in range(24 if rain else 0):
+        x, y = 206 + 20 * (drop % 4) + 8 * (drop // 4 % 2), 66 + 21 * (drop // 4)
+        canvas.line((x, y), (x - 3, y + 10), BLUE)
+
+    def cup(x: float) -> None:
+        canvas.polygon([(x - 9, 146), (x + 9, 146), (x + 6, 168), (x - 6, 168)], _COFFEE)
+
+    canvas.disc((40, 124), 13, AMBER)
+    canvas.box((40, 169), 26, 58, AMBER, 8)
+    canvas.text((40, 212), "user", size=13)
+    if user_has_coffee:
+        cup(65)
+    x = 380 if in_cafe else 135
+    if umbrella:
+        canvas.line((x, 90), (x, 125), INK)
+        canvas.polygon([(x - 36, 104), (x - 20, 86), (x, 80), (x + 20, 86), (x + 36, 104)], RED)
+    canvas.box((x, 130), 28, 22, BLUE if wet else ROAD)
+    canvas.box((x, 171), 38, 54, BLUE if wet else ROAD)
+    for eye in (-6, 6):
+        canvas.disc((x + eye, 130), 3, PAPER)
+    canvas.text((x, 212), "robot, wet" if wet else "robot, dry", size=13)
+    if robot_has_coffee:
+        cup(x + 31)
+    return canvas

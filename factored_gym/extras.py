@@ -1,0 +1,16 @@
+"""Optional dependencies, imported only when they are used."""
+
+import importlib
+from types import ModuleType
+
+from factored_gym.errors import MissingExtraError
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise MissingExtraError(
+            f"this needs {module.split('.')[0]}, from the '{extra}' extra. "
+            f'In your clone of factored-gym, run: pip install ".[{extra}]"'
+        ) from error
