@@ -20,8 +20,13 @@ def policy_of(candidate: Any) -> Any:
 
 def takes_batches(policy: Any) -> bool:
     """Whether interleaving episodes is known to be safe: a plain function may keep state."""
-    from_baselines = any(kind.__module__.startswith("stable_baselines3.") for kind in type(policy).__mro__)
-    return bool(getattr(policy, "batched", from_baselines and "Recurrent" not in type(policy).__name__))
+    return bool(
+        getattr(policy, "batched", is_from_baselines(policy) and "Recurrent" not in type(policy).__name__)
+    )
+
+
+def is_from_baselines(policy: Any) -> bool:
+    return any(kind.__module__.startswith("stable_baselines3.") for kind in type(policy).__mro__)
 
 
 def as_actor(policy: Any, deterministic: bool = True) -> Actor:

@@ -11,7 +11,7 @@ from factored_gym.checks import check_choice, check_keywords
 from factored_gym.errors import InputError
 from factored_gym.model import FactoredMDP, model_of
 from factored_gym.observations import check_action, check_observation
-from factored_gym.policies import Policy
+from factored_gym.policies import MyopicPolicy, Policy, RandomPolicy
 
 if TYPE_CHECKING:
     from factored_gym.vector_env import FactoredVectorEnv
@@ -142,6 +142,23 @@ def heuristic_policy(env: Any) -> Policy:
     if not isinstance(task, FactoredEnv):
         raise InputError(f"{model_of(env)} has no heuristic policy; pass the env of a built-in task")
     return task.heuristic_policy()
+
+
+def has_heuristic(env: Any) -> bool:
+    task = getattr(env, "unwrapped", None)
+    return isinstance(task, FactoredEnv) and type(task).heuristic_policy is not FactoredEnv.heuristic_policy
+
+
+def baselines(env: Any) -> dict[str, Callable[[Any], Policy]]:
+    """The builders of those `BASELINES` that this env has."""
+    return {name: build for name, build in BASELINES.items() if name != "heuristic" or has_heuristic(env)}
+
+
+BASELINES: dict[str, Callable[[Any], Policy]] = {
+    "heuristic": heuristic_policy,
+    "myopic": MyopicPolicy,
+    "random": RandomPolicy,
+}
 
 
 def chosen_start(model: FactoredMDP, options: dict[str, Any] | None) -> Ints | None:

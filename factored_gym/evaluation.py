@@ -125,7 +125,7 @@ def evaluate(
 
     with progress_bar("evaluating", episodes, "episode", progress) as bar:
         tally = Tally(seeds, discount, limit or effective_horizon(discount), bar)
-        plain = _plain_model(env)
+        plain = plain_model(env)
         if plain is not None and actors.takes_batches(policy):
             play_batched(plain, actors.as_actor(policy, deterministic), tally)
         elif plain is not None and isinstance(env, FactoredVectorEnv):
@@ -164,7 +164,7 @@ def time_limit(env: Any) -> int | None:
     return min(filter(None, limits), default=None)
 
 
-def _plain_model(env: Any) -> FactoredMDP | None:
+def plain_model(env: Any) -> FactoredMDP | None:
     """The env's model, if the env and its wrappers do nothing but simulate it."""
     if type(env) is FactoredVectorEnv:
         return None if env._single.strict else env.model

@@ -1,14 +1,28 @@
 """Progress bars: on stderr, and only where a person is watching."""
 
 import sys
-from typing import Any
+from typing import Any, Self
 
 
 def progress_bar(description: str, total: int | None, unit: str, enabled: bool = True) -> Any:
-    """A tqdm bar that stays silent unless stderr is a terminal or this is a notebook."""
+    """A tqdm bar if stderr is a terminal or this is a notebook; otherwise one that does nothing."""
+    if not enabled or not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
+        return _Silent()
     from tqdm.auto import tqdm
 
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
-        desc=description, total=total, unit=unit, leave=False, delay=0.3, disable=not (enabled and watched)
-    )
+    return tqdm(desc=description, total=total, unit=unit, leave=False, delay=0.3)
+
+
+class _Silent:
+    """Even a disabled tqdm bar makes a process-wide semaphore, which a stopped worker would leak."""
+
+    n = 0
+
+    def update(self, n: int = 1) -> None:
+        self.n += n
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        return None

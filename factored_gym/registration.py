@@ -1,6 +1,6 @@
 """Puts the built-in tasks, and users' models, into Gymnasium's registry."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
@@ -42,3 +42,31 @@ def register(env_id: str, model: "FactoredMDP", max_episode_steps: int | None = 
         max_episode_steps=max_episode_steps,
         kwargs={"model": model_of(model)},
     )
+
+
+def full_id(env_id: str) -> str:
+    """The registered id that a name stands for: the namespace, and a built-in task's version, may be left out."""
+    from factored_gym.checks import unknown
+    from factored_gym.errors import InputError
+
+    for candidate in (
+        f"{NAMESPACE}/{env_id}",
+        env_id,
+        f"{NAMESPACE}/{env_id.removeprefix(f'{NAMESPACE}/')}-v0",
+    ):
+        if candidate in gym.registry or (":" in candidate and candidate == env_id):
+            return candidate
+    raise InputError(unknown("env", env_id, TASKS))
+
+
+def make_env(env_id: str, **settings: Any) -> Any:
+    """`gym.make`, with a user's mistakes as InputError."""
+    from factored_gym.checks import check_integer
+    from factored_gym.errors import InputError
+
+    if settings.get("max_episode_steps") not in (None, -1):
+        check_integer("max_episode_steps", settings["max_episode_steps"])
+    try:
+        return gym.make(full_id(env_id), **settings)
+    except (TypeError, KeyError, ModuleNotFoundError) as error:
+        raise InputError(f"cannot make {env_id}: {type(error).__name__}: {error}") from error

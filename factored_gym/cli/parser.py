@@ -1,0 +1,128 @@
+"""The command line's grammar and help."""
+
+import argparse
+import ast
+import json
+from typing import Any, NoReturn
+
+from factored_gym.version import __version__
+
+_EXAMPLES = {
+    "list": ["list"],
+    "describe": ["describe Highway-v0 --set n_lanes=3", "describe CoffeeRobot-v0 --save coffee.json"],
+    "plan": [
+        "plan SysAdminRing-v0 --set n_machines=30 --save ring.npz --plot ring.png",
+        "plan SysAdminRing-v0 --planner exact",
+        "plan SysAdminRing-v0 --option projection=normalized",
+        "plan FrozenLake-v1 --discount 0.99",
+        "plan --rddl SysAdmin_MDP_ippc2011 1",
+    ],
+    "evaluate": [
+        "evaluate SysAdminRing-v0 --set n_machines=30 --plan ring.npz",
+        "evaluate Highway-v0 --policy heuristic",
+    ],
+    "compare": [
+        "compare SysAdminRing-v0 --agents fvi,alp,ppo,dqn,rmax,random --steps 100000 --seeds 5 --out results/",
+        "compare Highway-v0 --agents fvi,ppo --option ppo.learning_rate=0.0003 --jobs 2",
+    ],
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"factored-gym: error: {message} (see {self.prog} --help)\n")
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    """NAME=VALUE, where the value is JSON, a Python literal, or else text."""
+    name, equals, value = text.partition("=")
+    if not name or not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            return name.strip(), parse(value)
+        except (ValueError, SyntaxError, TypeError):
+            continue
+    return name.strip(), value
+
+
+def _examples(lines: list[str]) -> dict[str, Any]:
+    epilog = "examples:\n" + "\n".join(f"  factored-gym {line}" for line in lines)
+    # Without abbreviations, a flag added later cannot change what an old command means.
+    return {"epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    first_examples = [lines[0] for lines in _EXAMPLES.values()]
+    parser = _Parser(
+        "factored-gym",
+        description="Plan in factored MDPs, and compare with RL agents.",
+        **_examples(first_examples),
+    )
+    parser.add_argument("--version", action="version", version=f"factored-gym {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    pairs: dict[str, Any] = {"type": _setting, "action": "append", "default": [], "metavar": "NAME=VALUE"}
+
+    def command(name: str, summary: str, *, target: bool = True, simulates: bool = True) -> Any:
+        own = commands.add_parser(name, help=summary, description=summary, **_examples(_EXAMPLES[name]))
+        if target:
+            own.add_argument(
+                "target",
+                nargs="?",
+                metavar="ENV",
+                help="an env id (the namespace is optional) or a model file",
+            )
+            own.add_argument(
+                "--rddl",
+                nargs=2,
+                metavar=("DOMAIN", "INSTANCE"),
+                help="two RDDL files, or rddlrepository names",
+            )
+            own.add_argument("--set", help="an argument of the env; may be repeated", **pairs)
+            own.add_argument("--discount", type=float, help="replace the model's discount")
+        if simulates:
+            own.add_argument("--episodes", type=int, default=1000, help="evaluation episodes (default: 1000)")
+            own.add_argument("--seed", type=int, default=0, help="default: 0")
+        own.add_argument("--json", action="store_true", help="print JSON")
+        return own
+
+    command("list", "List the built-in tasks.", target=False, simulates=False)
+    describe = command("describe", "Show a task's variables, actions and arguments.", simulates=False)
+    describe.add_argument("--save", metavar="FILE", help="write the model as JSON")
+
+    plan = command("plan", "Plan, roll the policy out beside the baselines, and print the result.")
+    plan.add_argument(
+        "--planner", type=str.lower, choices=["fvi", "alp", "exact"], default="fvi", help="default: fvi"
+    )
+    plan.add_argument("--option", help="an argument of the planner; may be repeated", **pairs)
+    plan.add_argument(
+        "--certify", action="store_true", help="also bound how far from optimal the policy can be"
+    )
+    plan.add_argument("--save", metavar="FILE", help="write the plan (.npz)")
+    plan.add_argument("--plot", metavar="FILE", help="write a picture (.png, .pdf or .svg)")
+
+    evaluate = command("evaluate", "Roll out a saved plan or a baseline.")
+    which = evaluate.add_mutually_exclusive_group(required=True)
+    which.add_argument("--plan", metavar="FILE", help="a saved plan; without ENV it runs on its own model")
+    which.add_argument("--policy", choices=["random", "myopic", "heuristic"])
+
+    compare = command("compare", "Compare planners and learners on the same episodes.")
+    compare.add_argument(
+        "--agents",
+        metavar="A,B,...",
+        help="from fvi, alp, exact, rmax, qlearning, ppo, a2c, dqn, heuristic, myopic, random",
+    )
+    compare.add_argument(
+        "--option", help="an agent's setting; may be repeated", **pairs | {"metavar": "AGENT.NAME=VALUE"}
+    )
+    compare.add_argument(
+        "--steps", type=int, default=100_000, help="env steps for each learner (default: 100000)"
+    )
+    compare.add_argument("--seeds", type=int, default=5, help="training seeds (default: 5)")
+    compare.add_argument(
+        "--checkpoints", type=int, default=10, help="points on each learning curve (default: 10)"
+    )
+    compare.add_argument("--out", metavar="FOLDER", help="save runs, tables and plots here; a rerun resumes")
+    compare.add_argument("--jobs", type=int, default=1, help="local processes (default: 1)")
+    compare.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    return parser

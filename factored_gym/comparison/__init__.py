@@ -1,0 +1,1 @@
+"""Runs agents on one env, fairly and resumably, and reports the outcome."""

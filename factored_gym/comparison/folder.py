@@ -1,0 +1,112 @@
+"""The folder in which a comparison keeps its settings and each finished run."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from factored_gym.comparison.jobs import Run
+from factored_gym.errors import FileFormatError, InputError
+from factored_gym.files import PathLike, decode, parse_document, write_text
+
+VERSION = 1
+OUTPUTS = (
+    "results.json",
+    "summary.csv",
+    "runs.csv",
+    "curves.csv",
+    "curves_steps.png",
+    "curves_time.png",
+    "runs",
+)
+
+
+def write_document(path: Path, kind: str, content: dict[str, Any]) -> None:
+    document = {"format": f"factored-gym {kind}", "version": VERSION} | content
+    lines = ",\n".join(f" {json.dumps(key)}: {_layout(key, part)}" for key, part in document.items())
+    write_text(path, "{\n" + lines + "\n}\n")
+
+
+def _layout(key: str, part: Any) -> str:
+    if key == "runs":  # thousands of returns each: one run to a line
+        return "[\n" + ",\n".join(f"  {json.dumps(run, allow_nan=False)}" for run in part) + "\n ]"
+    return json.dumps(part, indent=None if key == "run" else 1, allow_nan=False).replace("\n", "\n ")
+
+
+def read_document(path: Path, kind: str, *keys: str) -> list[Any]:
+    document = parse_document(decode(path.read_bytes(), path), path, kind, VERSION)
+    for key in keys:
+        if key not in document:
+            raise FileFormatError(f"{path}: the key {key!r} is missing")
+    return [document[key] for key in keys]
+
+
+def run_from(entry: Any, episodes: int, path: Path) -> Run:
+    try:
+        run = Run(**entry)
+        numbers = [run.steps, run.seconds, *run.returns, *(number for point in run.curve for number in point)]
+        if run.error is None and (
+            len(run.returns) != episodes or not all(type(own) in (int, float) for own in numbers)
+        ):
+            raise TypeError(f"expected {episodes} returns, all numbers")
+    except TypeError as error:
+        raise FileFormatError(f"{path} holds a damaged run: {error}") from None
+    return run
+
+
+class Folder:
+    """Opens `path` for these settings: makes it, or checks that it was made with the same ones."""
+
+    def __init__(self, path: PathLike, settings: dict[str, Any]) -> None:
+        self.path, self._settings = Path(path), settings
+        record = self.path / "settings.json"
+        if record.exists():
+            (earlier,) = read_document(record, "comparison settings", "settings")
+            if difference := _first_difference(earlier, json.loads(json.dumps(settings)), ""):
+                raise InputError(
+                    f"{path} holds a comparison with other settings ({difference}); choose another folder"
+                )
+        else:
+            if taken := [name for name in OUTPUTS if (self.path / name).exists()]:
+                raise InputError(
+                    f"{path} already has a {taken[0]} that is not from a comparison; choose another folder"
+                )
+            self.path.mkdir(parents=True, exist_ok=True)
+            write_document(record, "comparison settings", {"settings": settings})
+        (self.path / "runs").mkdir(exist_ok=True)
+
+    def load(self, agent: str, seed: int) -> Run | None:
+        path = self._path_of(agent, seed)
+        if not path.exists():
+            return None
+        try:
+            return run_from(
+                *read_document(path, "comparison run", "run"), episodes=self._settings["episodes"], path=path
+            )
+        except FileFormatError as error:
+            raise FileFormatError(f"{error}. Delete that file to repeat its run") from None
+
+    def save(self, run: Run) -> None:
+        write_document(self._path_of(run.agent, run.seed), "comparison run", {"run": asdict(run)})
+
+    def _path_of(self, agent: str, seed: int) -> Path:
+        # Agents' names are the user's, and need not be fit for a file name.
+        names = sorted(self._settings["agents"])
+        return (
+            self.path
+            / "runs"
+            / (f"agent{names.index(agent)}-seed{seed}.json" if agent in names else "optimal.json")
+        )
+
+
+def _first_difference(earlier: Any, now: Any, where: str) -> str | None:
+    if not (isinstance(earlier, dict) and isinstance(now, dict)):
+        return None if earlier == now else f"{where} was {earlier!r}, and is now {now!r}"
+    if earlier.keys() != now.keys():
+        return f"{where or 'the settings'} had {list(earlier)}, and now {list(now)}"
+    return next(
+        filter(
+            None, (_first_difference(earlier[key], now[key], f"{where}.{key}".lstrip(".")) for key in now)
+        ),
+        None,
+    )

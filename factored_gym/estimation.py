@@ -1,0 +1,200 @@
+"""Estimates a model's tables from transitions, when only its structure is known."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from factored_gym.arrays import Floats, Ints, column_blocks, starts_of
+from factored_gym.checks import check_number
+from factored_gym.declarations import Override, Reward, Terminal, Transition
+from factored_gym.errors import InputError
+from factored_gym.factors import Factor, Table
+from factored_gym.memory import require_memory
+from factored_gym.model import FactoredMDP, model_of
+from factored_gym.observations import check_actions, check_observations
+from factored_gym.table_index import TableIndex
+
+
+def fit_model(
+    structure: Any,
+    observations: Any,
+    actions: Any,
+    rewards: Any,
+    next_observations: Any,
+    terminated: Any = None,
+    *,
+    starts: Any = None,
+    prior: float = 0.0,
+) -> FactoredMDP:
+    """A model with the scopes of `structure` and tables estimated from n transitions.
+
+    Probabilities are frequencies; a row that was never seen is uniform. The scalar rewards are split into
+    the local terms by least squares, which determines their sum but not each term.
+
+    Args:
+        structure: An env or a model. Only its names, scopes, objective and preconditions are read, and
+            which actions share a table. Its start is kept unless `starts` is given.
+        observations: Shape (n, variables).
+        actions: Shape (n,).
+        rewards: Shape (n,).
+        next_observations: Shape (n, variables).
+        terminated: Shape (n,); needed if the structure has terminal conditions.
+        starts: First observations of episodes, shape (m, variables).
+        prior: A count added to every cell of the transition tables.
+    """
+    experience = Experience(model_of(structure))
+    experience.add(observations, actions, rewards, next_observations, terminated)
+    if starts is not None:
+        experience.add_starts(starts)
+    return experience.model(check_number("prior", prior, 0))
+
+
+class Experience:
+    """Sufficient statistics of transitions. Of the structure's transition and reward tables it reads only the shapes."""
+
+    def __init__(self, structure: FactoredMDP) -> None:
+        self._structure, simulator = structure, structure._simulator
+        self._shapes = [table.values.shape for table in simulator.tables]
+        self._offsets = starts_of([table.values.size for table in simulator.tables])
+        require_memory(24 * int(self._offsets[-1]), "counting transitions")
+        # The simulator stores equal tables once. Counting them together would use what the agent cannot know.
+        unshared = [
+            Table(table.scope, np.empty(table.values.shape, dtype=bool)) for table in simulator.tables
+        ]
+        self._index = TableIndex.flatten(unshared, structure.n_variables)[0]
+        self._counts = np.zeros(self._offsets[-1])
+        self._gram, self._reward_sums = (
+            sparse.csr_array((len(self._counts),) * 2),
+            np.zeros(len(self._counts)),
+        )
+        self._ending = [
+            np.zeros((2, *table.values.shape), dtype=bool) for table in structure._factors.terminals
+        ]
+        self._start_counts = [np.zeros(size) for size in structure.sizes]
+        self.reward_range = np.inf, -np.inf
+
+    def add(
+        self, observations: Any, actions: Any, rewards: Any, next_observations: Any, terminated: Any = None
+    ) -> None:
+        model = self._structure
+        states, following = (
+            np.atleast_2d(check_observations(model, own)).T for own in (observations, next_observations)
+        )
+        n = states.shape[1]
+        taken, earned = check_actions(model, actions, n), np.asarray(rewards, dtype=float)
+        if terminated is None and model.terminals:
+            raise InputError("the structure has terminal conditions, so terminated is needed")
+        ended = np.zeros(n, dtype=bool) if terminated is None else np.asarray(terminated, dtype=bool)
+        if not n or following.shape != states.shape or not earned.shape == ended.shape == (n,):
+            raise InputError(
+                f"expected the same number of observations ({n}), next observations ({following.shape[1]}), "
+                f"rewards ({earned.size}) and terminated flags ({ended.size}), and at least one"
+            )
+        if not np.isfinite(earned).all():
+            raise InputError(f"reward {np.argmin(np.isfinite(earned))} is not a finite number")
+        taken = model._simulator.replace_illegal(states, taken)
+        for action in np.unique(taken):
+            index, columns = (
+                self._index.select(model._simulator.tables_of(action)),
+                np.flatnonzero(taken == action),
+            )
+            for block in column_blocks(len(columns), len(index), 1 << 22):
+                own = columns[block]
+                self._count(index.cells(states[:, own]), following[:, own], earned[own])
+        for table, seen in zip(model._factors.terminals, self._ending, strict=True):
+            seen[(np.zeros(n, dtype=int), *states[list(table.scope)])] = True
+            seen[(ended.astype(int), *following[list(table.scope)])] = True
+        self.reward_range = min(self.reward_range[0], earned.min()), max(self.reward_range[1], earned.max())
+
+    def add_starts(self, starts: Any) -> None:
+        for counts, values in zip(
+            self._start_counts, np.atleast_2d(check_observations(self._structure, starts)).T, strict=True
+        ):
+            counts += np.bincount(values, minlength=len(counts))
+
+    def model(self, prior: float = 0.0) -> FactoredMDP:
+        from scipy.sparse.linalg import cg
+
+        structure, n_variables = self._structure, self._structure.n_variables
+        # Conjugate gradients from zero stay in the span of what was seen: unseen cells get no reward.
+        rewards = cg(
+            self._gram,
+            self._reward_sums,
+            rtol=1e-11,
+            maxiter=5000,
+            M=sparse.diags_array(1 / (self._gram.diagonal() + 1)),
+        )[0]
+
+        def frequencies(table: int) -> Floats:
+            counts = self._table(self._counts, table) + prior
+            counts += counts.sum(axis=-1, keepdims=True) == 0
+            return counts / counts.sum(axis=-1, keepdims=True)
+
+        transitions = self._factors(frequencies, range(n_variables))
+        terms = self._factors(
+            lambda table: self._table(rewards, table), range(n_variables, structure._simulator.n_factors)
+        )
+        start = {
+            name: own / own.sum()
+            for name, own in zip(structure.variables, self._start_counts, strict=True)
+            if own.any()
+        }
+        return structure.replace(
+            transitions=[
+                Transition(name, *own) for name, own in zip(structure.variables, transitions, strict=True)
+            ],
+            rewards=[Reward(*own) for own in terms],
+            terminals=[
+                Terminal(own.scope, seen[1] & ~seen[0])
+                for own, seen in zip(structure.terminals, self._ending, strict=True)
+            ],
+            start=start or structure.start,
+            metadata=structure.metadata | {"estimated": True},
+        )
+
+    def bonuses(self, known_after: int, size: float) -> list[Reward]:
+        """Reward terms that pay up to `size` for using a table row that was seen fewer than `known_after` times."""
+        simulator = self._structure._simulator
+
+        def bonus(table: int) -> Floats:
+            counts = self._table(self._counts, table)
+            visits = counts.sum(axis=-1) if simulator.table_factors[table] < simulator.n_variables else counts
+            return size * np.maximum(0, 1 - visits / known_after)
+
+        terms = [Reward(*own) for own in self._factors(bonus, range(simulator.n_factors))]
+        return [
+            own for own in terms if np.any(own.table) or any(np.any(o.table) for o in own.overrides.values())
+        ]  # type: ignore[union-attr, arg-type]
+
+    def _count(self, cells: Ints, following: Ints, rewards: Floats) -> None:
+        cells[: len(following)] += following
+        self._counts += np.bincount(cells.ravel(), minlength=len(self._counts))
+        paid = cells[len(following) :].T
+        parts = np.ones(paid.size), paid.ravel(), paid.shape[1] * np.arange(len(paid) + 1)
+        design = sparse.csr_array(parts, shape=(len(paid), len(self._counts)))
+        self._gram = self._gram + design.T @ design
+        self._reward_sums += design.T @ rewards
+
+    def _table(self, flat: Floats, table: int) -> Floats:
+        return flat[self._offsets[table] : self._offsets[table + 1]].reshape(self._shapes[table])
+
+    def _factors(self, values_of: Callable[[int], Floats], numbers: range) -> list[tuple[Any, ...]]:
+        """Scope, table and overrides of each factor, in the structure's shape."""
+        model = self._structure
+        factors: tuple[Factor, ...] = model._factors.transitions + model._factors.rewards
+        first_case = len(factors) + starts_of([len(factor.cases) for factor in factors])
+        return [
+            (
+                model._names(factors[k].default.scope),
+                values_of(k),
+                {
+                    tuple(model.actions[action] for action in case.actions): Override(
+                        model._names(case.table.scope), values_of(table)
+                    )
+                    for table, case in enumerate(factors[k].cases, first_case[k])
+                },
+            )
+            for k in numbers
+        ]

@@ -1,0 +1,1 @@
+"""Builds models from problems that were written for other tools."""

@@ -1,0 +1,203 @@
+"""Ground expressions that simplify themselves as they are built.
+
+A constant is a plain bool, int or float (an object is its index). Everything else is a `Node`, and
+equal nodes are one object. Folding constants here is what uncovers each fluent's true parents.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from factored_gym.errors import ModelError
+
+_MOST_STEPS = 4_000_000
+
+
+def _folded(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *operands: functools.reduce(function, operands)
+
+
+def _position(choose: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *operands: choose(np.broadcast_arrays(*operands), axis=0)
+
+
+# Operands are floats, or arrays of them; truth is 1.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": _folded(np.add),
+    "*": _folded(np.multiply),
+    "and": _folded(np.logical_and),
+    "or": _folded(np.logical_or),
+    "min": _folded(np.minimum),
+    "max": _folded(np.maximum),
+    "argmin": _position(np.argmin),
+    "argmax": _position(np.argmax),
+    "not": np.logical_not,
+    "if": np.where,
+    "/": np.divide,
+    "==": np.equal,
+    "~=": np.not_equal,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "sgn": np.sign,
+    "acos": np.arccos,
+    "asin": np.arcsin,
+    "atan": np.arctan,
+    "ln": np.log,
+    "lngamma": special.gammaln,
+    "gamma": special.gamma,
+    "div": np.floor_divide,
+    "mod": np.mod,
+    "fmod": np.mod,
+    "pow": np.power,
+    "log": lambda value, base: np.log(value) / np.log(base),
+    **{
+        name: getattr(np, name)
+        for name in (
+            "abs",
+            "round",
+            "floor",
+            "ceil",
+            "cos",
+            "sin",
+            "tan",
+            "cosh",
+            "sinh",
+            "tanh",
+            "exp",
+            "sqrt",
+            "hypot",
+        )
+    },
+}
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Node:
+    """`op` is an operation, "state" or "action" (a fluent, whose number is `label`), or "draw".
+
+    A draw is a random index whose probabilities are the operands. Its label, the fluent that makes it and a
+    serial number, keeps two draws with equal probabilities apart, and one that is read twice the same.
+    """
+
+    op: str
+    operands: tuple[Any, ...]
+    label: Any
+    states: frozenset[int]
+    actions: frozenset[int]
+    draws: frozenset[Any]
+
+
+Expression = Node | float
+
+
+def apply(op: str, operands: Iterable[Any]) -> Any:
+    with np.errstate(all="ignore"):
+        return np.asarray(OPERATIONS[op](*operands), dtype=float)
+
+
+def states_of(expression: Expression) -> tuple[int, ...]:
+    return tuple(sorted(expression.states)) if isinstance(expression, Node) else ()
+
+
+class Algebra:
+    """Builds nodes. It also counts its steps, so that a problem too large to ground is refused, not awaited."""
+
+    def __init__(self) -> None:
+        self._nodes: dict[tuple[Any, ...], Node] = {}
+        self._steps = 0
+        self.subject = ""
+
+    def spend(self, steps: int = 1) -> None:
+        self._steps += steps
+        if self._steps > _MOST_STEPS:
+            raise ModelError(f"{self.subject} is too large to ground: over {_MOST_STEPS:,} steps")
+
+    def node(self, op: str, operands: tuple[Any, ...] = (), label: Any = None) -> Node:
+        key = (op, operands, label)
+        if key not in self._nodes:
+            inner = [operand for operand in operands if isinstance(operand, Node)]
+            sets = [
+                frozenset([label] if op == kind else []).union(
+                    *(getattr(operand, field) for operand in inner)
+                )
+                for kind, field in [("state", "states"), ("action", "actions"), ("draw", "draws")]
+            ]
+            self.spend(sum(map(len, sets)) // 50)
+            self._nodes[key] = Node(op, operands, label, *sets)
+        return self._nodes[key]
+
+    def make(self, op: str, *operands: Expression) -> Expression:
+        self.spend()
+        if op in ("and", "or"):
+            return self.connect(op, operands)
+        if op in ("+", "*"):
+            return self._accumulate(op, operands)
+        if op == "if":
+            condition, then, otherwise = operands
+            if not isinstance(condition, Node) or then == otherwise:
+                return then if condition else otherwise
+        if not any(isinstance(operand, Node) for operand in operands):
+            return float(apply(op, map(float, operands)))
+        return self.node(op, operands)
+
+    def connect(self, op: str, operands: Iterable[Expression]) -> Expression:
+        """ "and" or "or". It stops reading `operands` at the first that decides the matter."""
+        decisive, kept = op == "or", dict[Node, None]()
+        for operand in operands:
+            if isinstance(operand, Node):
+                kept.update(dict.fromkeys(operand.operands if operand.op == op else [operand]))
+            elif bool(operand) == decisive:
+                return decisive
+        return self.node(op, tuple(kept)) if len(kept) > 1 else next(iter(kept), not decisive)
+
+    def draw(self, label: Any, probabilities: Iterable[Expression]) -> Expression:
+        chances = tuple(probabilities)
+        if chances.count(0) == len(chances) - 1 and 1 in chances:
+            return chances.index(1)
+        return self.node("draw", chances, label)
+
+    def substitute(self, expression: Expression, field: str, values: Mapping[Any, float]) -> Expression:
+        """Fix some of the "actions" or "draws"."""
+        done: dict[Node, Expression] = {}
+
+        def visit(node: Expression) -> Expression:
+            if not isinstance(node, Node) or values.keys().isdisjoint(getattr(node, field)):
+                return node
+            if f"{node.op}s" == field and node.label in values:
+                return values[node.label]
+            if node not in done:
+                self.spend(1 + len(node.operands) // 8)
+                if node.op in ("and", "or"):
+                    done[node] = self.connect(node.op, map(visit, node.operands))
+                elif node.op == "draw":
+                    done[node] = self.draw(node.label, map(visit, node.operands))
+                elif node.op == "if" and not isinstance(condition := visit(node.operands[0]), Node):
+                    done[node] = visit(node.operands[1 if condition else 2])
+                else:
+                    done[node] = self.make(node.op, *map(visit, node.operands))
+            return done[node]
+
+        return visit(expression)
+
+    def _accumulate(self, op: str, operands: Iterable[Expression]) -> Expression:
+        flat = [
+            part
+            for own in operands
+            for part in (own.operands if isinstance(own, Node) and own.op == op else [own])
+        ]
+        nodes, numbers = (
+            [part for part in flat if isinstance(part, Node)],
+            [part for part in flat if not isinstance(part, Node)],
+        )
+        constant, neutral = (sum(numbers), 0) if op == "+" else (math.prod(numbers), 1)
+        if not nodes or (op == "*" and constant == 0):
+            return constant
+        parts = (*nodes, constant) if constant != neutral else tuple(nodes)
+        return parts[0] if len(parts) == 1 else self.node(op, parts)

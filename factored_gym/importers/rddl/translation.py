@@ -1,0 +1,267 @@
+"""Assembles a `FactoredMDP` from a ground RDDL problem."""
+
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from factored_gym.checks import check_integer, format_count
+from factored_gym.declarations import Override, Precondition, Reward, Terminal, Transition
+from factored_gym.errors import MemoryLimitError, ModelError
+from factored_gym.files import PathLike
+from factored_gym.importers.rddl import parsing
+from factored_gym.importers.rddl.expressions import Expression, Node, states_of
+from factored_gym.importers.rddl.grounding import Grounder, refuse_unsupported
+from factored_gym.importers.rddl.joint_actions import JointAction, joint_actions
+from factored_gym.importers.rddl.probabilities import Evaluator
+from factored_gym.memory import require_memory
+from factored_gym.model import FactoredMDP
+from factored_gym.tabulation import BYTES_PER_CELL
+
+Variants = dict[Expression, list[int]]
+"""What an expression becomes under the joint actions, with those that make it so. The no-op's comes first."""
+
+
+def from_rddl(
+    domain: PathLike,
+    instance: PathLike | int | None = None,
+    *,
+    max_actions: int = 10_000,
+    max_table_rows: int = 2**20,
+) -> FactoredMDP:
+    """The exact model of an RDDL instance. What a factored MDP cannot hold is refused, with the reason.
+
+    Args:
+        domain: A file, or a problem's name in rddlrepository.
+        instance: A file, or an instance's name in rddlrepository. None if `domain` is a file that holds both.
+        max_actions: Refuse more joint actions than this.
+        max_table_rows: Refuse a table with more rows than this.
+    """
+    limits = check_integer("max_actions", max_actions), check_integer("max_table_rows", max_table_rows)
+    lifted = parsing.parse(parsing.locate(domain, instance))
+    name = f"{lifted.ast.domain.name}, {lifted.ast.instance.name}"
+    try:
+        refuse_unsupported(lifted)
+        parsing.check_types(lifted)
+        return _Translation(lifted, *limits).model(name)
+    except RecursionError:
+        raise ModelError(f"{name}: an expression is nested too deeply to import") from None
+    except (ModelError, MemoryLimitError) as error:
+        raise type(error)(f"{name}: {error}") from error.__cause__
+
+
+class _Translation:
+    def __init__(self, lifted: Any, max_actions: int, max_table_rows: int) -> None:
+        self._lifted, self._max_table_rows, self._cells = lifted, max_table_rows, 0
+        self._grounder = grounder = Grounder(lifted)
+        self._algebra, self._sizes = grounder.algebra, [len(fluent.values) for fluent in grounder.states]
+        trees = [*lifted.preconditions, *lifted.ast.domain.constraints]
+        clauses = [
+            clause for tree in trees for clause in _parts(grounder.ground(tree, "a constraint"), "and")
+        ]
+        if not all(isinstance(clause, Node) or clause for clause in clauses):
+            raise ModelError("the instance's non-fluents break one of the domain's constraints")
+        # A clause on the state alone is an invariant: it describes the problem and forbids no action.
+        self._constraints = [clause for clause in clauses if isinstance(clause, Node) and clause.actions]
+        self._use(
+            joint_actions(
+                grounder.actions, lifted.max_allowed_actions, self._constraints, max_actions, self._algebra
+            )
+        )
+        banned = {
+            action
+            for clause in self._constraints
+            for variant, actions in self._variants(clause, "a constraint").items()
+            if not variant
+            for action in actions
+        }
+        self._use([action for number, action in enumerate(self._actions) if number not in banned])
+
+    def model(self, name: str) -> FactoredMDP:
+        grounder, lifted = self._grounder, self._lifted
+        # First every expression and its size, so that a refusal comes before any table is built.
+        transitions = {
+            fluent.name: self._variants(
+                grounder.fluent(fluent.base + "'", fluent.arguments), fluent.name, len(fluent.values)
+            )
+            for fluent in grounder.states
+        }
+        _refuse_shared_draws(transitions)
+        terms = self._reward_terms(grounder.ground(lifted.reward, "the reward"))
+        rewards = [self._variants(term, "a term of the reward") for term in terms]
+        guards = [self._variants(clause, "a constraint") for clause in self._constraints]
+        endings = [
+            part
+            for tree in lifted.terminations
+            for part in _parts(grounder.ground(tree, "a termination"), "or")
+        ]
+        for ending in endings:
+            self._reserve(ending, "a termination", 1)
+        is_random = any(isinstance(term, Node) and term.draws for term in terms)
+        if is_random:
+            warnings.warn(
+                f"{name}: the reward is random or reads the next state; the model pays its expectation, "
+                "which keeps every policy's mean return but not the spread",
+                stacklevel=3,
+            )
+        return FactoredMDP(
+            variables={fluent.name: fluent.values for fluent in grounder.states},
+            actions=self._names,
+            transitions=[
+                Transition(
+                    fluent.name, *self._factor(transitions[fluent.name], fluent.name, len(fluent.values))
+                )
+                for fluent in grounder.states
+            ],
+            rewards=[Reward(*self._factor(variants, "the reward", None)) for variants in rewards],
+            start={fluent.name: fluent.initial for fluent in grounder.states},
+            discount=lifted.discount,
+            horizon=lifted.horizon,
+            terminals=[Terminal(*self._condition(ending, "a termination")) for ending in endings if ending],
+            preconditions=[
+                Precondition(
+                    [self._names[action] for action in actions], *self._condition(variant, "a constraint")
+                )
+                for variants in guards
+                for variant, actions in variants.items()
+                if isinstance(variant, Node) and actions
+            ],
+            name=name,
+            metadata={
+                "rddl": {
+                    "state_fluents": [fluent.key for fluent in grounder.states],
+                    "action_fluents": [self._assignment(action) for action in self._actions],
+                    "expected_reward": is_random,
+                }
+            },
+        )
+
+    def _use(self, actions: list[JointAction]) -> None:
+        if not actions:
+            raise ModelError("the constraints allow no action at all")
+        self._actions, self._users, fluents = actions, defaultdict(list), self._grounder.actions
+        for number, action in enumerate(actions):
+            for fluent, _ in action:
+                self._users[fluent].append(number)
+
+        def spell(number: int, value: int) -> str:
+            own = fluents[number]
+            return own.name if own.is_boolean and value else f"{own.name}={own.values[value]}"
+
+        self._names = [" + ".join(spell(*setting) for setting in action) for action in actions]
+        self._names = [name or ("no action" if "noop" in self._names else "noop") for name in self._names]
+
+    def _assignment(self, action: JointAction) -> dict[str, Any]:
+        fluents = self._grounder.actions
+        return {
+            fluents[number].key: bool(value) if fluents[number].is_boolean else value
+            for number, value in action
+        }
+
+    def _variants(self, expression: Expression, subject: str, width: int = 1) -> Variants:
+        self._algebra.subject = subject
+        read = expression.actions if isinstance(expression, Node) else frozenset()
+        users = {number for fluent in read for number in self._users[fluent]}
+        groups: dict[JointAction, list[int]] = {
+            (): [number for number in range(len(self._actions)) if number not in users]
+        }
+        for number in sorted(users):
+            groups.setdefault(
+                tuple(setting for setting in self._actions[number] if setting[0] in read), []
+            ).append(number)
+        self._algebra.spend((len(self._actions) + len(groups) * len(read)) // 30)
+        defaults = {fluent: self._grounder.actions[fluent].initial for fluent in read}
+        variants: Variants = {}
+        for settings, actions in groups.items():
+            if actions:
+                variant = self._algebra.substitute(expression, "actions", defaults | dict(settings))
+                variants.setdefault(variant, []).extend(actions)
+        for variant in variants:
+            self._reserve(variant, subject, width)
+        return variants
+
+    def _reserve(self, expression: Expression, subject: str, width: int) -> None:
+        scope = states_of(expression)
+        rows = math.prod(self._sizes[fluent] for fluent in scope)
+        if rows > self._max_table_rows:
+            raise MemoryLimitError(
+                f"{subject} depends on {len(scope)} state fluents, so its table would have "
+                f"{format_count(rows)} rows, over the limit of max_table_rows={self._max_table_rows:,}"
+            )
+        self._cells += rows * width
+        require_memory(self._cells * BYTES_PER_CELL, f"the tables up to that of {subject}")
+
+    def _reward_terms(self, reward: Expression) -> list[Expression]:
+        """Summands, with those that read the same state fluents put together again."""
+        by_scope = defaultdict(list)
+        for term in self._summands(reward):
+            by_scope[states_of(term), term if isinstance(term, Node) and term.draws else None].append(term)
+        return [self._algebra.make("+", *terms) for terms in by_scope.values()]
+
+    def _summands(self, expression: Expression) -> list[Expression]:
+        if not isinstance(expression, Node) or (len(expression.states) <= 1 and len(expression.draws) <= 1):
+            return [expression]
+        op, operands, make = expression.op, expression.operands, self._algebra.make
+        if op == "+":
+            return [term for operand in operands for term in self._summands(operand)]
+        if op == "if":
+            then, otherwise = map(self._summands, operands[1:])
+            if len(then) + len(otherwise) > 2:
+                return [make("if", operands[0], term, 0) for term in then] + [
+                    make("if", operands[0], 0, term) for term in otherwise
+                ]
+        if op in ("*", "/"):  # distribute over the one factor that splits furthest
+            splits = [self._summands(operand) for operand in (operands if op == "*" else operands[:1])]
+            place = max(range(len(splits)), key=lambda k: len(splits[k]))
+            return [make(op, *operands[:place], term, *operands[place + 1 :]) for term in splits[place]]
+        return [expression]
+
+    def _factor(
+        self, variants: Variants, subject: str, n_values: int | None
+    ) -> tuple[list[str], Any, dict[Any, Override]]:
+        default, *others = variants
+        overrides = {
+            tuple(self._names[action] for action in variants[variant]): Override(
+                *self._table(variant, subject, n_values)
+            )
+            for variant in others
+        }
+        return *self._table(default, subject, n_values), overrides
+
+    def _condition(self, expression: Expression, subject: str) -> tuple[list[str], Any]:
+        if isinstance(expression, Node) and (expression.draws or expression.actions):
+            raise ModelError(f"{subject} is random or reads an action where only the state may be read")
+        return self._table(expression, subject, None)
+
+    def _table(self, expression: Expression, subject: str, n_values: int | None) -> tuple[list[str], Any]:
+        """The scope and table, without the fluents that turn out to make no difference."""
+        self._algebra.subject = subject
+        evaluator, scope = Evaluator(expression, self._sizes, self._algebra), list(states_of(expression))
+        table = evaluator.expectation() if n_values is None else evaluator.distribution(n_values)
+        for axis in reversed(range(len(scope))):
+            if np.all(table == table.take([0], axis)):
+                table = table.take(0, axis)
+                del scope[axis]
+        return [self._grounder.states[fluent].name for fluent in scope], table
+
+
+def _parts(expression: Expression, op: str) -> Sequence[Expression]:
+    return expression.operands if isinstance(expression, Node) and expression.op == op else [expression]
+
+
+def _refuse_shared_draws(transitions: dict[str, Variants]) -> None:
+    """Next values must be independent given the state and the action."""
+    readers: dict[Any, list[tuple[str, set[int]]]] = defaultdict(list)
+    for name, variants in transitions.items():
+        for variant, actions in variants.items():
+            for draw in sorted(variant.draws) if isinstance(variant, Node) else ():
+                for other, theirs in readers[draw]:
+                    if not theirs.isdisjoint(actions):
+                        raise ModelError(
+                            f"{other} and {name} share the random outcome of {draw[0]}, so their next values "
+                            "are not independent, as those of a factored MDP must be"
+                        )
+                readers[draw].append((name, set(actions)))

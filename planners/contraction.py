@@ -1,0 +1,171 @@
+"""E[V(x') | x, a] for every state at once, by contracting V with one transition table after another."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from factored_gym.arrays import Floats
+from factored_gym.factors import Table
+from factored_gym.memory import get_memory_limit, require_memory
+from factored_gym.model import FactoredMDP
+
+# Neighbouring tables are multiplied into blocks, since one larger matrix product beats several tiny ones.
+_BLOCK_VALUES, _BLOCK_CELLS = 16, 4096
+
+Axes = tuple[int, ...]
+"""Variable i is axis i; its next value is axis ~i."""
+
+
+@dataclass(frozen=True)
+class _Tensor:
+    axes: Axes
+    values: Floats
+
+
+class Contraction:
+    """Sums the next values out one block of variables at a time; no states × states matrix is formed.
+
+    Actions share the work up to the first block in which their tables differ. If a model is so densely
+    connected that an intermediate tensor would be too large, some current variables are fixed in turn.
+    """
+
+    def __init__(self, model: FactoredMDP) -> None:
+        self._model, simulator = model, model._simulator
+        # Variables of one value add nothing, and NumPy limits the number of axes.
+        self._variables = [variable for variable, size in enumerate(model.sizes) if size > 1]
+        self.shape = tuple(model.sizes[variable] for variable in self._variables)
+        self._actions = simulator.distinct_actions[0]
+        self._tables = np.array(
+            [simulator.tables_of(action)[: model.n_variables] for action in self._actions]
+        )
+        self._parents = {
+            v: set(model._factors.transitions[v].scope) & set(self._variables) for v in self._variables
+        }
+        self._blocks = self._group(self._order())
+        self._fixed: list[int] = []
+        largest = max(4 * model.n_states, min(get_memory_limit() // 64 // (len(self._blocks) + 1), 1 << 22))
+        while self._largest_tensor() > largest:
+            free = [variable for variable in self._variables if variable not in self._fixed]
+            self._fixed.append(min(free, key=lambda variable: self._largest_tensor(variable)))
+        require_memory(
+            8 * (len(self._blocks) + 3) * self._largest_tensor(), "an exact backup", "FVI plans without one."
+        )
+        self._merged: dict[tuple[int, ...], _Tensor] = {}
+
+    def expectations(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
+        """Yields (choice, part, E): E broadcasts to `array.reshape(shape)[part]` of any array over the states."""
+        start = _Tensor(tuple(~variable for variable in self._variables), values.reshape(self.shape))
+        for setting in np.ndindex(*(self._model.sizes[variable] for variable in self._fixed)):
+            fixed = dict(zip(self._fixed, setting, strict=True))
+            part = (*(fixed.get(variable, slice(None)) for variable in self._variables), ...)
+            free = tuple(variable for variable in self._variables if variable not in fixed)
+            for choices, tensor in self._descend(start, list(range(len(self._actions))), 0, fixed):
+                expected = _aligned(tensor, free)
+                for choice in choices:
+                    yield choice, part, expected
+
+    def spread(self, table: Table) -> Floats:
+        """A local table, shaped to broadcast over `shape`."""
+        return _aligned(self._tensor(table.scope, table.values), tuple(self._variables))
+
+    def _descend(
+        self, tensor: _Tensor, choices: list[int], depth: int, fixed: dict[int, int]
+    ) -> Iterator[tuple[list[int], _Tensor]]:
+        if depth == len(self._blocks):
+            yield choices, tensor
+            return
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for choice, tables in zip(
+            choices, self._tables[choices][:, self._blocks[depth]].tolist(), strict=True
+        ):
+            groups.setdefault(tuple(tables), []).append(choice)
+        for tables, members in groups.items():
+            block = self._block(tables)
+            if fixed:
+                values = block.values[tuple(fixed.get(axis, slice(None)) for axis in block.axes)]
+                block = _Tensor(tuple(axis for axis in block.axes if axis not in fixed), values)
+            yield from self._descend(_contract(tensor, block), members, depth + 1, fixed)
+
+    def _block(self, numbers: tuple[int, ...]) -> _Tensor:
+        if numbers not in self._merged:
+            simulator = self._model._simulator
+            tensors = [
+                self._tensor(
+                    (*simulator.tables[k].scope, ~int(simulator.table_factors[k])), simulator.tables[k].values
+                )
+                for k in numbers
+            ]
+            axes = tuple(dict.fromkeys(axis for tensor in tensors for axis in tensor.axes))
+            self._merged[numbers] = _Tensor(
+                axes, np.asarray(math.prod(_aligned(tensor, axes) for tensor in tensors))
+            )
+        return self._merged[numbers]
+
+    def _tensor(self, axes: Axes, values: Floats) -> _Tensor:
+        return _Tensor(
+            tuple(axis for axis, size in zip(axes, values.shape, strict=True) if size > 1), values.squeeze()
+        )
+
+    def _cells(self, variables: Any) -> int:
+        return math.prod(self._model.sizes[variable] for variable in variables)
+
+    def _order(self) -> list[int]:
+        """Greedy: next comes the variable that brings in the fewest new parents."""
+        order, present, remaining = [], set[int](), list(self._variables)
+        while remaining:
+            order.append(
+                min(remaining, key=lambda v: self._cells(self._parents[v] - present) / self._model.sizes[v])
+            )
+            remaining.remove(order[-1])
+            present |= self._parents[order[-1]]
+        return order
+
+    def _group(self, order: list[int]) -> list[list[int]]:
+        blocks: list[list[int]] = []
+        for variable in order:
+            joined = [*blocks[-1], variable] if blocks else []
+            values, parents = self._cells(joined), set().union(*(self._parents[member] for member in joined))
+            if joined and values <= _BLOCK_VALUES and values * self._cells(parents) <= _BLOCK_CELLS:
+                blocks[-1] = joined
+            else:
+                blocks.append([variable])
+        return blocks
+
+    def _largest_tensor(self, *also_fixed: int) -> int:
+        largest = waiting = self._model.n_states
+        present = set[int]()
+        for block in self._blocks:
+            waiting //= self._cells(block)
+            present.update(*(self._parents[variable] for variable in block))
+            largest = max(largest, waiting * self._cells(present.difference(self._fixed, also_fixed)))
+        return largest
+
+
+def _contract(tensor: _Tensor, block: _Tensor) -> _Tensor:
+    """Sum over the block's next values, as a batch of matrix products."""
+    sizes = dict(zip(tensor.axes + block.axes, tensor.values.shape + block.values.shape, strict=True))
+    summed = [axis for axis in tensor.axes if axis < 0 and axis in block.axes]
+    shared = [axis for axis in tensor.axes if axis >= 0 and axis in block.axes]
+    kept = [axis for axis in tensor.axes if axis not in block.axes]
+    new = [axis for axis in block.axes if axis not in tensor.axes]
+
+    def matrices(own: _Tensor, *groups: Sequence[int]) -> Floats:
+        order = [own.axes.index(axis) for group in groups for axis in group]
+        return own.values.transpose(order).reshape(
+            [math.prod(sizes[axis] for axis in group) for group in groups]
+        )
+
+    product = matrices(tensor, shared, summed, kept).swapaxes(1, 2) @ matrices(block, shared, summed, new)
+    axes = (*shared, *kept, *new)
+    return _Tensor(axes, product.reshape([sizes[axis] for axis in axes]))
+
+
+def _aligned(tensor: _Tensor, axes: Axes) -> Floats:
+    """The tensor's values in the order of `axes`, with length 1 along those that it lacks."""
+    order = [tensor.axes.index(axis) for axis in axes if axis in tensor.axes]
+    return tensor.values.transpose(order)[
+        (*(slice(None) if axis in tensor.axes else None for axis in axes), ...)
+    ]

@@ -1,0 +1,142 @@
+"""The paper's lemmas and theorem, as functions. docs/theory.md says which of its statements hold."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from factored_gym.arrays import Floats
+from factored_gym.checks import check_integer, check_number
+from factored_gym.declarations import Reward, Transition
+from factored_gym.errors import InputError
+from factored_gym.memory import require_memory
+from factored_gym.model import FactoredMDP, model_of
+from factored_gym.observations import check_observations
+from factored_gym.planners import projections
+from factored_gym.planners.basis_choice import BasisLike, make_basis
+from factored_gym.planners.bellman_error import BellmanError, bellman_error
+from factored_gym.planners.samples import all_states
+from factored_gym.planners.start import mean_features
+
+__all__ = [
+    "BellmanError",
+    "auxiliary_mdp",
+    "bellman_error",
+    "contraction_factor",
+    "error_bound",
+    "sample_size",
+]
+
+
+def contraction_factor(
+    env: Any,
+    basis: BasisLike,
+    projection: Any = "normalized",
+    samples: Any = None,
+    *,
+    norm_bound: float | None = None,
+) -> float:
+    """γ max_a ‖Bᵃ G‖∞ on a sample. Below 1, the sampled iteration is a contraction and converges.
+
+    Args:
+        env: An env or a model.
+        basis: As for `FVI`; scopes get one-hot features.
+        projection: A linear one.
+        samples: Observations; all states by default.
+        norm_bound: The ‖H‖∞ of the normalisation. By default a bound over all states, as in `FVI`.
+    """
+    model, linear = model_of(env), projections.resolve(projection)
+    if not isinstance(linear, projections.LinearProjection):
+        raise InputError(f"the contraction factor needs a linear projection, and {linear.name} is not one")
+    features = make_basis(model, basis, one_hot=True)
+    states = all_states(model).T if samples is None else np.atleast_2d(check_observations(model, samples))
+    require_memory(
+        16 * len(states) ** 2, f"the contraction factor on {len(states):,} states", "Pass fewer samples."
+    )
+    matrix = linear.matrix(
+        features.features(states), features.norm_bound if norm_bound is None else norm_bound
+    )
+    counted = model._simulator.legal(states.T, check=False) & ~model._simulator.terminal(states.T)
+    norms = [
+        np.abs(features.backprojection(states, action)[counted[action]] @ matrix).sum(axis=1).max(initial=0)
+        for action in range(model.n_actions)
+    ]
+    return model.discount * float(max(norms))
+
+
+def error_bound(
+    features: ArrayLike, optimal_values: ArrayLike, discount: float, projection: Any = "normalized"
+) -> float:
+    """The second lemma:  ‖H w* - v*‖∞ ≤ ‖H G v* - v*‖∞ / (1 - γ),  for the fixed point w* on all states.
+
+    It holds only for a projection that is a non-expansion; others are refused.
+    """
+    rule = projections.resolve(projection)
+    if not rule.guarantees_convergence:
+        raise InputError(f"the bound holds only for non-expansions, and {rule.name} is not known to be one")
+    if check_number("discount", discount, 0, 1) == 1:
+        raise InputError("the bound needs a discount below 1")
+    weights = rule(features, optimal_values)
+    return float(np.abs(np.asarray(features) @ weights - np.asarray(optimal_values)).max()) / (1 - discount)
+
+
+def sample_size(n_variables: int, epsilon: float, delta: float, constant: float) -> int:
+    """The theorem's  Ξ (m²/ε²) log(m/δ)  samples, for weights within ε with probability 1 - δ.
+
+    The paper gives no value for the constant Ξ, so the result tells how the need scales, not what it is.
+    """
+    m = check_integer("n_variables", n_variables)
+    epsilon, delta = (
+        check_number("epsilon", epsilon, 0, exclusive=True),
+        check_number("delta", delta, 0, 1, exclusive=True),
+    )
+    return math.ceil(
+        check_number("constant", constant, 0, exclusive=True) * (m / epsilon) ** 2 * math.log(m / delta)
+    )
+
+
+def auxiliary_mdp(env: Any, basis: BasisLike) -> FactoredMDP:
+    """The appendix's MDP, with one state for each feature: exact value iteration on it is FVI with N(Hᵀ).
+
+    The features must be non-negative, with the same sum B in every state, as one-hot scopes are. With H
+    scaled by 1/B, the transitions are N(Hᵀ) Pᵃ H and the rewards N(Hᵀ) rᵃ. Its optimal values are B times
+    the weights that FVI finds on all states.
+    """
+    model = model_of(env)
+    if model.preconditions or model.terminals:
+        raise InputError(
+            "the auxiliary MDP is defined for models without preconditions and terminal conditions"
+        )
+    features, states = make_basis(model, basis, one_hot=True), all_states(model)
+    matrix = features.features(states.T)
+    cover = matrix.sum(axis=1)
+    if (
+        matrix.min() < 0
+        or not matrix.any(axis=0).all()
+        or not np.allclose(cover, cover[0], rtol=1e-9, atol=0)
+    ):
+        raise InputError(
+            "the basis must cover uniformly: non-negative features, none zero, with the same sum in every state"
+        )
+    posterior = (matrix / matrix.sum(axis=0)).T
+    simulator = model._simulator
+
+    def rewards(action: int) -> Floats:
+        cells = simulator.cells(states, np.full(states.shape[1], action))
+        return posterior @ simulator.values.take(cells[model.n_variables :]).sum(axis=0)
+
+    tables = {
+        name: posterior @ features.backprojection(states.T, a) / cover[0]
+        for a, name in enumerate(model.actions)
+    }
+    return FactoredMDP(
+        variables={"feature": len(features)},
+        actions=model.actions,
+        transitions=[Transition("feature", ["feature"], tables[model.actions[0]], tables)],
+        rewards=[Reward(["feature"], rewards(0), {name: rewards(a) for a, name in enumerate(model.actions)})],
+        start={"feature": mean_features(features, list(model.start.values())) / cover[0]},
+        discount=model.discount,
+        horizon=model.horizon,
+        name="auxiliary MDP",
+    )
