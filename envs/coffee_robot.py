@@ -51,9 +51,7 @@ def coffee_robot_model(discount: float = 0.95, horizon: int | None = None) -> Fa
         variables=dict.fromkeys(_FLAGS, ("no", "yes")) | {"location": ("office", "cafe")},
         actions=_ACTIONS,
         transitions=[
-            Transition(
-                "user_has_coffee", ["user_has_coffee"], [chance(0), chance(0.9)], {"deliver": delivery}
-            ),
+            Transition("user_has_coffee", ["user_has_coffee"], [chance(0), chance(0.9)], {"deliver": delivery}),
             Transition("robot_has_coffee", ["robot_has_coffee", "location"], unchanged, cup),
             Transition(
                 "wet",
@@ -62,9 +60,7 @@ def coffee_robot_model(discount: float = 0.95, horizon: int | None = None) -> Fa
                 {"go": Override(["wet", "rain", "umbrella"], soaked)},
             ),
             Transition("rain", ["rain"], [chance(0.02), chance(0.98)]),
-            Transition(
-                "umbrella", ["umbrella", "location"], unchanged, {"get_umbrella": obtained_in("office")}
-            ),
+            Transition("umbrella", ["umbrella", "location"], unchanged, {"get_umbrella": obtained_in("office")}),
             Transition("location", ["location"], np.eye(2), {"go": [chance(0.9), chance(0.1)]}),
         ],
         rewards=[Reward(["user_has_coffee"], [0, 0.9]), Reward(["wet"], [0.1, 0])],

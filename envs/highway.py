@@ -103,9 +103,7 @@ def highway_model(
 
 def _road(n_lanes: int, sight: int, states: Ints) -> tuple[Ints, Ints, Ints]:
     """The car's lane, and the slow and the fast trucks with the axes (lane, distance, ...)."""
-    slow, fast = (
-        part.reshape(n_lanes, -1, *states.shape[1:]) for part in np.split(states[1:], [n_lanes * sight])
-    )
+    slow, fast = (part.reshape(n_lanes, -1, *states.shape[1:]) for part in np.split(states[1:], [n_lanes * sight]))
     return states[0], slow, fast
 
 
@@ -137,9 +135,7 @@ class HighwayEnv(TaskEnv):
         grid = np.hstack([np.where(fast[:, ::-1], "F", "."), np.where(slow, "S", ".")])
         grid[car, fast.shape[1]] = "X" if slow[car, 0] else "C"
         rows = [" ".join(lane) for lane in grid]
-        return "\n".join(
-            [*rows, "driving to the right; C car (X squeezing past), S slow truck, F fast truck"]
-        )
+        return "\n".join([*rows, "driving to the right; C car (X squeezing past), S slow truck, F fast truck"])
 
     def _picture(self, state: Ints, action: int | None) -> Any:
         from factored_gym.envs.pictures import draw_highway

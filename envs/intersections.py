@@ -64,9 +64,7 @@ def intersections_model(
 
             def leaves(k: int) -> int:
                 has_room = now.get(f"main_{k + 1}", 0) < capacity
-                return int(
-                    now[f"green_{k}"] == "main" and k != switched and now[f"main_{k}"] > 0 and has_room
-                )
+                return int(now[f"green_{k}"] == "main" and k != switched and now[f"main_{k}"] > 0 and has_room)
 
             staying = now[f"main_{i}"] - leaves(i)
             return staying + leaves(i - 1) if i else after_arrivals(staying, main_traffic)
@@ -75,9 +73,7 @@ def intersections_model(
         return Transition(f"main_{i}", parents, partial(following, None), overrides)
 
     def side_queue(moving: bool) -> Callable[[str, int], Any]:
-        return lambda green, queue: after_arrivals(
-            queue - (moving and green == "side" and queue > 0), side_traffic
-        )
+        return lambda green, queue: after_arrivals(queue - (moving and green == "side" and queue > 0), side_traffic)
 
     flowing, halted, keep = side_queue(True), side_queue(False), np.eye(2)
     variables: dict[str, Any] = {}
@@ -135,9 +131,7 @@ class IntersectionsEnv(TaskEnv):
             "main queue": main,
             "side queue": side,
         }
-        return "\n".join(
-            f"{label:<10}" + "".join(f"{cell:>6}" for cell in row) for label, row in rows.items()
-        )
+        return "\n".join(f"{label:<10}" + "".join(f"{cell:>6}" for cell in row) for label, row in rows.items())
 
     def _picture(self, state: Ints, action: int | None) -> Any:
         from factored_gym.envs.pictures import draw_corridor

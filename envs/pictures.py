@@ -26,9 +26,7 @@ def draw_network(topology: str, parents: Parents, state: Ints, action: int | Non
         canvas.disc(place, radius, GREEN if state[machine] else RED)
         if radius >= 6:
             canvas.text(place, str(machine), PAPER, max(8, int(radius)))
-    canvas.legend(
-        {f"running ({state.sum()})": GREEN, f"down ({n - state.sum()})": RED, "just rebooted": AMBER}
-    )
+    canvas.legend({f"running ({state.sum()})": GREEN, f"down ({n - state.sum()})": RED, "just rebooted": AMBER})
     return canvas
 
 

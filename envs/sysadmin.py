@@ -49,21 +49,15 @@ def sysadmin_model(
     """
     check_choice("dynamics", dynamics, ["classic", "ippc"])
     if n_machines is not None:
-        require_memory(
-            check_integer("n_machines", n_machines) * _BYTES_PER_MACHINE, f"{n_machines:,} machines"
-        )
+        require_memory(check_integer("n_machines", n_machines) * _BYTES_PER_MACHINE, f"{n_machines:,} machines")
     parents = parents_of(topology, n_machines)
     for machine, own in enumerate(parents):
-        require_table_memory(
-            2 ** (len(own) + 2), f"machine {machine}, with {len(own)} parents,", len(own) + 1
-        )
+        require_table_memory(2 ** (len(own) + 2), f"machine {machine}, with {len(own)} parents,", len(own) + 1)
     names = [f"machine_{i}" for i in range(len(parents))]
     reboots = [f"reboot_{i}" for i in range(len(parents))]
     tables = {degree: _table(degree, dynamics) for degree in set(map(len, parents))}
     rebooted, one, two = Override([], [0, 1]), [0, 1], [0, 2]
-    rewards = [
-        Reward([name], two if dynamics == "classic" and i == 0 else one) for i, name in enumerate(names)
-    ]
+    rewards = [Reward([name], two if dynamics == "classic" and i == 0 else one) for i, name in enumerate(names)]
     if dynamics == "ippc":
         rewards.append(Reward([], 0, {tuple(reboots): -0.75}))
     label = topology if isinstance(topology, str) else "custom"

@@ -77,9 +77,7 @@ def parents_of(topology: Any, n_machines: int | None) -> Parents:
         raise InputError(f"n_machines is {n_machines!r}, but the topology lists {len(rows)} machines")
     parents = [list(row) for row in rows]
     for machine, own in enumerate(parents):
-        valid = all(
-            isinstance(p, Integral) and not isinstance(p, bool) and 0 <= int(p) < len(rows) for p in own
-        )
+        valid = all(isinstance(p, Integral) and not isinstance(p, bool) and 0 <= int(p) < len(rows) for p in own)
         if not valid or machine in own or len(set(own)) < len(own):
             raise InputError(
                 f"topology: machine {machine} has the parents {own}; "

@@ -20,9 +20,7 @@ def policy_of(candidate: Any) -> Any:
 
 def takes_batches(policy: Any) -> bool:
     """Whether interleaving episodes is known to be safe: a plain function may keep state."""
-    return bool(
-        getattr(policy, "batched", is_from_baselines(policy) and "Recurrent" not in type(policy).__name__)
-    )
+    return bool(getattr(policy, "batched", is_from_baselines(policy) and "Recurrent" not in type(policy).__name__))
 
 
 def is_from_baselines(policy: Any) -> bool:

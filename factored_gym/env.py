@@ -42,9 +42,7 @@ class FactoredEnv(gym.Env[Ints, Any]):
         self._last_action: int | None = None
         self._steps, self._ended = 0, False
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Ints, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Ints, dict[str, Any]]:
         super().reset(seed=seed)
         simulator = self.model._simulator
         drawn, chosen = (
@@ -64,9 +62,7 @@ class FactoredEnv(gym.Env[Ints, Any]):
             info["illegal_action"] = not legal[action]
             if not legal[action]:
                 if self.strict:
-                    raise InputError(
-                        f"action {self.model.actions[action]!r} is illegal in {self.model.decode(state)}"
-                    )
+                    raise InputError(f"action {self.model.actions[action]!r} is illegal in {self.model.decode(state)}")
                 action = int(legal.argmax())
         uniforms, reward = self.np_random.random(simulator.n_variables), 0.0
         if not self._ended:
@@ -127,9 +123,7 @@ class TaskEnv(FactoredEnv):
         super().__init__(build(**settings), render_mode, strict=strict)
 
     @classmethod
-    def vectorize(
-        cls, num_envs: int, max_episode_steps: int | None = None, **settings: Any
-    ) -> "FactoredVectorEnv":
+    def vectorize(cls, num_envs: int, max_episode_steps: int | None = None, **settings: Any) -> "FactoredVectorEnv":
         """The task's vector entry point."""
         from factored_gym.vector_env import FactoredVectorEnv
 

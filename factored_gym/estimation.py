@@ -60,18 +60,14 @@ class Experience:
         self._offsets = starts_of([table.values.size for table in simulator.tables])
         require_memory(24 * int(self._offsets[-1]), "counting transitions")
         # The simulator stores equal tables once. Counting them together would use what the agent cannot know.
-        unshared = [
-            Table(table.scope, np.empty(table.values.shape, dtype=bool)) for table in simulator.tables
-        ]
+        unshared = [Table(table.scope, np.empty(table.values.shape, dtype=bool)) for table in simulator.tables]
         self._index = TableIndex.flatten(unshared, structure.n_variables)[0]
         self._counts = np.zeros(self._offsets[-1])
         self._gram, self._reward_sums = (
             sparse.csr_array((len(self._counts),) * 2),
             np.zeros(len(self._counts)),
         )
-        self._ending = [
-            np.zeros((2, *table.values.shape), dtype=bool) for table in structure._factors.terminals
-        ]
+        self._ending = [np.zeros((2, *table.values.shape), dtype=bool) for table in structure._factors.terminals]
         self._start_counts = [np.zeros(size) for size in structure.sizes]
         self.reward_range = np.inf, -np.inf
 
@@ -142,9 +138,7 @@ class Experience:
             if own.any()
         }
         return structure.replace(
-            transitions=[
-                Transition(name, *own) for name, own in zip(structure.variables, transitions, strict=True)
-            ],
+            transitions=[Transition(name, *own) for name, own in zip(structure.variables, transitions, strict=True)],
             rewards=[Reward(*own) for own in terms],
             terminals=[
                 Terminal(own.scope, seen[1] & ~seen[0])
@@ -154,19 +148,26 @@ class Experience:
             metadata=structure.metadata | {"estimated": True},
         )
 
+    def ignorance(self, known_after: int) -> float:
+        """How many rows' worth of visits are still missing."""
+        return sum(float(self._unfamiliarity(table, known_after).sum()) for table in range(len(self._shapes)))
+
     def bonuses(self, known_after: int, size: float) -> list[Reward]:
         """Reward terms that pay up to `size` for using a table row that was seen fewer than `known_after` times."""
-        simulator = self._structure._simulator
-
-        def bonus(table: int) -> Floats:
-            counts = self._table(self._counts, table)
-            visits = counts.sum(axis=-1) if simulator.table_factors[table] < simulator.n_variables else counts
-            return size * np.maximum(0, 1 - visits / known_after)
-
-        terms = [Reward(*own) for own in self._factors(bonus, range(simulator.n_factors))]
+        terms = self._factors(
+            lambda table: size * self._unfamiliarity(table, known_after),
+            range(self._structure._simulator.n_factors),
+        )
         return [
-            own for own in terms if np.any(own.table) or any(np.any(o.table) for o in own.overrides.values())
-        ]  # type: ignore[union-attr, arg-type]
+            Reward(scope, table, overrides)
+            for scope, table, overrides in terms
+            if table.any() or any(own.table.any() for own in overrides.values())
+        ]
+
+    def _unfamiliarity(self, table: int, known_after: int) -> Floats:
+        counts, simulator = self._table(self._counts, table), self._structure._simulator
+        visits = counts.sum(axis=-1) if simulator.table_factors[table] < simulator.n_variables else counts
+        return np.maximum(0, 1 - visits / known_after)
 
     def _count(self, cells: Ints, following: Ints, rewards: Floats) -> None:
         cells[: len(following)] += following

@@ -111,7 +111,7 @@ def evaluate(
     actors.check_same_model(policy, model, tables=check_model)
     if model is None and isinstance(policy, Policy):
         model = policy.model
-        _check_foreign_env(model, env)
+        _check_foreign_env(model, env, check_model)
     if discount is None:
         discount = 1.0 if model is None else model.discount
     discount = check_number("discount", discount, 0, 1)
@@ -171,22 +171,19 @@ def plain_model(env: Any) -> FactoredMDP | None:
     while type(env) in (TimeLimit, OrderEnforcing, PassiveEnvChecker):
         env = env.env
     unchanged = all(
-        getattr(getattr(env, name), "__func__", None) is getattr(FactoredEnv, name)
-        for name in ("step", "reset")
+        getattr(getattr(env, name), "__func__", None) is getattr(FactoredEnv, name) for name in ("step", "reset")
     )
     return env.model if unchanged and not env.strict else None
 
 
-def _check_foreign_env(model: FactoredMDP, env: Any) -> None:
-    """An env without a model can only be held to its spaces."""
-    actions = getattr(env, "single_action_space", None) or env.action_space
-    observations = getattr(env, "single_observation_space", None) or env.observation_space
+def _check_foreign_env(model: FactoredMDP, env: Any, tables: bool) -> None:
+    """An env without a model is held to its actions, and to its transition table if the model came from one."""
+    actions = env.single_action_space if isinstance(env, gym.vector.VectorEnv) else env.action_space
     if isinstance(actions, gym.spaces.Discrete) and actions.n != model.n_actions:
-        raise InputError(
-            f"the policy was made for another model: {model}, but the env's actions are {actions}"
-        )
-    states = model.metadata.get("scalar_observations")
-    if states and isinstance(observations, gym.spaces.Discrete) and observations.n != states:
-        raise InputError(
-            f"the policy was made for another model, of {states} states, but the env has {observations}"
-        )
+        raise InputError(f"the policy was made for another model: {model}, but the env's actions are {actions}")
+    if model.metadata.get("scalar_observations") and hasattr(env.unwrapped, "P"):
+        from factored_gym.importers.transition_table import from_gymnasium
+
+        if len(env.unwrapped.P) + 1 != model.n_states or (tables and not model.metadata.get("estimated")):
+            actual = from_gymnasium(env, model.discount, model.horizon, start=0)
+            actors.check_same_model(Policy(model), actual, tables=tables)

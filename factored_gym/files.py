@@ -88,7 +88,6 @@ def parse_document(text: str, source: object, kind: str, version: int) -> dict[s
         raise FileFormatError(f'{source}: "version" must be a positive integer, got {found!r}')
     if found > version:
         raise FileFormatError(
-            f"{source} has format version {found}, newer than this release reads ({version}); "
-            "upgrade factored-gym"
+            f"{source} has format version {found}, newer than this release reads ({version}); upgrade factored-gym"
         )
     return document

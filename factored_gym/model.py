@@ -76,9 +76,7 @@ class FactoredMDP:
             notes = json.dumps(dict(metadata or {}), allow_nan=False)
         except (TypeError, ValueError) as error:
             raise ModelError(f"metadata must be a mapping that JSON can hold: {error}") from None
-        factors = FactorBuilder(values, action_names).build(
-            transitions, rewards, terminals, preconditions, start
-        )
+        factors = FactorBuilder(values, action_names).build(transitions, rewards, terminals, preconditions, start)
         self.__dict__.update(
             actions=action_names,
             discount=discount,

@@ -41,20 +41,14 @@ def model_to_json(model: FactoredMDP) -> str:
     def factor(own: Factor, scope_key: str) -> dict[str, Any]:
         overrides = [
             action_names(case.actions)
-            | (
-                {"table": case.table.values.tolist()}
-                if case.table.scope == own.default.scope
-                else table(case.table)
-            )
+            | ({"table": case.table.values.tolist()} if case.table.scope == own.default.scope else table(case.table))
             for case in own.cases
         ]
         return table(own.default, scope_key) | ({"overrides": overrides} if overrides else {})
 
     def start(name: str) -> Any:
         row = model.start[name]
-        return (
-            model.variables[name][row.argmax()] if np.count_nonzero(row) == 1 == row.max() else row.tolist()
-        )
+        return model.variables[name][row.argmax()] if np.count_nonzero(row) == 1 == row.max() else row.tolist()
 
     factors = model._factors
     document = {
@@ -78,9 +72,7 @@ def model_to_json(model: FactoredMDP) -> str:
         "preconditions": [action_names(case.actions) | table(case.table) for case in factors.preconditions],
         "metadata": model.metadata,
     }
-    return (
-        "{\n" + ",\n".join(f'  "{key}": {_one_part_a_line(part)}' for key, part in document.items()) + "\n}\n"
-    )
+    return "{\n" + ",\n".join(f'  "{key}": {_one_part_a_line(part)}' for key, part in document.items()) + "\n}\n"
 
 
 def _one_part_a_line(part: Any) -> str:

@@ -44,15 +44,11 @@ def check_observation(model: FactoredMDP, observation: Any) -> Ints:
 
 
 def check_action(model: FactoredMDP, action: Any) -> int:
-    if (
-        isinstance(action, int | np.integer)
-        and not isinstance(action, bool)
-        and 0 <= action < len(model.actions)
-    ):
+    if isinstance(action, int | np.integer) and not isinstance(action, bool) and 0 <= action < len(model.actions):
         return int(action)
     if isinstance(action, str) and action in model.actions:
         raise InputError(f"an action is an integer: {action!r} is action {model.actions.index(action)}")
-    array = _integers(action, "an action")
+    array = np.asarray(action) if isinstance(action, bool | np.bool_) else _integers(action, "an action")
     return int(check_actions(model, array.reshape(-1) if array.size == 1 else array, 1)[0])
 
 

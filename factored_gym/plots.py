@@ -32,9 +32,7 @@ COLOURS = [
 
 
 def new_figure(columns: int = 1, rows: int = 1, width: float = 5.2, height: float = 3.8) -> tuple[Any, Any]:
-    figure = import_extra("matplotlib.figure", "plot").Figure(
-        (width * columns, height * rows), layout="constrained"
-    )
+    figure = import_extra("matplotlib.figure", "plot").Figure((width * columns, height * rows), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False).ravel()
     for own in axes:
         own.spines[["top", "right"]].set_visible(False)
@@ -59,9 +57,7 @@ def plot_plan(plan: "Plan", evaluations: Mapping[str, "Evaluation"], path: PathL
     figure, (convergence, scores) = new_figure(2)
     figure.suptitle(_literal(str(plan.model)), fontsize=10)
     convergence.plot(np.arange(1, plan.iterations + 1), np.abs(plan.residuals), ".-", color=COLOURS[0])
-    convergence.set(
-        xlabel="iteration", ylabel="change", title=f"{plan.planner}: {plan.status} in {plan.seconds:.2g} s"
-    )
+    convergence.set(xlabel="iteration", ylabel="change", title=f"{plan.planner}: {plan.status} in {plan.seconds:.2g} s")
     convergence.set_yscale("log" if np.any(plan.residuals != 0) else "linear")
     estimates = [own.discounted for own in evaluations.values()]
     margins = np.nan_to_num([own.mean - own.interval()[0] for own in estimates])
@@ -85,7 +81,7 @@ def plot_comparison(comparison: "Comparison", path: PathLike, against: str) -> N
 
 
 def draw_comparison(axes: Any, comparison: "Comparison", against: str) -> dict[str, Any]:
-    """Means over seeds, with 95% bands. Returns the legend's entries."""
+    """Means over seeds, with bands of one standard error. Returns the legend's entries."""
     entries, column = {}, ["steps", "seconds"].index(against)
     for number, agent in enumerate(comparison.agents):
         runs, colour = comparison.finished(agent), COLOURS[number % len(COLOURS)]
@@ -98,24 +94,17 @@ def draw_comparison(axes: Any, comparison: "Comparison", against: str) -> dict[s
         length = min(len(run.curve) for run in runs)
         curves = np.array([run.curve[-length:] for run in runs])
         places, scores = curves[..., column].mean(axis=0), [Estimate.of(own) for own in curves[..., 2].T]
-        (entries[agent],) = axes.plot(places, [own.mean for own in scores], ".-", color=colour)
-        axes.fill_between(
-            places, *np.transpose([own.interval() for own in scores]), color=colour, alpha=0.15, linewidth=0
-        )
+        means, errors = np.transpose([(own.mean, own.stderr) for own in scores])
+        (entries[agent],) = axes.plot(places, means, ".-", color=colour)
+        axes.fill_between(places, means - errors, means + errors, color=colour, alpha=0.15, linewidth=0)
     if comparison.optimal:
         entries["optimal"] = axes.axhline(
             np.mean(comparison.optimal.returns), color="black", linestyle=":", linewidth=1
         )
-    # Two or three seeds give intervals so wide that they would flatten every curve.
-    means = [value for line in entries.values() for value in line.get_ydata()]
-    margin = 0.06 * (np.ptp(means) or 1)
-    axes.set_ylim(min(means) - margin, max(means) + margin)
     env = comparison.settings["env"]
-    title = ", ".join(
-        [env["name"].split("/")[-1], *(f"{key}={value}" for key, value in env["arguments"].items())]
-    )
+    title = ", ".join([env["name"].split("/")[-1], *(f"{key}={value}" for key, value in env["arguments"].items())])
     label = "environment steps" if against == "steps" else "seconds of training or planning"
-    axes.set(xlabel=label, ylabel="discounted return", title=_literal(title[:70]))
+    axes.set(xlabel=label, ylabel="discounted return (± 1 s.e. over seeds)", title=_literal(title[:70]))
     if against == "seconds":
         axes.set_xscale("log")
     return entries

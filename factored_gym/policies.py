@@ -39,11 +39,7 @@ class Policy:
     ) -> tuple[Any, Any]:
         """Returns `(actions, state)`. With a horizon, `state` counts each episode's steps: pass it back."""
         states = check_observations(self.model, observation)
-        if (
-            np.ndim(observation) == 1
-            and self.model.n_variables == 1
-            and self.model.metadata.get("scalar_observations")
-        ):
+        if np.ndim(observation) == 1 and self.model.n_variables == 1 and self.model.metadata.get("scalar_observations"):
             states = states.reshape(-1, 1)
         if self.model.horizon is None or t is not None:
             return np.asarray(self(states, t or 0)), None

@@ -56,9 +56,7 @@ class Simulator:
         self.start_cells = starts.cells(np.zeros(self.n_variables, dtype=np.int64))
         sizes = np.array(model.sizes)
         self._all_binary = bool(np.all(sizes == 2))
-        self._size_groups = [
-            (np.flatnonzero(sizes == size), np.arange(size - 1)) for size in np.unique(sizes)
-        ]
+        self._size_groups = [(np.flatnonzero(sizes == size), np.arange(size - 1)) for size in np.unique(sizes)]
         self._action_indexes: dict[int, TableIndex] = {}
 
         self.has_terminals, self.has_preconditions = bool(parts.terminals), bool(parts.preconditions)

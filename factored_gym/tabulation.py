@@ -41,8 +41,7 @@ def check_names(names: Any, what: str) -> tuple[str, ...]:
 def require_table_memory(cells: int, where: str, n_variables: int) -> None:
     require_memory(
         cells * BYTES_PER_CELL,
-        f"{where} cannot be tabulated: a table over {n_variables} variables has "
-        f"{format_count(cells)} entries and",
+        f"{where} cannot be tabulated: a table over {n_variables} variables has {format_count(cells)} entries and",
         "A table grows exponentially with the variables that it depends on.",
     )
 
@@ -94,7 +93,7 @@ class Tabulator:
             index = self.value_index(variable, value, where)
             try:
                 row[index] += probability
-            except TypeError:
+            except (TypeError, OverflowError):
                 raise ModelError(f"{where}: {probability!r} is not a probability") from None
         return row
 
@@ -189,4 +188,7 @@ def _as_array(table: Any, shape: tuple[int, ...], where: str, axes: str) -> Floa
             raise ModelError(f"{where}: expected real numbers, got {listing(strangers or array.flat, 1)}")
     if array.shape != shape:
         raise ModelError(f"{where}: the table has shape {array.shape}; expected {shape}{axes}")
-    return np.array(array, dtype=np.float64, order="C")
+    try:
+        return np.array(array, dtype=np.float64, order="C")
+    except OverflowError:
+        raise ModelError(f"{where}: a number is too large") from None

@@ -50,9 +50,7 @@ class FactorBuilder:
         self._tabulator = Tabulator(variables)
         self._actions = {name: position for position, name in enumerate(actions)}
 
-    def build(
-        self, transitions: Any, rewards: Any, terminals: Any, preconditions: Any, start: Any
-    ) -> Factors:
+    def build(self, transitions: Any, rewards: Any, terminals: Any, preconditions: Any, start: Any) -> Factors:
         return Factors(
             self._transitions(_parts(transitions, Transition, "transitions")),
             tuple(self._reward(i, part) for i, part in enumerate(_parts(rewards, Reward, "rewards"))),
@@ -82,9 +80,7 @@ class FactorBuilder:
             factors[variable] = self._factor(part.parents, part.table, part.overrides, tabulate, where)
         missing = [name for position, name in enumerate(tabulator.names) if position not in factors]
         if missing:
-            raise ModelError(
-                f"the transition of {listing(missing)} is missing; expected one for each variable"
-            )
+            raise ModelError(f"the transition of {listing(missing)} is missing; expected one for each variable")
         return tuple(factors[position] for position in range(len(factors)))
 
     def _reward(self, number: int, part: Reward) -> Factor:
@@ -94,9 +90,7 @@ class FactorBuilder:
     def _condition(self, part: Terminal | Precondition, where: str) -> Table:
         return self._tabulator.conditions(self._tabulator.scope(part.scope, where), part.table, where)
 
-    def _factor(
-        self, names: Any, table: Any, overrides: Any, tabulate: Callable[..., Table], where: str
-    ) -> Factor:
+    def _factor(self, names: Any, table: Any, overrides: Any, tabulate: Callable[..., Table], where: str) -> Factor:
         scope = self._tabulator.scope(names, where)
         default = tabulate(scope, table=table, where=where)
         if overrides is None:
@@ -113,9 +107,7 @@ class FactorBuilder:
                 raise ModelError(f"{place}: an action is repeated in the overrides")
             overridden.update(actions)
             if isinstance(override, Override):
-                own = tabulate(
-                    self._tabulator.scope(override.scope, place), table=override.table, where=place
-                )
+                own = tabulate(self._tabulator.scope(override.scope, place), table=override.table, where=place)
             else:
                 own = tabulate(scope, table=override, where=place)
             if own.scope != scope or not np.array_equal(own.values, default.values):
@@ -135,9 +127,7 @@ class FactorBuilder:
     def _start(self, start: Any) -> tuple[Table, ...]:
         tabulator = self._tabulator
         if not isinstance(start, Mapping):
-            raise ModelError(
-                f"start: expected a mapping from variables to values or distributions, got {start!r}"
-            )
+            raise ModelError(f"start: expected a mapping from variables to values or distributions, got {start!r}")
         for name in start:
             tabulator.position(name, "start")
         missing = [name for name in tabulator.names if name not in start]

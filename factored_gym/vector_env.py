@@ -55,9 +55,7 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         self._finished = np.zeros(self.num_envs, dtype=bool)
         self._was_reset = False
 
-    def reset(
-        self, *, seed: Any = None, options: dict[str, Any] | None = None
-    ) -> tuple[Ints, dict[str, Any]]:
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Ints, dict[str, Any]]:
         if isinstance(seed, list | tuple):  # one seed for each copy, as SyncVectorEnv takes them
             given = [check_integer("seed", part, 0) for part in seed if part is not None]
             seed = int(np.random.SeedSequence(given).generate_state(1)[0]) if given else None

@@ -84,11 +84,11 @@ class ALP:
             )
         else:
             method, guarantee = "sampled", "none"
-            explanation = f"The constraints hold on {n_samples:,} sampled states only, so the values are no upper bound."
+            explanation = (
+                f"The constraints hold on {n_samples:,} sampled states only, so the values are no upper bound."
+            )
         value, seconds = LinearValue(basis, weights), time.perf_counter() - started
-        return Plan(
-            value, "ALP", method, "converged", guarantee, explanation, np.array(residuals), seconds, n_samples
-        )
+        return Plan(value, "ALP", method, "converged", guarantee, explanation, np.array(residuals), seconds, n_samples)
 
     def _exact_program(self, basis: Basis) -> CompactProgram | None:
         try:
@@ -139,9 +139,9 @@ class ALP:
                     break
                 box = None  # either the program is unbounded, or some direction is free and costs nothing
             weights = _minimise(basis.model, costs, *program.inequalities(), box)
-        return (
-            _lifted(basis, weights, violation) if states.shape[1] == basis.model.n_states else weights
-        ), residuals[1:]
+        return (_lifted(basis, weights, violation) if states.shape[1] == basis.model.n_states else weights), residuals[
+            1:
+        ]
 
 
 def _minimise(model: FactoredMDP, costs: Floats, matrix: Any, limits: Floats, box: Floats | None) -> Floats:

@@ -65,9 +65,7 @@ def to_arrays(env: Any) -> FlatMDP:
     def joint(cells: Ints) -> Floats:
         rows = np.ones((cells.shape[1], 1))
         for own, size in zip(cells, model.sizes, strict=False):
-            rows = (rows[:, :, None] * simulator.values[own[:, None, None] + np.arange(size)]).reshape(
-                len(rows), -1
-            )
+            rows = (rows[:, :, None] * simulator.values[own[:, None, None] + np.arange(size)]).reshape(len(rows), -1)
         return rows
 
     transitions, rewards = np.empty((model.n_actions, n, n)), np.empty((n, model.n_actions))

@@ -23,10 +23,7 @@ class SampledBackup:
         lookahead, n = self._lookahead, states.shape[1]
         probe = lookahead.expand(states[:, :: max(1, n // 32)])
         size = probe.expected.size + len(lookahead.entry_terms) * len(probe.reward)
-        filled = (
-            np.count_nonzero(probe.expected)
-            + np.count_nonzero(probe.changes, axis=1)[lookahead.entry_terms].sum()
-        )
+        filled = np.count_nonzero(probe.expected) + np.count_nonzero(probe.changes, axis=1)[lookahead.entry_terms].sum()
         is_sparse = filled < _SPARSE_BELOW * size
         per_state = filled / len(probe.reward) + len(lookahead.actions)
         require_memory(
@@ -57,9 +54,7 @@ class SampledBackup:
             return part.backup(weighed[0])
 
         threads_pay = self.cost > 2e6
-        return np.concatenate(
-            map_blocks(back_up, self._parts) if threads_pay else list(map(back_up, self._parts))
-        )
+        return np.concatenate(map_blocks(back_up, self._parts) if threads_pay else list(map(back_up, self._parts)))
 
 
 @dataclass(frozen=True)

@@ -48,9 +48,7 @@ class Basis:
         functions: Sequence[Table] | None = None,
     ) -> None:
         self.model = model
-        self._conjunctions = sorted(
-            {(), *conjunctions}, key=lambda conjunction: (len(conjunction), conjunction)
-        )
+        self._conjunctions = sorted({(), *conjunctions}, key=lambda conjunction: (len(conjunction), conjunction))
         self._functions = functions
         literals = sorted({literal for conjunction in self._conjunctions for literal in conjunction})
         self._variables, self._values = np.array(literals, dtype=np.int64).reshape(-1, 2).T
@@ -59,9 +57,7 @@ class Basis:
 
     @classmethod
     def _of_functions(cls, model: FactoredMDP, functions: Sequence[Table]) -> "Basis":
-        return cls(
-            model, [cell for table in functions for cell in cells_of(table.scope, table.values)], functions
-        )
+        return cls(model, [cell for table in functions for cell in cells_of(table.scope, table.values)], functions)
 
     def __len__(self) -> int:
         return len(self._conjunctions if self._functions is None else self._functions)
@@ -125,7 +121,7 @@ class Basis:
 
     def _indicators(self, states: Ints) -> Bools:
         """Which conjunctions hold: (variables, ...) -> (conjunctions, ...)."""
-        return self._products((states[self._variables].T == self._values).T.copy())
+        return self._products((self._values == states[self._variables].T).T.copy())
 
     def _mix(self, by_conjunction: Any) -> Any:
         """(conjunctions, ...) -> (features, ...)."""
@@ -193,7 +189,5 @@ def cells_of(scope: Sequence[int], table: Any) -> list[Conjunction]:
 
 def independent_cells(scope: Sequence[int], sizes: Sequence[int]) -> list[Conjunction]:
     """Independent conjunctions that span all functions of a scope: value 0 is coded by absence."""
-    choices = [
-        [(), *(((variable, value),) for value in range(1, sizes[variable]))] for variable in sorted(scope)
-    ]
+    choices = [[(), *(((variable, value),) for value in range(1, sizes[variable]))] for variable in sorted(scope)]
     return [sum(parts, ()) for parts in itertools.product(*choices)]

@@ -55,17 +55,13 @@ def make_basis(model: FactoredMDP, basis: BasisLike, *, one_hot: bool = False, b
         _require_features(math.comb(model.n_variables, order))
         scopes, cells = list(itertools.combinations(range(model.n_variables), order)), []
     if one_hot:
-        return Basis._of_functions(
-            model, [own for scope in _maximal(scopes) for own in _one_hot(model, scope)]
-        )
+        return Basis._of_functions(model, [own for scope in _maximal(scopes) for own in _one_hot(model, scope)])
     return Basis(model, [*cells, *_independent(model, scopes)])
 
 
 def _listed(model: FactoredMDP, items: Any, one_hot: bool) -> Basis:
     if not isinstance(items, Iterable) or not (items := list(items)):
-        raise InputError(
-            f"basis must be a name, or a non-empty list of scopes and BasisFunctions, got {items!r}"
-        )
+        raise InputError(f"basis must be a name, or a non-empty list of scopes and BasisFunctions, got {items!r}")
     tabulator = Tabulator(model.variables)
     parts: list[Table | Scope] = []
     for number, item in enumerate(items):
@@ -77,9 +73,7 @@ def _listed(model: FactoredMDP, items: Any, one_hot: bool) -> Basis:
     scopes = [part for part in parts if isinstance(part, tuple)]
     if not one_hot and len(scopes) == len(parts):
         return Basis(model, _independent(model, scopes))
-    tables = [
-        table for part in parts for table in ([part] if isinstance(part, Table) else _one_hot(model, part))
-    ]
+    tables = [table for part in parts for table in ([part] if isinstance(part, Table) else _one_hot(model, part))]
     return Basis._of_functions(model, tables)
 
 
@@ -144,12 +138,8 @@ def _maximal(scopes: list[Scope]) -> list[Scope]:
     for scope in scopes:
         for variable in scope:
             holders[variable].add(scope)
-    return sorted(
-        {scope for scope in scopes if scope and len(set.intersection(*(holders[v] for v in scope))) == 1}
-    )
+    return sorted({scope for scope in scopes if scope and len(set.intersection(*(holders[v] for v in scope))) == 1})
 
 
 def _require_features(count: int) -> None:
-    require_memory(
-        16 * count**2, f"a basis of {format_count(count)} features or more", "Choose smaller scopes."
-    )
+    require_memory(16 * count**2, f"a basis of {format_count(count)} features or more", "Choose smaller scopes.")

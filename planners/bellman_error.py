@@ -40,9 +40,7 @@ class BellmanError:
         return 2 * self.value / (1 - self.discount) if self.exact else None
 
 
-def bellman_error(
-    plan: Plan, method: str = "auto", n_samples: int = 100_000, seed: int | None = 0
-) -> BellmanError:
+def bellman_error(plan: Plan, method: str = "auto", n_samples: int = 100_000, seed: int | None = 0) -> BellmanError:
     """The Bellman error of an FVI or ALP plan's linear function, whose backup in a terminal state is 0.
 
     Args:
@@ -66,15 +64,11 @@ def bellman_error(
     states = uniform_states(model, n_samples, np.random.default_rng(check_seed(seed)))
     blocks = column_blocks(states.shape[1], model.n_actions)
     error = max(_largest_residual(plan, states[:, block]) for block in blocks)
-    return BellmanError(
-        error, "enumeration" if states.shape[1] == model.n_states else "sampled", model.discount
-    )
+    return BellmanError(error, "enumeration" if states.shape[1] == model.n_states else "sampled", model.discount)
 
 
 def _largest_residual(plan: Plan, states: Ints) -> float:
-    return float(
-        np.abs(plan._function.q_values(states, 0).max(axis=0) - plan._function.values(states, 0)).max()
-    )
+    return float(np.abs(plan._function.q_values(states, 0).max(axis=0) - plan._function.values(states, 0)).max())
 
 
 def _eliminated(basis: Basis, coefficients: Floats) -> float:
@@ -86,8 +80,7 @@ def _eliminated(basis: Basis, coefficients: Floats) -> float:
     """
     factors = BellmanFactors(basis)
     scopes = [
-        tuple(sorted({v for own in change.added + change.removed for v in own.scope}))
-        for change in factors.changes
+        tuple(sorted({v for own in change.added + change.removed for v in own.scope})) for change in factors.changes
     ]
     tree = BucketTree([*factors.scopes, *scopes], basis.model.sizes, _MOST_CELLS)
     cells = sum(math.prod(tree.shape(bucket.clique)) for bucket in tree.buckets)
@@ -100,9 +93,7 @@ def _eliminated(basis: Basis, coefficients: Floats) -> float:
     homes: dict[int, list[tuple[Scope, Floats]]] = {}
     for summand in factors.default:
         homes.setdefault(tree.home(summand.scope), []).append(summand.given(coefficients))
-    default = [
-        (tree.buckets[home].clique, summed(own, tree.buckets[home].clique)) for home, own in homes.items()
-    ]
+    default = [(tree.buckets[home].clique, summed(own, tree.buckets[home].clique)) for home, own in homes.items()]
     negated = [(scope, np.where(table == -np.inf, table, -table)) for scope, table in default]
     gains = [
         (
@@ -118,9 +109,7 @@ def _eliminated(basis: Basis, coefficients: Floats) -> float:
     levels = np.unique(np.concatenate([table[table > -np.inf] for _, table in gains]))
     for block in column_blocks(len(levels), cells, 1 << 22):
         level = levels[block]
-        allowed = [
-            (scope, np.where(np.greater_equal.outer(level, table), 0, -np.inf)) for scope, table in gains
-        ]
+        allowed = [(scope, np.where(np.greater_equal.outer(level, table), 0, -np.inf)) for scope, table in gains]
         errors.append(float(np.max(tree.maximum(negated + allowed) - level)))
     for ending in factors.endings:
         for summands in (factors.minus_value, [own.negated() for own in factors.minus_value]):

@@ -32,18 +32,14 @@ class Summand:
     def table(self) -> Floats:
         product = np.full([1] * len(self.scope), self.scale)
         for part in self.parts:
-            product = product * widen(
-                part.values.transpose(np.argsort(part.scope)), tuple(part.scope), self.scope
-            )
+            product = product * widen(part.values.transpose(np.argsort(part.scope)), tuple(part.scope), self.scope)
         return product
 
     def negated(self) -> "Summand":
         return Summand(self.conjunction, -self.scale, self.parts)
 
     def given(self, coefficients: Floats) -> tuple[Scope, Floats]:
-        return self.scope, self.table if self.conjunction is None else self.table * coefficients[
-            self.conjunction
-        ]
+        return self.scope, self.table if self.conjunction is None else self.table * coefficients[self.conjunction]
 
 
 @dataclass(frozen=True)
@@ -63,9 +59,7 @@ class BellmanFactors:
     def __init__(self, basis: Basis) -> None:
         self._model = model = basis.model
         simulator, factors = model._simulator, model._factors
-        self.minus_value = [
-            Summand(k, -1.0, self._indicators(own)) for k, own in enumerate(basis._conjunctions)
-        ]
+        self.minus_value = [Summand(k, -1.0, self._indicators(own)) for k, own in enumerate(basis._conjunctions)]
         expected = [self._expected(k, own, {}) for k, own in enumerate(basis._conjunctions)]
         rewards = [Summand(None, 1.0, (factor.default,)) for factor in factors.rewards]
         self.default = [
@@ -82,38 +76,25 @@ class BellmanFactors:
                 mentions[variable].append(number)
         self.changes = []
         for action in simulator.distinct_actions[0]:
-            own = {
-                int(simulator.table_factors[k]): simulator.tables[k] for k in simulator.overrides_of(action)
-            }
+            own = {int(simulator.table_factors[k]): simulator.tables[k] for k in simulator.overrides_of(action)}
             touched = sorted({number for factor in own for number in mentions.get(factor, ())})
             paid = [factor for factor in own if factor >= model.n_variables]
             added = [self._expected(k, basis._conjunctions[k], own) for k in touched]
             added += [Summand(None, 1.0, (own[factor],)) for factor in paid]
-            added += [
-                _mask(case.table, keep=True) for case in factors.preconditions if action in case.actions
-            ]
-            removed = [expected[k] for k in touched] + [
-                rewards[factor - model.n_variables] for factor in paid
-            ]
+            added += [_mask(case.table, keep=True) for case in factors.preconditions if action in case.actions]
+            removed = [expected[k] for k in touched] + [rewards[factor - model.n_variables] for factor in paid]
             self.changes.append(Change(removed, added))
 
     @property
     def scopes(self) -> Iterable[Scope]:
-        return (
-            own.scope for own in [*self.default, *(own for change in self.changes for own in change.added)]
-        )
+        return (own.scope for own in [*self.default, *(own for change in self.changes for own in change.added)])
 
     def _indicators(self, conjunction: Conjunction) -> tuple[Table, ...]:
-        return tuple(
-            Table((v,), (np.arange(self._model.sizes[v]) == value) * 1.0) for v, value in conjunction
-        )
+        return tuple(Table((v,), (np.arange(self._model.sizes[v]) == value) * 1.0) for v, value in conjunction)
 
     def _expected(self, number: int, conjunction: Conjunction, overrides: dict[int, Table]) -> Summand:
         tables = [overrides.get(v, self._model._factors.transitions[v].default) for v, _ in conjunction]
-        parts = (
-            Table(own.scope, own.values[..., value])
-            for own, (_, value) in zip(tables, conjunction, strict=True)
-        )
+        parts = (Table(own.scope, own.values[..., value]) for own, (_, value) in zip(tables, conjunction, strict=True))
         return Summand(number, self._model.discount, tuple(parts))
 
 

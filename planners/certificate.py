@@ -103,16 +103,12 @@ def _richest_basis(model: FactoredMDP, max_constraints: int) -> BasisLike:
 def _ladder(model: FactoredMDP, most_features: int) -> Iterator[Basis]:
     """The graph's scopes; then, in turn, each scope joined with one more parent of its variables."""
     basis = make_basis(model, "graph")
-    parents = [
-        {model.variable_names[parent] for parent in factor.scope} for factor in model._factors.transitions
-    ]
+    parents = [{model.variable_names[parent] for parent in factor.scope} for factor in model._factors.transitions]
     parents_by_name = dict(zip(model.variable_names, parents, strict=True))
     while len(basis) <= most_features:
         yield basis
         scopes = {frozenset(scope) for scope in basis.scopes}
-        wider = {
-            scope | {parent} for scope in scopes for name in scope for parent in parents_by_name[name]
-        } - scopes
+        wider = {scope | {parent} for scope in scopes for name in scope for parent in parents_by_name[name]} - scopes
         added = sum(math.prod(len(model.variables[name]) - 1 for name in scope) for scope in wider)
         if not wider or len(basis) + added > most_features:
             return

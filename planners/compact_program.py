@@ -86,9 +86,7 @@ class CompactProgram:
             clique, variable = rows.bucket.clique, rows.bucket.variable
             tables = [summand.given(coefficients) for summand in rows.summands]
             tables += [(message.scope, messages[message]) for message in rows.incoming]
-            total = sum(
-                (widen(table, scope, clique) for scope, table in tables), np.zeros(self._tree.shape(clique))
-            )
+            total = sum((widen(table, scope, clique) for scope, table in tables), np.zeros(self._tree.shape(clique)))
             best = total if variable is None else total.max(axis=clique.index(variable))
             messages[rows.target] = np.maximum(messages.get(rows.target, -np.inf), best)
         return float(messages[None])

@@ -38,12 +38,8 @@ class Contraction:
         self._variables = [variable for variable, size in enumerate(model.sizes) if size > 1]
         self.shape = tuple(model.sizes[variable] for variable in self._variables)
         self._actions = simulator.distinct_actions[0]
-        self._tables = np.array(
-            [simulator.tables_of(action)[: model.n_variables] for action in self._actions]
-        )
-        self._parents = {
-            v: set(model._factors.transitions[v].scope) & set(self._variables) for v in self._variables
-        }
+        self._tables = np.array([simulator.tables_of(action)[: model.n_variables] for action in self._actions])
+        self._parents = {v: set(model._factors.transitions[v].scope) & set(self._variables) for v in self._variables}
         self._blocks = self._group(self._order())
         self._fixed: list[int] = []
         largest = max(4 * model.n_states, min(get_memory_limit() // 64 // (len(self._blocks) + 1), 1 << 22))
@@ -78,9 +74,7 @@ class Contraction:
             yield choices, tensor
             return
         groups: dict[tuple[int, ...], list[int]] = {}
-        for choice, tables in zip(
-            choices, self._tables[choices][:, self._blocks[depth]].tolist(), strict=True
-        ):
+        for choice, tables in zip(choices, self._tables[choices][:, self._blocks[depth]].tolist(), strict=True):
             groups.setdefault(tuple(tables), []).append(choice)
         for tables, members in groups.items():
             block = self._block(tables)
@@ -93,21 +87,15 @@ class Contraction:
         if numbers not in self._merged:
             simulator = self._model._simulator
             tensors = [
-                self._tensor(
-                    (*simulator.tables[k].scope, ~int(simulator.table_factors[k])), simulator.tables[k].values
-                )
+                self._tensor((*simulator.tables[k].scope, ~int(simulator.table_factors[k])), simulator.tables[k].values)
                 for k in numbers
             ]
             axes = tuple(dict.fromkeys(axis for tensor in tensors for axis in tensor.axes))
-            self._merged[numbers] = _Tensor(
-                axes, np.asarray(math.prod(_aligned(tensor, axes) for tensor in tensors))
-            )
+            self._merged[numbers] = _Tensor(axes, np.asarray(math.prod(_aligned(tensor, axes) for tensor in tensors)))
         return self._merged[numbers]
 
     def _tensor(self, axes: Axes, values: Floats) -> _Tensor:
-        return _Tensor(
-            tuple(axis for axis, size in zip(axes, values.shape, strict=True) if size > 1), values.squeeze()
-        )
+        return _Tensor(tuple(axis for axis, size in zip(axes, values.shape, strict=True) if size > 1), values.squeeze())
 
     def _cells(self, variables: Any) -> int:
         return math.prod(self._model.sizes[variable] for variable in variables)
@@ -116,9 +104,7 @@ class Contraction:
         """Greedy: next comes the variable that brings in the fewest new parents."""
         order, present, remaining = [], set[int](), list(self._variables)
         while remaining:
-            order.append(
-                min(remaining, key=lambda v: self._cells(self._parents[v] - present) / self._model.sizes[v])
-            )
+            order.append(min(remaining, key=lambda v: self._cells(self._parents[v] - present) / self._model.sizes[v]))
             remaining.remove(order[-1])
             present |= self._parents[order[-1]]
         return order
@@ -154,9 +140,7 @@ def _contract(tensor: _Tensor, block: _Tensor) -> _Tensor:
 
     def matrices(own: _Tensor, *groups: Sequence[int]) -> Floats:
         order = [own.axes.index(axis) for group in groups for axis in group]
-        return own.values.transpose(order).reshape(
-            [math.prod(sizes[axis] for axis in group) for group in groups]
-        )
+        return own.values.transpose(order).reshape([math.prod(sizes[axis] for axis in group) for group in groups])
 
     product = matrices(tensor, shared, summed, kept).swapaxes(1, 2) @ matrices(block, shared, summed, new)
     axes = (*shared, *kept, *new)
@@ -166,6 +150,4 @@ def _contract(tensor: _Tensor, block: _Tensor) -> _Tensor:
 def _aligned(tensor: _Tensor, axes: Axes) -> Floats:
     """The tensor's values in the order of `axes`, with length 1 along those that it lacks."""
     order = [tensor.axes.index(axis) for axis in axes if axis in tensor.axes]
-    return tensor.values.transpose(order)[
-        (*(slice(None) if axis in tensor.axes else None for axis in axes), ...)
-    ]
+    return tensor.values.transpose(order)[(*(slice(None) if axis in tensor.axes else None for axis in axes), ...)]

@@ -84,9 +84,7 @@ class BucketTree:
             if costs.get(variable) != entry:
                 continue
             if entry[0] == math.inf:
-                raise TooWideError(
-                    f"eliminating variables joins {len(neighbours[variable]) + 1} of them in one table"
-                )
+                raise TooWideError(f"eliminating variables joins {len(neighbours[variable]) + 1} of them in one table")
             around = neighbours.pop(variable)
             del costs[variable]
             for other in around:

@@ -73,9 +73,7 @@ class Exact:
     progress: bool = True
 
     def __post_init__(self) -> None:
-        check_choice(
-            "method", self.method, ["auto", "value_iteration", "policy_iteration", "backward_induction"]
-        )
+        check_choice("method", self.method, ["auto", "value_iteration", "policy_iteration", "backward_induction"])
         check_choice("reachable", self.reachable, [None, True, False])
         if self.tol is not None:
             check_number("tol", self.tol, 0, exclusive=True)
@@ -88,15 +86,11 @@ class Exact:
         natural = "value_iteration" if model.horizon is None else "backward_induction"
         method = natural if self.method == "auto" else self.method
         if (method == "backward_induction") != (model.horizon is not None):
-            raise InputError(
-                f"{method} does not suit a model {'with' if model.horizon else 'without'} a horizon"
-            )
+            raise InputError(f"{method} does not suit a model {'with' if model.horizon else 'without'} a horizon")
         space = state_space(model, self.reachable)
         with single_threaded_blas(), progress_bar("planning", model.horizon, "backup", self.progress) as bar:
             if model.horizon is not None:
-                run, choices = _backward_induction(
-                    space, lambda values, t: greedy_choices(space, values), bar
-                )
+                run, choices = _backward_induction(space, lambda values, t: greedy_choices(space, values), bar)
             else:
                 if method == "value_iteration":
                     run = self._fixed_point(
@@ -110,12 +104,12 @@ class Exact:
                 )
         _refuse_reachable_dead_ends(space)
         guarantee: Guarantee = "optimal"
-        explanation = (
-            f"Optimal in all {space.n:,} {'states' if space.listed is None else 'reachable states'}."
-        )
+        explanation = f"Optimal in all {space.n:,} {'states' if space.listed is None else 'reachable states'}."
         if run.status != "converged":
             guarantee = "none"
-            explanation = f"Exact did not converge: it stopped at max_iterations={len(run.residuals):,}. Raise that or tol."
+            explanation = (
+                f"Exact did not converge: it stopped at max_iterations={len(run.residuals):,}. Raise that or tol."
+            )
             warnings.warn(explanation, ConvergenceWarning, stacklevel=2)
         table = model._simulator.distinct_actions[0].astype(np.int32)[choices]
         function, seconds = (
@@ -152,9 +146,7 @@ class Exact:
                 backup = partial(policy_backup, space, chances=_tabulate(policy, space, 0))
                 run = self._fixed_point(model, backup, np.zeros(space.n), self.max_iterations, bar)
         if run.status != "converged":
-            raise PlanningError(
-                f"the evaluation did not converge within max_iterations={len(run.residuals):,}"
-            )
+            raise PlanningError(f"the evaluation did not converge within max_iterations={len(run.residuals):,}")
         function = TabularValue(model, space.listed, run.weights, np.zeros(0, dtype=np.int64))
         return PolicyValue(Plan(function, "Exact", "evaluation", run.status, "none", ""))
 
@@ -173,9 +165,7 @@ class Exact:
         for _ in range(most or 100 + effective_horizon(model.discount, 1e-20)):
             values, previous = backup(values), values
             change = values - previous
-            low, high = (
-                (min(change.min(), 0), max(change.max(), 0)) if may_end else (change.min(), change.max())
-            )
+            low, high = (min(change.min(), 0), max(change.max(), 0)) if may_end else (change.min(), change.max())
             residuals.append(float(high - low))
             bar.update()
             rounding = 16 * np.finfo(float).eps * np.abs(values).max()
@@ -238,9 +228,7 @@ def _tabulate(policy: Any, space: StateSpace, t: int) -> Any:
         states = space.states(block)
         legal = simulator.legal(states, check=False)
         if at_random:
-            parts.append(
-                legal[actions] * np.bincount(choice_of_action)[:, None] / np.maximum(legal.sum(axis=0), 1)
-            )
+            parts.append(legal[actions] * np.bincount(choice_of_action)[:, None] / np.maximum(legal.sum(axis=0), 1))
             continue
         asked, parts = (
             legal.any(axis=0) & ~simulator.terminal(states),

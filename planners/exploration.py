@@ -35,9 +35,7 @@ def explore(model: FactoredMDP, n: int, n_steps: int, random: np.random.Generato
             novelty = 1 / sightings.take(pool + offsets[:-1, None]).min(axis=0) ** 2
             novelty[simulator.terminal(pool)] *= 1e-9
             jumping = random.random(n_walkers) < 0.5
-            states[:, jumping] = pool[
-                :, random.choice(len(novelty), jumping.sum(), p=novelty / novelty.sum())
-            ]
+            states[:, jumping] = pool[:, random.choice(len(novelty), jumping.sum(), p=novelty / novelty.sum())]
         actions = singles._lookahead.actions[varied_choices(probe.q_of_choices(states, 0), random)]
         states, _ = simulator.step(states, actions, random.random(states.shape))
     return np.hstack(seen)
@@ -54,9 +52,7 @@ def varied_choices(q: Floats, random: np.random.Generator) -> Ints:
 
 def fills_product_space(model: FactoredMDP, states: Ints) -> bool:
     """Whether the reached states show nearly every value of a variable beside every value of a parent."""
-    pairs = [
-        (child, parent) for child, factor in enumerate(model._factors.transitions) for parent in factor.scope
-    ]
+    pairs = [(child, parent) for child, factor in enumerate(model._factors.transitions) for parent in factor.scope]
     pairs += [(variable, variable) for variable in range(model.n_variables)]
     missing = total = 0
     for child, parent in set(pairs):

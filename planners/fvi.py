@@ -103,9 +103,7 @@ class FVI:
         if self.grow and basis._functions is not None:
             raise InputError("grow needs a basis of scopes; it cannot extend BasisFunctions")
         # Beyond this, more iterations would only polish the error of the approximation; a table has none.
-        precision = (
-            1e-10 if basis._is_table else 2e-3 * max(1 - model.discount, 1 / (model.horizon or np.inf))
-        )
+        precision = 1e-10 if basis._is_table else 2e-3 * max(1 - model.discount, 1 / (model.horizon or np.inf))
         settings = Settings(
             n_samples=self.n_samples,
             samples=self._given_states(model),
@@ -140,9 +138,7 @@ class FVI:
                 bar.update()
                 weights = np.array(projector(values), dtype=float)
                 if weights.shape != (len(basis),):
-                    raise InputError(
-                        f"the projection must return {len(basis)} weights, got shape {weights.shape}"
-                    )
+                    raise InputError(f"the projection must return {len(basis)} weights, got shape {weights.shape}")
                 return weights
 
             if model.horizon is not None:
@@ -154,7 +150,7 @@ class FVI:
                     project,
                     len(basis),
                     tol,
-                    self.max_iterations or 2 * self._contraction_steps(model),
+                    self.max_iterations or 10 * self._contraction_steps(model),
                 )
         value = LinearValue(basis, run.weights)
         return _report(value, run, projection.name, projection.guarantees_convergence, states.shape[1])
@@ -189,11 +185,11 @@ def _report(value: LinearValue, run: Run, method: str, contracts: bool, n_sample
         explanation = "One backward pass, which always ends. Nothing is proved about the policy's quality."
     elif contracts:
         guarantee = "contraction"
-        explanation = "The iteration is a contraction, so it had to converge. That says nothing of the policy's quality."
-    else:
         explanation = (
-            "The iteration converged, though no proof covers this projection or the policy's quality."
+            "The iteration is a contraction, so it had to converge. That says nothing of the policy's quality."
         )
+    else:
+        explanation = "The iteration converged, though no proof covers this projection or the policy's quality."
     residuals = np.array(run.residuals)
     return Plan(
         value,

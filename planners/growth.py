@@ -37,9 +37,7 @@ def grow(basis: Basis, samples: Samples, targets: Floats, most: int, negligible:
     weighted = residuals * samples.counts[:, None]
     blocks = column_blocks(len(samples), len(indicators))
     correlations = sum(indicators[:, block].astype(float) @ weighted[block] for block in blocks)
-    chosen = _forward_selection(
-        gram, np.asarray(correlations), most, 1.0 if samples.complete else _SIGNIFICANCE
-    )
+    chosen = _forward_selection(gram, np.asarray(correlations), most, 1.0 if samples.complete else _SIGNIFICANCE)
     if not chosen:
         return basis
     return Basis(basis.model, basis._conjunctions + [shortlist._conjunctions[k] for k in chosen])

@@ -62,9 +62,7 @@ def iterate_safeguarded(
         if run.status != "diverged" or len(residuals) == max_iterations:
             break
         start = run.weights
-    return replace(
-        run, residuals=residuals, status="converged" if run.status == "converged" else "max_iterations"
-    )
+    return replace(run, residuals=residuals, status="converged" if run.status == "converged" else "max_iterations")
 
 
 def _iterate_blend(
@@ -102,9 +100,7 @@ def _stalled(residuals: list[float], smallest: float, discount: float) -> bool:
     return recent > earlier * max(discount, 0.9) ** (2 * _WINDOW / 3)
 
 
-def backward_pass(
-    backup: Operator, project: Operator, model: FactoredMDP, n_features: int, *, clip: bool
-) -> Run:
+def backward_pass(backup: Operator, project: Operator, model: FactoredMDP, n_features: int, *, clip: bool) -> Run:
     """One weight vector for each step, from the last to the first.
 
     With `clip`, targets are kept within what the remaining steps can earn, so errors cannot compound without bound.

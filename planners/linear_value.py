@@ -109,9 +109,7 @@ class _Decision:
         filler = row_of(0)  # reduceat cannot sum an empty run
         for choice, action in enumerate(self.actions):
             before = len(summands)
-            for term in lookahead.entry_terms[
-                lookahead.entry_starts[choice] : lookahead.entry_starts[choice + 1]
-            ]:
+            for term in lookahead.entry_terms[lookahead.entry_starts[choice] : lookahead.entry_starts[choice + 1]]:
                 conjunction = lookahead.term_conjunctions[term]
                 add(lookahead.term_factors[term], conjunction, 1)
                 add(lookahead.default_factors[conjunction], conjunction, -1)

@@ -48,9 +48,7 @@ class Lookahead:
 
         def rows(number: int, tables: dict[int, int]) -> tuple[int, ...]:
             literals = conjunctions[number]
-            return tuple(
-                [marginals.setdefault((tables.get(v, v), value), len(marginals)) for v, value in literals]
-            )
+            return tuple([marginals.setdefault((tables.get(v, v), value), len(marginals)) for v, value in literals])
 
         defaults = [rows(number, {}) for number in range(len(conjunctions))]
         entries: list[list[tuple[int, tuple[int, ...]]]] = []
@@ -65,9 +63,7 @@ class Lookahead:
         self.entry_terms = np.array([terms[term] for own in entries for term in own], dtype=np.int64)
         self.term_conjunctions = np.array([number for number, _ in terms], dtype=np.int64)
         self.term_factors, self.default_factors = [factors for _, factors in terms], defaults
-        self.marginal_tables, self.marginal_values = (
-            np.array(list(marginals), dtype=np.int64).reshape(-1, 2).T
-        )
+        self.marginal_tables, self.marginal_values = np.array(list(marginals), dtype=np.int64).reshape(-1, 2).T
         self._marginals = simulator.index.select(self.marginal_tables, self.marginal_values)
         self._rewards = simulator.index.select(np.arange(simulator.n_variables, simulator.n_factors))
         self._default_products, self._term_products = Products(defaults), Products(self.term_factors)

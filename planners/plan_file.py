@@ -27,16 +27,12 @@ _REPORTED = ("planner", "method", "status", "guarantee", "explanation", "seconds
 
 
 def save_plan(plan: Plan, path: PathLike) -> None:
-    header = {"format": "factored-gym plan", "version": VERSION} | {
-        name: getattr(plan, name) for name in _REPORTED
-    }
+    header = {"format": "factored-gym plan", "version": VERSION} | {name: getattr(plan, name) for name in _REPORTED}
     header["rounds"] = [asdict(own) for own in plan.rounds]
     arrays: dict[str, Any] = {"weights": plan.weights, "residuals": plan.residuals}
     function = plan._function
     if isinstance(function, TabularValue):
-        arrays |= {"actions": function.table} | (
-            {} if function.listed is None else {"states": function.listed.T}
-        )
+        arrays |= {"actions": function.table} | ({} if function.listed is None else {"states": function.listed.T})
     elif plan.basis is not None and plan.basis._functions is None:
         header["conjunctions"] = plan.basis._conjunctions
     elif plan.basis is not None:
@@ -53,9 +49,7 @@ def load_plan(path: PathLike) -> Plan:
     """Read a plan that `Plan.save` wrote. No code in the file is run."""
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
-            raise FileFormatError(
-                f"{path} is not a factored-gym plan: expected an .npz archive from plan.save"
-            )
+            raise FileFormatError(f"{path} is not a factored-gym plan: expected an .npz archive from plan.save")
         try:
             arrays = _read_arrays(zipfile.ZipFile(file), path)
             if "header" not in arrays:
@@ -64,9 +58,7 @@ def load_plan(path: PathLike) -> Plan:
             model = model_from_json(arrays["model"].tobytes().decode(), path)
             rounds = tuple(Round(**own | {"score": Estimate(**own["score"])}) for own in header["rounds"])
             reported = {name: header[name] for name in _REPORTED}
-            return Plan(
-                _function(model, header, arrays), residuals=arrays["residuals"], rounds=rounds, **reported
-            )
+            return Plan(_function(model, header, arrays), residuals=arrays["residuals"], rounds=rounds, **reported)
         except InputError:
             raise
         except (
@@ -79,9 +71,7 @@ def load_plan(path: PathLike) -> Plan:
             ValueError,
             RuntimeError,
         ) as error:
-            raise FileFormatError(
-                f"{path} is truncated or damaged ({type(error).__name__}: {error})"
-            ) from None
+            raise FileFormatError(f"{path} is truncated or damaged ({type(error).__name__}: {error})") from None
 
 
 def _read_arrays(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
@@ -91,9 +81,7 @@ def _read_arrays(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
             continue
         with archive.open(name) as member:
             # The size that an array claims is checked before NumPy allocates it.
-            read_header = (
-                npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
-            )
+            read_header = npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
             shape, _, kind = read_header(member)
         total += math.prod(shape) * kind.itemsize
         require_memory(total, f"reading {path}")
@@ -110,9 +98,7 @@ def _function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str, Any]
     _expect(np.isfinite(weights).all(), "finite weights")
     if "actions" in arrays:
         listed, table = arrays["states"].T if "states" in arrays else None, arrays["actions"]
-        _expect(
-            listed is None or (len(listed) == model.n_variables and listed.dtype.kind in "iu"), "whole states"
-        )
+        _expect(listed is None or (len(listed) == model.n_variables and listed.dtype.kind in "iu"), "whole states")
         n = model.n_states if listed is None else listed.shape[1]
         _expect(weights.shape == table.shape == (*steps, n), "a value and an action for each state")
         _expect(
@@ -121,9 +107,7 @@ def _function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str, Any]
         )
         return TabularValue(model, listed, weights, table)
     if "functions" in header:
-        tables = [
-            Table(tuple(own["scope"]), np.array(own["table"], dtype=float)) for own in header["functions"]
-        ]
+        tables = [Table(tuple(own["scope"]), np.array(own["table"], dtype=float)) for own in header["functions"]]
         shapes = [tuple(model.sizes[variable] for variable in own.scope) for own in tables]
         _expect([own.values.shape for own in tables] == shapes, "basis tables that fit their scopes")
         basis = Basis._of_functions(model, tables)

@@ -61,9 +61,7 @@ class Projection:
         """The weights for H and v. `norm_bound` defaults to ‖H‖∞ of the given rows."""
         matrix, vector = _finite(features, "features", 2), _finite(values, "values", 1)
         if len(vector) != len(matrix):
-            raise InputError(
-                f"expected one value for each of the {len(matrix)} rows of features, got {len(vector)}"
-            )
+            raise InputError(f"expected one value for each of the {len(matrix)} rows of features, got {len(vector)}")
         return self.prepare(matrix, _bound(matrix, norm_bound))(vector)
 
     def __repr__(self) -> str:
@@ -141,9 +139,7 @@ def _constrained_least_squares(features: Floats, norm_bound: float) -> Projector
     return project
 
 
-def _linear_program(
-    features: Floats, norm_bound: float, *, shared_slack: bool, constrained: bool
-) -> Projector:
+def _linear_program(features: Floats, norm_bound: float, *, shared_slack: bool, constrained: bool) -> Projector:
     """Minimise the slack s with |H w - v| ≤ s: one s for all states gives L∞, one each gives L1."""
     from scipy.linalg import qr
     from scipy.optimize import linprog
@@ -178,9 +174,7 @@ normalized = normalized_map(_pseudoinverse, "normalized")
 probabilistic = normalized_map(np.transpose, "probabilistic")
 constrained_least_squares = Projection("constrained_least_squares", _constrained_least_squares)
 max_norm = Projection("max_norm", partial(_linear_program, shared_slack=True, constrained=False))
-constrained_max_norm = Projection(
-    "constrained_max_norm", partial(_linear_program, shared_slack=True, constrained=True)
-)
+constrained_max_norm = Projection("constrained_max_norm", partial(_linear_program, shared_slack=True, constrained=True))
 l1 = Projection("l1", partial(_linear_program, shared_slack=False, constrained=False))
 
 BY_NAME = {
@@ -202,14 +196,10 @@ def resolve(projection: Any) -> Projection:
     if isinstance(projection, Projection):
         return projection
     if callable(projection):
-        return Projection(
-            getattr(projection, "__name__", "custom"), lambda features, _: partial(projection, features)
-        )
+        return Projection(getattr(projection, "__name__", "custom"), lambda features, _: partial(projection, features))
     check_choice("projection", projection, ["auto", *BY_NAME])
     if projection == "auto":
-        raise InputError(
-            "'auto' adapts as it iterates, so it is no single projection; name one, such as 'normalized'"
-        )
+        raise InputError("'auto' adapts as it iterates, so it is no single projection; name one, such as 'normalized'")
     return BY_NAME[projection]
 
 
@@ -219,9 +209,7 @@ def _finite(given: ArrayLike, name: str, dimensions: int) -> Floats:
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers") from None
     if array.ndim != dimensions or not array.size or not np.isfinite(array).all():
-        raise InputError(
-            f"{name} must be a non-empty, finite array with {dimensions} axes, got shape {array.shape}"
-        )
+        raise InputError(f"{name} must be a non-empty, finite array with {dimensions} axes, got shape {array.shape}")
     return array
 
 

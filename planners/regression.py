@@ -29,16 +29,10 @@ class Regression:
         require_memory(5 * size * n + 24 * size**2, f"fitting {len(basis):,} features to {n:,} states")
         self.indicators = indicators_of(basis, samples)
         gram = basis._mix(basis._mix(cross_products(self.indicators, self.indicators, self.counts)).T)
-        scales = (
-            np.ones(size)
-            if basis._functions is None
-            else basis._mixing.power(2).max(axis=1).toarray().ravel()
-        )
+        scales = np.ones(size) if basis._functions is None else basis._mixing.power(2).max(axis=1).toarray().ravel()
         ridge = np.where(scales > 0, scales, 1.0) * _EXACT_RIDGE + 1e-13 * gram.diagonal()
         if basis._functions is None and not samples.complete:
-            ridge[1:] += [
-                _SINGLE_RIDGE if len(own) == 1 else _INTERACTION_RIDGE for own in basis._conjunctions[1:]
-            ]
+            ridge[1:] += [_SINGLE_RIDGE if len(own) == 1 else _INTERACTION_RIDGE for own in basis._conjunctions[1:]]
         gram[np.diag_indices_from(gram)] += ridge
         self.cholesky = cho_factor(gram, lower=True, overwrite_a=True, check_finite=False)
 

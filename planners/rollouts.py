@@ -77,11 +77,7 @@ def try_out(
     model, simulator, actions = value.model, value.model._simulator, value.basis._lookahead.actions
     shared, n, greedy = np.random.default_rng(luck), n_greedy + n_exploring, np.arange(n_greedy)
 
-    if (
-        model.horizon is None
-        and not simulator.has_preconditions
-        and model.n_states < n * episode_length(model)
-    ):
+    if model.horizon is None and not simulator.has_preconditions and model.n_states < n * episode_length(model):
         value = _Tabulated(value)
 
     def uniforms() -> Floats:
@@ -106,9 +102,7 @@ def try_out(
         choices[exploring] = others[exploring]
         # One call steps both the episodes and their alternatives.
         draws = np.hstack([uniforms(), random.random(states.shape)])
-        both, rewards = simulator.step(
-            np.hstack([states, states]), actions[np.concatenate([choices, others])], draws
-        )
+        both, rewards = simulator.step(np.hstack([states, states]), actions[np.concatenate([choices, others])], draws)
         states = both[:, :n]
         jumping = n_greedy + np.flatnonzero(random.random(n_exploring) < _RESTART_RATE)
         states[:, jumping] = restarts[:, random.integers(restarts.shape[1], size=len(jumping))]
@@ -117,9 +111,7 @@ def try_out(
         promised, weight = q[choices[greedy], greedy], model.discount**step * running[greedy]
         residuals[step] = np.mean(promised - values)
         last = step + 1 == model.horizon
-        values = (
-            np.zeros(n_greedy) if last else value.values(states[:, :n_greedy], t + 1 if model.horizon else 0)
-        )
+        values = np.zeros(n_greedy) if last else value.values(states[:, :n_greedy], t + 1 if model.horizon else 0)
         returns += weight * rewards[greedy]
         surprises += weight * (rewards[greedy] + model.discount * values - promised)
     # Poor values would add variance, so subtract only as much as explains the returns.

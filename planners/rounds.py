@@ -22,7 +22,6 @@ from factored_gym.planners.threads import map_blocks
 
 # A sample's shares: states from earlier rounds, newly visited ones, and their alternatives.
 _EARLIER, _VISITED, _ALTERNATIVE = 0.35, 0.5, 0.15
-_SCORED_EPISODES = 128
 _ALWAYS_ALL = 512  # states
 _MOST_ROUNDS, _PATIENCE = 20, 4
 # A gain counts if it is more than this share of the best plan's lead over acting at random.
@@ -58,6 +57,11 @@ class Candidate:
     def score(self) -> float:
         return float(self.trial.scores.mean())
 
+    @property
+    def cautious_score(self) -> float:
+        """A rough early fit has a noisy score, and must not win by luck."""
+        return self.score - 1.5 * Estimate.of(self.trial.scores).stderr
+
 
 class Rounds:
     """Runs the rounds for one model. They are not monotone, so the best by simulated return is kept."""
@@ -66,10 +70,10 @@ class Rounds:
         self._model, self._first_basis, self._settings, self._random = basis.model, basis, settings, random
         self._luck = int(random.integers(2**63))
         self._top_score = -np.inf
+        affordable = 7_000_000 // (episode_length(basis.model) * basis._lookahead.height)
+        self._scored_episodes = int(np.clip(affordable, 128, 512))
         self._work: list[float] = []
-        self._broad, self._complete = (
-            self._broad_states() if settings.samples is None else (settings.samples, False)
-        )
+        self._broad, self._complete = self._broad_states() if settings.samples is None else (settings.samples, False)
         self.history: list[Round] = []
 
     def run(self, bar: Any) -> Candidate:
@@ -119,8 +123,8 @@ class Rounds:
         if latest.converged != best.converged:
             return latest if latest.converged else best
         margin = Estimate.of(latest.trial.scores - best.trial.scores).stderr
-        self._top_score = max(best.score, self._top_score)
-        return latest if latest.score >= self._top_score - margin / 2 else best
+        self._top_score = max(best.cautious_score, self._top_score)
+        return latest if latest.cautious_score >= self._top_score - margin / 2 else best
 
     @cached_property
     def _random_return(self) -> float:
@@ -136,7 +140,9 @@ class Rounds:
         """Uniform states, as in the paper, unless much of the product space cannot be reached; and whether they are all."""
         model, n, random = self._model, self._sample_size(self._first_basis), self._random
         has_room_for_all = self._first_basis._is_table or model.n_states <= _ALWAYS_ALL
-        if has_room_for_all or fills_product_space(model, explore(model, 4000, 40, random)):
+        if has_room_for_all or any(
+            fills_product_space(model, explore(model, 100 * steps, steps, random)) for steps in (8, 40)
+        ):
             return compact(model, uniform_states(model, n, random)), model.n_states <= n
         return explore(model, self._settings.n_samples or 2 * n, 100, random), False
 
@@ -153,9 +159,7 @@ class Rounds:
         # A round that went wrong shows where the values mislead; the best one shows where they matter.
         trials = latest.trial, best.trial
         visited = [some(trial.visited, _VISITED / 2) for trial in trials]
-        pool = np.hstack(
-            [earlier, *visited, *(some(trial.alternatives, _ALTERNATIVE / 2) for trial in trials)]
-        )
+        pool = np.hstack([earlier, *visited, *(some(trial.alternatives, _ALTERNATIVE / 2) for trial in trials)])
         return pool, Samples.of(np.hstack([pool, self._broad]) if self._complete else pool, self._complete)
 
     def _fit(self, basis: Basis, samples: Samples, earlier: LinearValue | None) -> Candidate:
@@ -170,13 +174,11 @@ class Rounds:
         del regression, backup  # the largest arrays of a round
         value = LinearValue(basis, run.weights)
         exploring = max(16, int(0.4 * self._sample_size(basis)) // episode_length(model))
-        trial = try_out(value, _SCORED_EPISODES, exploring, self._luck, self._random, self._broad)
+        trial = try_out(value, self._scored_episodes, exploring, self._luck, self._random, self._broad)
         expanded = 2 * len(samples) + trial.visited.shape[1]
         expanding = expanded * (5 * basis._lookahead.height + len(basis._lookahead.entry_terms))
         self._work.append(iterating + expanding + len(basis) ** 2 * len(samples) / 30)
-        self.history.append(
-            Round(len(basis), len(samples), len(run.residuals), run.blend, Estimate.of(trial.scores))
-        )
+        self.history.append(Round(len(basis), len(samples), len(run.residuals), run.blend, Estimate.of(trial.scores)))
         return Candidate(value, run, trial, len(samples))
 
     def _targets(self, value: LinearValue, samples: Samples) -> Floats:

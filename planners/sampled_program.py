@@ -40,9 +40,7 @@ class SampledProgram:
     def __init__(self, basis: Basis, states: Ints) -> None:
         self._basis, self._states, self._simulator = basis, states.astype(np.int64), basis.model._simulator
         self._actions = basis._lookahead.actions
-        require_memory(
-            32 * len(self._actions) * states.shape[1], f"the constraints of {states.shape[1]:,} states"
-        )
+        require_memory(32 * len(self._actions) * states.shape[1], f"the constraints of {states.shape[1]:,} states")
         self._ended = self._simulator.terminal(self._states)
         self._exists = self._simulator.legal(self._states, check=False)[self._actions]
         self._exists[:, self._ended | ~self._exists.any(axis=0)] = np.arange(len(self._actions))[:, None] == 0
@@ -75,15 +73,11 @@ class SampledProgram:
     def _take(self, choices: Ints, columns: Ints) -> None:
         basis, simulator, model = self._basis, self._simulator, self._basis.model
         self._taken[choices, columns] = True
-        require_memory(
-            100 * int(self._taken.sum()) * len(basis), "the sampled linear program", "Lower n_samples."
-        )
+        require_memory(100 * int(self._taken.sum()) * len(basis), "the sampled linear program", "Lower n_samples.")
         for block in column_blocks(len(columns), len(basis._conjunctions)):
             states, running = self._states[:, columns[block]], ~self._ended[columns[block]]
             cells = simulator.cells(states, self._actions[choices[block]])
-            expected = basis._products(
-                simulator.values.take(cells[basis._variables] + basis._values[:, None])
-            )
+            expected = basis._products(simulator.values.take(cells[basis._variables] + basis._values[:, None]))
             rows = basis._mix(model.discount * running * expected - basis._indicators(states))
             rewards = running * simulator.values.take(cells[model.n_variables :]).sum(axis=0)
             self._blocks.append((sparse.csr_array(rows.T), -rewards))

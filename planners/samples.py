@@ -37,9 +37,7 @@ def compact(model: FactoredMDP, states: Ints) -> Ints:
 
 def all_states(model: FactoredMDP) -> Ints:
     """Shape (variables, states), with the last variable changing fastest."""
-    require_memory(
-        8 * model.n_states * (model.n_variables + 1), f"listing {format_count(model.n_states)} states"
-    )
+    require_memory(8 * model.n_states * (model.n_variables + 1), f"listing {format_count(model.n_states)} states")
     return states_at(model, np.arange(model.n_states))
 
 
@@ -70,9 +68,7 @@ def keys_of(states: Ints) -> NDArray[np.uint64]:
     """A 64-bit hash of each state. It is linear, so successors' keys can be built variable by variable."""
     multipliers = key_multipliers(len(states))
     blocks = column_blocks(states.shape[1], len(states))
-    return np.concatenate(
-        [np.zeros(0, np.uint64), *(multipliers @ states[:, b].astype(np.uint64) for b in blocks)]
-    )
+    return np.concatenate([np.zeros(0, np.uint64), *(multipliers @ states[:, b].astype(np.uint64) for b in blocks)])
 
 
 @lru_cache(maxsize=8)

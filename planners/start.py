@@ -17,8 +17,7 @@ _LISTED_STARTS = 100_000
 def mean_features(basis: Basis, distributions: Sequence[Floats]) -> Floats:
     """Each feature's expectation when the variables are independent, with these distributions."""
     marginals = [
-        distributions[variable][value]
-        for variable, value in zip(basis._variables, basis._values, strict=True)
+        distributions[variable][value] for variable, value in zip(basis._variables, basis._values, strict=True)
     ]
     return basis._mix(basis._products(np.array(marginals)))
 

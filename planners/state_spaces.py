@@ -50,22 +50,15 @@ class AllStates:
         self._gains: list[list[Floats]] = []
         for action in actions:
             tables = [
-                own
-                for own in simulator.overrides_of(action)
-                if simulator.table_factors[own] >= model.n_variables
+                own for own in simulator.overrides_of(action) if simulator.table_factors[own] >= model.n_variables
             ]
-            gains = [
-                spread(simulator.tables[k]) - spread(simulator.tables[simulator.table_factors[k]])
-                for k in tables
-            ]
+            gains = [spread(simulator.tables[k]) - spread(simulator.tables[simulator.table_factors[k]]) for k in tables]
             guards = [case.table for case in model._factors.preconditions if action in case.actions]
             self._gains.append(gains + [np.where(spread(guard), 0, -np.inf) for guard in guards])
         self._ended = None
         if simulator.has_terminals or simulator.has_preconditions:
             blocks = map(self.states, column_blocks(self.n, model.n_actions + model.n_variables))
-            ended = [
-                simulator.terminal(own) | ~simulator.legal(own, check=False).any(axis=0) for own in blocks
-            ]
+            ended = [simulator.terminal(own) | ~simulator.legal(own, check=False).any(axis=0) for own in blocks]
             self._ended = np.concatenate(ended).reshape(self.shape)
 
     def states(self, block: slice) -> Ints:
@@ -87,9 +80,7 @@ class ReachableStates:
         self.listed: Ints | None = self._graph.states
         self.n = self._graph.states.shape[1]
         self.shape: tuple[int, ...] = (self.n,)
-        require_memory(
-            12 * self.n * (model.horizon or 1), f"the values of {self.n:,} states at each step", "Use FVI."
-        )
+        require_memory(12 * self.n * (model.horizon or 1), f"the values of {self.n:,} states at each step", "Use FVI.")
 
     def states(self, block: slice) -> Ints:
         return self._graph.states[:, block].astype(np.int64)
@@ -133,9 +124,7 @@ def greedy_choices(space: StateSpace, values: Floats) -> tuple[Floats, Ints]:
     best, choices = np.full(space.shape, -np.inf), np.zeros(space.shape, dtype=np.int32)
     rounding = 1e-12 * max(np.abs(values).max(), space.model._simulator.reward_scale)
     for choice, part, q in space.q_parts(values):
-        choices[part][
-            (q > best[part] + rounding) | ((q >= best[part] - rounding) & (choice < choices[part]))
-        ] = choice
+        choices[part][(q > best[part] + rounding) | ((q >= best[part] - rounding) & (choice < choices[part]))] = choice
         np.maximum(best[part], q, out=best[part])
     return best.reshape(-1), choices.reshape(-1)
 
@@ -144,10 +133,6 @@ def policy_backup(space: StateSpace, values: Floats, chances: Any) -> Floats:
     """(T_π V)(x), for one choice in each state, shape (n,), or probabilities, shape (choices, n)."""
     total, certain = np.zeros(space.shape), chances.ndim == 1
     for choice, part, q in space.q_parts(values):
-        share = (
-            chances.reshape(space.shape)[part] == choice
-            if certain
-            else chances[choice].reshape(space.shape)[part]
-        )
+        share = chances.reshape(space.shape)[part] == choice if certain else chances[choice].reshape(space.shape)[part]
         total[part] += np.where(share > 0, q, 0) * share
     return total.reshape(-1)

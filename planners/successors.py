@@ -31,9 +31,7 @@ class Outcomes:
 
     def expand(self, cells: Ints) -> tuple[Ints, Ints, Floats]:
         """For each next state: the column that leads to it, its values (variables, m), and its probability."""
-        require_memory(
-            int(self.count(cells).sum()) * (48 + 2 * len(cells)), "listing the next states", _ADVICE
-        )
+        require_memory(int(self.count(cells).sum()) * (48 + 2 * len(cells)), "listing the next states", _ADVICE)
         values, first = self._model._simulator.values, self._before[cells]
         counts = self._before[cells + self._sizes] - first
         columns, probabilities = np.arange(cells.shape[1]), np.ones(cells.shape[1])
@@ -89,9 +87,7 @@ def reachable_graph(model: FactoredMDP) -> Graph:
             earned = simulator.values.take(cells[model.n_variables :]).sum(axis=0).reshape(-1, n)
             moving = np.flatnonzero(legal & ~ended)
             cells = cells[: model.n_variables, moving]
-            keys, first, inverse = np.unique(
-                multipliers @ row_keys[cells], return_index=True, return_inverse=True
-            )
+            keys, first, inverse = np.unique(multipliers @ row_keys[cells], return_index=True, return_inverse=True)
             fresh = [key not in known_rows for key in keys.tolist()]
             numbers = np.array(
                 [known_rows.setdefault(key, len(known_rows) + 1) for key in keys.tolist()], dtype=np.int64
@@ -140,8 +136,6 @@ def _row_keys(model: FactoredMDP) -> NDArray[np.uint64]:
         by_size.setdefault(table.shape[-1], {})[offset] = table.size
     for size, tables in by_size.items():
         heads = np.concatenate([np.arange(offset, offset + cells, size) for offset, cells in tables.items()])
-        kinds = np.unique(simulator.values[heads[:, None] + np.arange(size)], axis=0, return_inverse=True)[
-            1
-        ].ravel()
+        kinds = np.unique(simulator.values[heads[:, None] + np.arange(size)], axis=0, return_inverse=True)[1].ravel()
         keys[heads] = random.integers(2**64, size=kinds.max() + 1, dtype=np.uint64)[kinds]
     return keys

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from factored_gym.arrays import Floats
 from factored_gym.checks import check_integer, check_number
 from factored_gym.declarations import Reward, Transition
 from factored_gym.errors import InputError
@@ -51,12 +50,8 @@ def contraction_factor(
         raise InputError(f"the contraction factor needs a linear projection, and {linear.name} is not one")
     features = make_basis(model, basis, one_hot=True)
     states = all_states(model).T if samples is None else np.atleast_2d(check_observations(model, samples))
-    require_memory(
-        16 * len(states) ** 2, f"the contraction factor on {len(states):,} states", "Pass fewer samples."
-    )
-    matrix = linear.matrix(
-        features.features(states), features.norm_bound if norm_bound is None else norm_bound
-    )
+    require_memory(16 * len(states) ** 2, f"the contraction factor on {len(states):,} states", "Pass fewer samples.")
+    matrix = linear.matrix(features.features(states), features.norm_bound if norm_bound is None else norm_bound)
     counted = model._simulator.legal(states.T, check=False) & ~model._simulator.terminal(states.T)
     norms = [
         np.abs(features.backprojection(states, action)[counted[action]] @ matrix).sum(axis=1).max(initial=0)
@@ -91,52 +86,56 @@ def sample_size(n_variables: int, epsilon: float, delta: float, constant: float)
         check_number("epsilon", epsilon, 0, exclusive=True),
         check_number("delta", delta, 0, 1, exclusive=True),
     )
-    return math.ceil(
-        check_number("constant", constant, 0, exclusive=True) * (m / epsilon) ** 2 * math.log(m / delta)
-    )
+    return math.ceil(check_number("constant", constant, 0, exclusive=True) * (m / epsilon) ** 2 * math.log(m / delta))
 
 
-def auxiliary_mdp(env: Any, basis: BasisLike) -> FactoredMDP:
-    """The appendix's MDP, with one state for each feature: exact value iteration on it is FVI with N(Hᵀ).
+def auxiliary_mdp(env: Any, basis: BasisLike, *, as_printed: bool = False) -> FactoredMDP:
+    """The appendix's MDP, on which exact value iteration is FVI with N(Hᵀ) on all states.
 
-    The features must be non-negative, with the same sum B in every state, as one-hot scopes are. With H
-    scaled by 1/B, the transitions are N(Hᵀ) Pᵃ H and the rewards N(Hᵀ) rᵃ. Its optimal values are B times
-    the weights that FVI finds on all states.
+    Its first K states are the features, and their optimal values are that FVI's weights. A feature draws a
+    state x with probability proportional to H[x, k]; there the agent acts; and the next state x' draws a
+    feature with probability proportional to H[x', k']. Each half of that cycle is a step, with discount √γ.
+
+    The features must be non-negative, with the same sum B in every state, as one-hot scopes are. Rewards
+    are divided by B, which the paper takes to be 1.
+
+    With `as_printed` the model has the K features alone, with transitions N(Hᵀ) Pᵃ H. The agent must then
+    act before x is drawn, so its values fall short of the weights unless one action is best in all the
+    states that a feature covers.
     """
     model = model_of(env)
-    if model.preconditions or model.terminals:
-        raise InputError(
-            "the auxiliary MDP is defined for models without preconditions and terminal conditions"
-        )
-    features, states = make_basis(model, basis, one_hot=True), all_states(model)
+    if model.preconditions or model.terminals or model.discount == 0:
+        raise InputError("the auxiliary MDP needs a positive discount, and no preconditions or terminal conditions")
+    features, states, simulator = make_basis(model, basis, one_hot=True), all_states(model), model._simulator
+    k, n = len(features), states.shape[1]
+    size = k if as_printed else k + n
+    require_memory(32 * model.n_actions * size**2, f"an auxiliary MDP of {size:,} states")
     matrix = features.features(states.T)
     cover = matrix.sum(axis=1)
-    if (
-        matrix.min() < 0
-        or not matrix.any(axis=0).all()
-        or not np.allclose(cover, cover[0], rtol=1e-9, atol=0)
-    ):
+    if matrix.min() < 0 or not matrix.any(axis=0).all() or not np.allclose(cover, cover[0], rtol=1e-9, atol=0):
         raise InputError(
             "the basis must cover uniformly: non-negative features, none zero, with the same sum in every state"
         )
-    posterior = (matrix / matrix.sum(axis=0)).T
-    simulator = model._simulator
-
-    def rewards(action: int) -> Floats:
-        cells = simulator.cells(states, np.full(states.shape[1], action))
-        return posterior @ simulator.values.take(cells[model.n_variables :]).sum(axis=0)
-
-    tables = {
-        name: posterior @ features.backprojection(states.T, a) / cover[0]
-        for a, name in enumerate(model.actions)
-    }
+    posterior, steps = (matrix / matrix.sum(axis=0)).T, 1 if as_printed else 2
+    tables, rewards = {}, {}
+    for action, name in enumerate(model.actions):
+        earned = (
+            simulator.values.take(simulator.cells(states, np.full(n, action))[model.n_variables :]).sum(axis=0)
+            / cover[0]
+        )
+        observed = features.backprojection(states.T, action) / cover[0]
+        if as_printed:
+            tables[name], rewards[name] = posterior @ observed, posterior @ earned
+        else:
+            tables[name] = np.block([[np.zeros((k, k)), posterior], [observed, np.zeros((n, n))]])
+            rewards[name] = np.concatenate([np.zeros(k), earned / model.discount**0.5])
     return FactoredMDP(
-        variables={"feature": len(features)},
+        variables={"state": size},
         actions=model.actions,
-        transitions=[Transition("feature", ["feature"], tables[model.actions[0]], tables)],
-        rewards=[Reward(["feature"], rewards(0), {name: rewards(a) for a, name in enumerate(model.actions)})],
-        start={"feature": mean_features(features, list(model.start.values())) / cover[0]},
-        discount=model.discount,
-        horizon=model.horizon,
+        transitions=[Transition("state", ["state"], tables[model.actions[0]], tables)],
+        rewards=[Reward(["state"], rewards[model.actions[0]], rewards)],
+        start={"state": np.pad(mean_features(features, list(model.start.values())) / cover[0], (0, size - k))},
+        discount=model.discount ** (1 / steps),
+        horizon=model.horizon and steps * model.horizon,
         name="auxiliary MDP",
     )

@@ -54,23 +54,15 @@ def one_thread() -> Iterator[None]:
         _thread_cap.reset(token)
 
 
-def map_blocks(
-    function: Callable[[Item], Result], blocks: Sequence[Item], least: int = _LEAST_BLOCKS
-) -> list[Result]:
+def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item], least: int = _LEAST_BLOCKS) -> list[Result]:
     """`map`, on several threads if there are at least `least` blocks. $OMP_NUM_THREADS caps them."""
     n_threads = min(_available_threads(), len(blocks))
     if n_threads < 2 or len(blocks) < least:
         return [function(block) for block in blocks]
-    shares = [
-        blocks[len(blocks) * k // n_threads : len(blocks) * (k + 1) // n_threads] for k in range(n_threads)
-    ]
+    shares = [blocks[len(blocks) * k // n_threads : len(blocks) * (k + 1) // n_threads] for k in range(n_threads)]
     with ThreadPoolExecutor(n_threads - 1) as pool:
-        others = [
-            pool.submit(lambda share: [function(block) for block in share], share) for share in shares[1:]
-        ]
-        return [function(block) for block in shares[0]] + [
-            result for other in others for result in other.result()
-        ]
+        others = [pool.submit(lambda share: [function(block) for block in share], share) for share in shares[1:]]
+        return [function(block) for block in shares[0]] + [result for other in others for result in other.result()]
 
 
 def _available_threads() -> int:

@@ -53,9 +53,7 @@ def as_agent(candidate: Any) -> Agent:
     if isinstance(candidate, str):
         return make_agent(candidate)
     if isinstance(candidate, type):
-        raise InputError(
-            f"expected an agent, got the class {candidate.__name__}; pass {candidate.__name__}()"
-        )
+        raise InputError(f"expected an agent, got the class {candidate.__name__}; pass {candidate.__name__}()")
     if callable(getattr(candidate, "fit", None)):
         return candidate
     if callable(getattr(candidate, "plan", None)):
@@ -66,6 +64,4 @@ def as_agent(candidate: Any) -> Agent:
             f"expected an agent's name, or an object with fit, plan or predict, or a callable; got {candidate!r}"
         )
     # A Stable-Baselines3 model's network predicts alike, and travels to workers without its env and buffers.
-    return FixedAgent(
-        policy.policy if actors.is_from_baselines(policy) and hasattr(policy, "learn") else policy
-    )
+    return FixedAgent(policy.policy if actors.is_from_baselines(policy) and hasattr(policy, "learn") else policy)

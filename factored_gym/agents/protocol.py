@@ -17,7 +17,8 @@ class Agent(Protocol):
         """Use up to `steps` steps of `env`, and return a policy: anything that `evaluate` takes.
 
         For a learning curve, call `report(steps used so far, current policy)` as often as you like. It
-        evaluates only at checkpoints, and that time is not counted.
+        evaluates only at checkpoints, and that time is not counted. Neither is that of `warm_up()`, an
+        optional method that is called first.
         """
         ...
 

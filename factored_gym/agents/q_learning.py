@@ -46,11 +46,7 @@ class QLearning:
             # Q is kept relative to earning the mean reward for ever, so an untried action starts as an average one.
             mean_reward += (reward - mean_reward) / step
             target = reward - (0 if model.terminals else mean_reward)
-            if (
-                not terminated
-                and t != model.horizon
-                and (later := policy.table.get(policy.key(state, t))) is not None
-            ):
+            if not terminated and t != model.horizon and (later := policy.table.get(policy.key(state, t))) is not None:
                 target += model.discount * later[model._simulator.legal(state)].max()
             updates[key][action] += 1
             row[action] += (target - row[action]) * updates[key][action] ** -self.rate_exponent

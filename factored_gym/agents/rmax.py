@@ -21,7 +21,8 @@ class RMax:
 
     Args:
         known_after: The visits after which a row earns no bonus.
-        first_plan: Random steps before the first plan. It replans whenever its steps have doubled.
+        first_plan: Random steps before the first plan. It replans after a quarter more steps while
+            it keeps meeting unfamiliar rows, and otherwise after twice as many.
         planner: The FVI to replan with.
     """
 
@@ -39,9 +40,10 @@ class RMax:
         behaviour: Policy = RandomPolicy(structure, seed)
         (state, _), t, taken = env.reset(seed=seed), 0, 0
         experience.add_starts(state)
+        ignorance, stride = experience.ignorance(self.known_after), 0
         while True:
             batch = []
-            for _ in range(min(max(taken, self.first_plan), steps - taken)):
+            for _ in range(min(max(stride, self.first_plan), steps - taken)):
                 action = behaviour(state, t)
                 following, reward, terminated, truncated, _ = env.step(action)
                 batch.append((state, action, reward, following, terminated))
@@ -51,6 +53,8 @@ class RMax:
                     experience.add_starts(state)
             taken += len(batch)
             experience.add(*map(list, zip(*batch, strict=True)))
+            before, ignorance = ignorance, experience.ignorance(self.known_after)
+            stride = taken // 4 if before - ignorance >= 1 else taken
             model = experience.model()
             policy = planner.plan(model).policy
             report(taken, policy)
@@ -58,6 +62,4 @@ class RMax:
                 return policy
             low, high = experience.reward_range
             bonuses = experience.bonuses(self.known_after, (high - low) or abs(high) or 1.0)
-            behaviour = (
-                planner.plan(model.replace(rewards=[*model.rewards, *bonuses])).policy if bonuses else policy
-            )
+            behaviour = planner.plan(model.replace(rewards=[*model.rewards, *bonuses])).policy if bonuses else policy

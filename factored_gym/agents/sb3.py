@@ -19,10 +19,10 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "n_envs": 10,
         "train_freq": 1,
         "gradient_steps": 1,
-        "batch_size": 128,
-        "learning_rate": 5e-4,
+        "batch_size": 256,
+        "learning_rate": 2e-4,
         "learning_starts": 1000,
-        "target_update_interval": 500,
+        "target_update_interval": 1000,
         "exploration_fraction": 0.3,
     },
 }
@@ -55,6 +55,13 @@ class SB3Agent:
             {"policy": "MlpPolicy", "normalize_reward": True} | DEFAULTS[algorithm] | settings
         )
         check_keywords(self._algorithm(), self._arguments())
+
+    def warm_up(self) -> None:
+        """Loads what torch loads on first use, which takes seconds that are not the algorithm's."""
+        self._algorithm()
+        import torch
+
+        torch.optim.Adam([torch.zeros(1, requires_grad=True)])
 
     def fit(self, env: Any, steps: int, seed: int, report: Report) -> Any:
         import torch
@@ -99,9 +106,7 @@ class SB3Agent:
         return getattr(import_extra("stable_baselines3", "rl"), self.algorithm.upper())
 
     def _arguments(self) -> dict[str, Any]:
-        return {
-            key: value for key, value in self.settings.items() if key not in ("n_envs", "normalize_reward")
-        }
+        return {key: value for key, value in self.settings.items() if key not in ("n_envs", "normalize_reward")}
 
 
 class _Trained:

@@ -80,9 +80,7 @@ class Clocked(VecEnvWrapper):
         observations, rewards, done, infos = self.venv.step_wait()
         self._steps += 1
         for own in np.flatnonzero(done):
-            infos[own]["terminal_observation"] = np.append(
-                infos[own]["terminal_observation"], self._steps[own]
-            )
+            infos[own]["terminal_observation"] = np.append(infos[own]["terminal_observation"], self._steps[own])
             infos[own]["TimeLimit.truncated"] &= bool(self._steps[own] < self._horizon)
         self._steps[done] = 0
         return np.column_stack([observations, self._steps]), rewards, done, infos

@@ -44,11 +44,7 @@ def run(options: Namespace) -> int:
         print(text)
     except UnicodeEncodeError:
         print(
-            text.replace("±", "+/-")
-            .replace("≥", ">=")
-            .replace("≤", "<=")
-            .encode("ascii", "backslashreplace")
-            .decode()
+            text.replace("±", "+/-").replace("≥", ">=").replace("≤", "<=").encode("ascii", "backslashreplace").decode()
         )
     return report.code
 
@@ -88,9 +84,7 @@ def _describe(options: Namespace) -> Report:
         f"{len(model.rewards)} reward terms, {len(model.terminals)} terminal conditions, {len(model.preconditions)} preconditions",
     ]
     lines += [f"time limit: {time_limit(env)} steps"] * bool(time_limit(env))
-    lines += ["arguments: " + ", ".join(f"{name}={value!r}" for name, value in arguments.items())] * bool(
-        arguments
-    )
+    lines += ["arguments: " + ", ".join(f"{name}={value!r}" for name, value in arguments.items())] * bool(arguments)
     if options.save:
         model.save(options.save)
         lines.append(f"saved the model to {options.save}")
@@ -128,9 +122,7 @@ def _plan(options: Namespace) -> Report:
     policies = {plan.planner: plan.policy} | {
         name: build(_source(env, model)) for name, build in baselines(env).items()
     }
-    results = {
-        name: evaluate(policy, env, options.episodes, options.seed) for name, policy in policies.items()
-    }
+    results = {name: evaluate(policy, env, options.episodes, options.seed) for name, policy in policies.items()}
     facts = [
         "planner",
         "method",
@@ -206,9 +198,7 @@ def _compare(options: Namespace) -> Report:
             else gym.wrappers.TimeLimit(FactoredEnv(model), time_limit(env) or 0)
         )
     names = (
-        default_agents(env)
-        if options.agents is None
-        else [name.strip().lower() for name in options.agents.split(",")]
+        default_agents(env) if options.agents is None else [name.strip().lower() for name in options.agents.split(",")]
     )
     settings: dict[str, dict[str, Any]] = as_settings([(name, {}) for name in names], "--agents")
     for key, value in as_settings(options.option, "--option").items():
@@ -241,17 +231,12 @@ def _source(env: Any, model: FactoredMDP) -> Any:
 
 
 def _about(model: FactoredMDP) -> dict[str, Any]:
-    facts = {
-        name: getattr(model, name) for name in ("name", "n_variables", "n_actions", "discount", "horizon")
-    }
+    facts = {name: getattr(model, name) for name in ("name", "n_variables", "n_actions", "discount", "horizon")}
     return facts | {"states": format_count(model.n_states)}
 
 
 def _outcome(result: Evaluation) -> dict[str, Any]:
-    facts = {
-        name: getattr(result, name)
-        for name in ("mean", "stderr", "confidence_interval", "episodes", "discount")
-    }
+    facts = {name: getattr(result, name) for name in ("mean", "stderr", "confidence_interval", "episodes", "discount")}
     return facts | {
         "undiscounted_mean": result.undiscounted.mean,
         "undiscounted_stderr": result.undiscounted.stderr,
@@ -263,8 +248,7 @@ def _returns_table(results: dict[str, Evaluation]) -> str:
         "policy": list(results),
         "return ± s.e.": [str(own.discounted) for own in results.values()],
         "95% interval": [
-            "[{:.5g}, {:.5g}]".format(*own.confidence_interval) if own.episodes > 1 else ""
-            for own in results.values()
+            "[{:.5g}, {:.5g}]".format(*own.confidence_interval) if own.episodes > 1 else "" for own in results.values()
         ],
         "undiscounted": [str(own.undiscounted) for own in results.values()],
         "episodes": [f"{own.episodes:,}" for own in results.values()],

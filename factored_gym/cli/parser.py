@@ -91,13 +91,9 @@ def build_parser() -> argparse.ArgumentParser:
     describe.add_argument("--save", metavar="FILE", help="write the model as JSON")
 
     plan = command("plan", "Plan, roll the policy out beside the baselines, and print the result.")
-    plan.add_argument(
-        "--planner", type=str.lower, choices=["fvi", "alp", "exact"], default="fvi", help="default: fvi"
-    )
+    plan.add_argument("--planner", type=str.lower, choices=["fvi", "alp", "exact"], default="fvi", help="default: fvi")
     plan.add_argument("--option", help="an argument of the planner; may be repeated", **pairs)
-    plan.add_argument(
-        "--certify", action="store_true", help="also bound how far from optimal the policy can be"
-    )
+    plan.add_argument("--certify", action="store_true", help="also bound how far from optimal the policy can be")
     plan.add_argument("--save", metavar="FILE", help="write the plan (.npz)")
     plan.add_argument("--plot", metavar="FILE", help="write a picture (.png, .pdf or .svg)")
 
@@ -115,13 +111,9 @@ def build_parser() -> argparse.ArgumentParser:
     compare.add_argument(
         "--option", help="an agent's setting; may be repeated", **pairs | {"metavar": "AGENT.NAME=VALUE"}
     )
-    compare.add_argument(
-        "--steps", type=int, default=100_000, help="env steps for each learner (default: 100000)"
-    )
+    compare.add_argument("--steps", type=int, default=100_000, help="env steps for each learner (default: 100000)")
     compare.add_argument("--seeds", type=int, default=5, help="training seeds (default: 5)")
-    compare.add_argument(
-        "--checkpoints", type=int, default=10, help="points on each learning curve (default: 10)"
-    )
+    compare.add_argument("--checkpoints", type=int, default=10, help="points on each learning curve (default: 10)")
     compare.add_argument("--out", metavar="FOLDER", help="save runs, tables and plots here; a rerun resumes")
     compare.add_argument("--jobs", type=int, default=1, help="local processes (default: 1)")
     compare.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")

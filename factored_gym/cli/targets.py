@@ -25,9 +25,7 @@ def open_target(options: Namespace, fallback: FactoredMDP | None = None) -> tupl
         return _around(from_rddl(*options.rddl, **limits), settings)
     if target is None:
         if fallback is None:
-            raise InputError(
-                "name an env id or a model file, or use --rddl; `factored-gym list` shows the tasks"
-            )
+            raise InputError("name an env id or a model file, or use --rddl; `factored-gym list` shows the tasks")
         return _around(fallback, settings)
     if Path(target).is_file() or Path(target).suffix:
         from factored_gym.model_file import load_model
@@ -72,9 +70,7 @@ def _foreign(env_id: str, settings: dict[str, Any], fallback: FactoredMDP | None
             )
         return env, model_of(env)
     if not hasattr(env.unwrapped, "P"):
-        raise InputError(
-            f"{env_id} has no factored model and no transition table; `factored-gym list` shows the tasks"
-        )
+        raise InputError(f"{env_id} has no factored model and no transition table; `factored-gym list` shows the tasks")
     if not objective and fallback is not None:
         objective = {"discount": fallback.discount, "horizon": fallback.horizon}
     if not objective:

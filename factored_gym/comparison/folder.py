@@ -63,9 +63,7 @@ class Folder:
         if record.exists():
             (earlier,) = read_document(record, "comparison settings", "settings")
             if difference := _first_difference(earlier, json.loads(json.dumps(settings)), ""):
-                raise InputError(
-                    f"{path} holds a comparison with other settings ({difference}); choose another folder"
-                )
+                raise InputError(f"{path} holds a comparison with other settings ({difference}); choose another folder")
         else:
             if taken := [name for name in OUTPUTS if (self.path / name).exists()]:
                 raise InputError(
@@ -92,11 +90,7 @@ class Folder:
     def _path_of(self, agent: str, seed: int) -> Path:
         # Agents' names are the user's, and need not be fit for a file name.
         names = sorted(self._settings["agents"])
-        return (
-            self.path
-            / "runs"
-            / (f"agent{names.index(agent)}-seed{seed}.json" if agent in names else "optimal.json")
-        )
+        return self.path / "runs" / (f"agent{names.index(agent)}-seed{seed}.json" if agent in names else "optimal.json")
 
 
 def _first_difference(earlier: Any, now: Any, where: str) -> str | None:
@@ -105,8 +99,6 @@ def _first_difference(earlier: Any, now: Any, where: str) -> str | None:
     if earlier.keys() != now.keys():
         return f"{where or 'the settings'} had {list(earlier)}, and now {list(now)}"
     return next(
-        filter(
-            None, (_first_difference(earlier[key], now[key], f"{where}.{key}".lstrip(".")) for key in now)
-        ),
+        filter(None, (_first_difference(earlier[key], now[key], f"{where}.{key}".lstrip(".")) for key in now)),
         None,
     )

@@ -22,9 +22,7 @@ _DEEPEST = 8
 def describe_env(env: Any) -> dict[str, Any]:
     wrappers, layer = [], env
     while isinstance(layer, gym.Wrapper):
-        if not isinstance(
-            layer, gym.wrappers.TimeLimit | gym.wrappers.OrderEnforcing | gym.wrappers.PassiveEnvChecker
-        ):
+        if not isinstance(layer, gym.wrappers.TimeLimit | gym.wrappers.OrderEnforcing | gym.wrappers.PassiveEnvChecker):
             wrappers.append(
                 {"type": type(layer).__name__, "arguments": describe(getattr(layer, "_saved_kwargs", None))}
             )

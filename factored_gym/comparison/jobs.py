@@ -82,6 +82,7 @@ class Job:
 
         # Training seeds have 31 bits and a stream of their own; evaluation episodes have 63.
         seed = int(np.random.SeedSequence([self.master_seed, self.seed, 1]).generate_state(1)[0] >> 1)
+        getattr(agent, "warm_up", lambda: None)()
         started = time.perf_counter()
         policy = agent.fit(env, self.steps, seed, report)
         seconds, steps = time.perf_counter() - started - paused, max(env.steps, reported)
@@ -89,9 +90,7 @@ class Job:
         if not np.isfinite(result.returns).all():
             raise InputError("the env returned a reward that is not finite")
         curve.append([steps, seconds, result.mean])
-        return Run(
-            self.name, self.seed, steps, seconds, result.returns.tolist(), result.undiscounted.mean, curve
-        )
+        return Run(self.name, self.seed, steps, seconds, result.returns.tolist(), result.undiscounted.mean, curve)
 
     def _evaluate(self, policy: Any) -> Evaluation:
         return evaluate(policy, copy.deepcopy(self.env), self.episodes, self.master_seed, progress=False)

@@ -77,13 +77,7 @@ class Comparison:
 
         def interval(row: dict[str, Any], prefix: str) -> str:
             low, high = row[f"{prefix}low"], row[f"{prefix}high"]
-            return (
-                ""
-                if low is None
-                else f"[{low:.2f}, {high:.2f}]"
-                if abs(high) > 1
-                else f"[{low:.3g}, {high:.3g}]"
-            )
+            return "" if low is None else f"[{low:.2f}, {high:.2f}]" if abs(high) > 1 else f"[{low:.3g}, {high:.3g}]"
 
         def number(value: float | None) -> str:
             return "" if value is None else f"{value:.2f}" if abs(value) > 1 else f"{value:.3g}"
@@ -94,20 +88,14 @@ class Comparison:
             "95% over seeds": [interval(row, "") for row in rows],
             f"minus {rows[0]['agent']}" if rows else "": [number(row["difference"]) for row in rows],
             "95% paired": [interval(row, "difference_") for row in rows],
-            "of optimal": [
-                "" if row["share_of_optimal"] is None else f"{row['share_of_optimal']:.1%}" for row in rows
-            ],
-            "below optimal": [
-                number(row["below_optimal"]) if row["share_of_optimal"] is None else "" for row in rows
-            ],
+            "of optimal": ["" if row["share_of_optimal"] is None else f"{row['share_of_optimal']:.1%}" for row in rows],
+            "below optimal": [number(row["below_optimal"]) if row["share_of_optimal"] is None else "" for row in rows],
             "seeds": [str(row["seeds"]) for row in rows],
             "steps": [f"{row['steps']:,.0f}" for row in rows],
             "seconds": [f"{row['seconds']:.2f}" for row in rows],
         }
         lines = [format_table({name: cells for name, cells in columns.items() if any(cells)})] if rows else []
-        return "\n".join(
-            lines + [f"{run.agent}, seed {run.seed}, FAILED: {run.error}" for run in self.failures]
-        )
+        return "\n".join(lines + [f"{run.agent}, seed {run.seed}, FAILED: {run.error}" for run in self.failures])
 
     def save(self, folder: PathLike) -> None:
         """Write results.json, which `load_comparison` reads, and summary.csv, runs.csv and curves.csv."""
@@ -115,9 +103,7 @@ class Comparison:
         path.mkdir(parents=True, exist_ok=True)
         content = {"settings": self.settings, "versions": self.versions, "summary": self.summary()}
         runs = [asdict(run) for run in (*self.runs, *([self.optimal] if self.optimal else []))]
-        write_document(
-            path / "results.json", "comparison", content | {"has_optimal": bool(self.optimal), "runs": runs}
-        )
+        write_document(path / "results.json", "comparison", content | {"has_optimal": bool(self.optimal), "runs": runs})
         context = {
             "env": self.settings["env"]["name"],
             "episodes": self.settings["episodes"],
@@ -159,9 +145,7 @@ class Comparison:
         runs, score, first = self.finished(agent), self.score(agent), self.agents[0]
         shares_seeds = {run.seed for run in runs} & {run.seed for run in self.finished(first)}
         difference = (
-            self.difference(agent, first)
-            if shares_seeds and agent != first
-            else Estimate(math.nan, math.nan, 1)
+            self.difference(agent, first) if shares_seeds and agent != first else Estimate(math.nan, math.nan, 1)
         )
         best = float(np.mean(self.optimal.returns)) if self.optimal else math.nan
         row = {
@@ -177,10 +161,7 @@ class Comparison:
             "steps": float(np.mean([run.steps for run in runs])),
             "seconds": float(np.mean([run.seconds for run in runs])),
         }
-        return {
-            key: None if isinstance(value, float) and math.isnan(value) else value
-            for key, value in row.items()
-        }
+        return {key: None if isinstance(value, float) and math.isnan(value) else value for key, value in row.items()}
 
 
 def load_comparison(path: PathLike) -> Comparison:

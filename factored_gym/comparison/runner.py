@@ -92,9 +92,7 @@ def compare(
     if model.n_states <= _SOLVED_EXACTLY_UP_TO and plain_model(env) is not None:
         wanted.insert(0, Job(_OPTIMAL, PlannerAgent(Exact()), env, 0, **budget))
 
-    runs = {
-        (job.name, job.seed): run for job in wanted if folder and (run := folder.load(job.name, job.seed))
-    }
+    runs = {(job.name, job.seed): run for job in wanted if folder and (run := folder.load(job.name, job.seed))}
     waiting = [job for job in wanted if (job.name, job.seed) not in runs]
     finishing = _dispatch(waiting, jobs, scheduler, executor, progress)
     with progress_bar("comparing", len(waiting), "run", progress) as bar, contextlib.closing(finishing):
@@ -106,9 +104,7 @@ def compare(
 
     optimal = runs.get((_OPTIMAL, 0))
     ordered = tuple(runs[name, own] for name in named for own in seed_list)
-    comparison = Comparison(
-        settings, _versions(), ordered, optimal if optimal and optimal.error is None else None
-    )
+    comparison = Comparison(settings, _versions(), ordered, optimal if optimal and optimal.error is None else None)
     if folder:
         _write(comparison, folder)
     if failures := comparison.failures:
@@ -138,9 +134,7 @@ def _dispatch(
 def _write(comparison: Comparison, folder: Folder) -> None:
     comparison.save(folder.path)
     if importlib.util.find_spec("matplotlib") is None:
-        warnings.warn(
-            "no plots without the 'plot' extra: pip install \".[plot]\", then run this again", stacklevel=3
-        )
+        warnings.warn("no plots without the 'plot' extra: pip install \".[plot]\", then run this again", stacklevel=3)
     elif comparison.agents:
         comparison.plot(folder.path / "curves_steps.png", "steps")
         comparison.plot(folder.path / "curves_time.png", "seconds")
@@ -150,17 +144,13 @@ def _named(agents: Any) -> dict[str, Agent]:
     if isinstance(agents, str):
         agents = [name.strip() for name in agents.split(",")]
     if not isinstance(agents, Mapping | Sequence) or not agents:
-        raise InputError(
-            f"agents must be a non-empty list, or a mapping from labels to agents; got {agents!r}"
-        )
+        raise InputError(f"agents must be a non-empty list, or a mapping from labels to agents; got {agents!r}")
     pairs = agents.items() if isinstance(agents, Mapping) else [(_label(agent), agent) for agent in agents]
     named: dict[str, Agent] = {}
     for name, agent in pairs:
         built = as_agent(agent)
         if not isinstance(name, str) or not name or name in named:
-            raise InputError(
-                f"agents need distinct, non-empty labels, but got {name!r}; pass a mapping to choose them"
-            )
+            raise InputError(f"agents need distinct, non-empty labels, but got {name!r}; pass a mapping to choose them")
         named[name] = built
     return named
 

@@ -44,14 +44,9 @@ class RDDLAgent(BaseAgent):
                 f"the plan was made for another RDDL instance (or the env is vectorized): "
                 f"the two disagree on {listing(strangers, 3)}"
             )
-        pairs = zip(
-            (state[fluent] for fluent in self._fluents), self.policy.model.variables.values(), strict=True
-        )
+        pairs = zip((state[fluent] for fluent in self._fluents), self.policy.model.variables.values(), strict=True)
         return np.array(
-            [
-                names.index(value.lstrip("@")) if isinstance(value, str) else int(value)
-                for value, names in pairs
-            ]
+            [names.index(value.lstrip("@")) if isinstance(value, str) else int(value) for value, names in pairs]
         )
 
     def action_fluents(self, action: int) -> dict[str, Any]:

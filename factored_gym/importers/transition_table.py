@@ -34,9 +34,7 @@ def from_gymnasium(
     if not all(isinstance(space, gym.spaces.Discrete) and space.start == 0 for space in spaces):
         raise InputError(f"expected Discrete observations and actions that start at 0, got {spaces}")
     if getattr(core, "fickle_passenger", False):
-        raise ModelError(
-            "a fickle passenger changes destination outside the table P, so P is not this env's model"
-        )
+        raise ModelError("a fickle passenger changes destination outside the table P, so P is not this env's model")
     n, n_actions = int(core.observation_space.n), int(core.action_space.n)
     require_memory((8 + BYTES_PER_CELL) * n_actions * (n + 1) ** 2, f"the tables of {n:,} states")
     tables, rewards = np.zeros((n_actions, n + 1, n + 1)), np.zeros((n_actions, n + 1))
@@ -60,9 +58,7 @@ def from_gymnasium(
     return FactoredMDP(
         variables={"state": n + 1},
         actions=actions,
-        transitions=[
-            Transition("state", ["state"], tables[0], dict(zip(actions[1:], tables[1:], strict=True)))
-        ],
+        transitions=[Transition("state", ["state"], tables[0], dict(zip(actions[1:], tables[1:], strict=True)))],
         rewards=[Reward(["state"], rewards[0], dict(zip(actions[1:], rewards[1:], strict=True)))],
         start={"state": np.append(start, 0) if np.ndim(start) == 1 else start},
         discount=discount,

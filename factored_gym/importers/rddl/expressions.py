@@ -124,9 +124,7 @@ class Algebra:
         if key not in self._nodes:
             inner = [operand for operand in operands if isinstance(operand, Node)]
             sets = [
-                frozenset([label] if op == kind else []).union(
-                    *(getattr(operand, field) for operand in inner)
-                )
+                frozenset([label] if op == kind else []).union(*(getattr(operand, field) for operand in inner))
                 for kind, field in [("state", "states"), ("action", "actions"), ("draw", "draws")]
             ]
             self.spend(sum(map(len, sets)) // 50)
@@ -188,9 +186,7 @@ class Algebra:
 
     def _accumulate(self, op: str, operands: Iterable[Expression]) -> Expression:
         flat = [
-            part
-            for own in operands
-            for part in (own.operands if isinstance(own, Node) and own.op == op else [own])
+            part for own in operands for part in (own.operands if isinstance(own, Node) and own.op == op else [own])
         ]
         nodes, numbers = (
             [part for part in flat if isinstance(part, Node)],

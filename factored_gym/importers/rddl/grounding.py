@@ -86,9 +86,7 @@ class Grounder:
             return self._random(op, parts, bindings)
         if kind == "control":
             return self._branch(op, parts, bindings)
-        if kind not in ("arithmetic", "boolean", "relational", "func") or (
-            kind == "func" and op not in OPERATIONS
-        ):
+        if kind not in ("arithmetic", "boolean", "relational", "func") or (kind == "func" and op not in OPERATIONS):
             raise ModelError(f"{algebra.subject} uses {op} ({kind}), which cannot be imported")
         operands = (self._ground(part, bindings) for part in parts)
         if op in ("^", "&", "|"):
@@ -106,15 +104,12 @@ class Grounder:
             if isinstance(argument, Node):
                 size = len(self._objects(self._lifted.variable_params[base][place]))
                 options = [
-                    self._read(base, (*arguments[:place], value, *arguments[place + 1 :]))
-                    for value in range(size)
+                    self._read(base, (*arguments[:place], value, *arguments[place + 1 :])) for value in range(size)
                 ]
                 return self._select(argument, list(enumerate(options)), options.pop())
         return self.fluent(base, arguments)
 
-    def _select(
-        self, selector: Expression, cases: list[tuple[Any, Expression]], otherwise: Expression
-    ) -> Expression:
+    def _select(self, selector: Expression, cases: list[tuple[Any, Expression]], otherwise: Expression) -> Expression:
         for value, result in reversed(cases):
             otherwise = self.algebra.make("if", self.algebra.make("==", selector, value), result, otherwise)
         return otherwise
@@ -126,9 +121,7 @@ class Grounder:
                 return self._ground(parts[1 if selector else 2], bindings)
             return self.algebra.make("if", selector, *(self._ground(part, bindings) for part in parts[1:]))
         cases = [
-            (self._ground(own[0], bindings), self._ground(own[1], bindings))
-            for tag, own in parts[1:]
-            if tag == "case"
+            (self._ground(own[0], bindings), self._ground(own[1], bindings)) for tag, own in parts[1:] if tag == "case"
         ]
         defaults = [self._ground(own, bindings) for tag, own in parts[1:] if tag == "default"]
         return self._select(selector, cases, defaults[0] if defaults else cases[-1][1])
@@ -191,8 +184,6 @@ class Grounder:
             for arguments, value in self._entries(base, values):
                 key = self._lifted.ground_var(base, self._spelt(base, arguments))
                 fluents.append(
-                    Fluent(
-                        base, arguments, self._name(base, arguments), key, names, kind == "bool", int(value)
-                    )
+                    Fluent(base, arguments, self._name(base, arguments), key, names, kind == "bool", int(value))
                 )
         return fluents

@@ -26,17 +26,13 @@ def locate(domain: PathLike, instance: PathLike | int | None) -> list[Path]:
     with contextlib.redirect_stdout(io.StringIO()):
         repository = import_extra("rddlrepository", "rddl").RDDLRepoManager()
     if domain not in repository.list_problems():
-        raise InputError(
-            f"no such file, and {unknown('rddlrepository problem', domain, repository.list_problems())}"
-        )
+        raise InputError(f"no such file, and {unknown('rddlrepository problem', domain, repository.list_problems())}")
     problem = repository.get_problem(domain)
     if str(instance) in problem.list_instances():
         return [Path(problem.get_domain()), Path(problem.get_instance(str(instance)))]
     if Path(str(instance)).is_file():
         return [Path(problem.get_domain()), Path(str(instance))]
-    raise InputError(
-        f"{domain}: {unknown('instance', instance, sorted(problem.list_instances()))}, or a file"
-    )
+    raise InputError(f"{domain}: {unknown('instance', instance, sorted(problem.list_instances()))}, or a file")
 
 
 def parse(paths: list[Path]) -> Any:

@@ -37,14 +37,7 @@ class Evaluator:
         return table
 
     def expectation(self) -> Floats:
-        outcomes = self._outcomes(self._expression)
-        if any(np.any(chance < -1e-12) for chance, _ in outcomes) or not np.allclose(
-            sum(own for own, _ in outcomes), 1
-        ):
-            raise ModelError(
-                f"{self._algebra.subject}: a draw's probabilities are negative or do not sum to 1"
-            )
-        return np.zeros(self._shape) + sum(_weighted(chance, value) for chance, value in outcomes)
+        return np.zeros(self._shape) + sum(_weighted(*pair) for pair in self._outcomes(self._expression))
 
     def _outcomes(self, node: Expression) -> Outcomes:
         if not isinstance(node, Node):
@@ -63,9 +56,10 @@ class Evaluator:
             return self._conditioned(node, _innermost_draw(node, min(shared)))
         parts = [self._outcomes(operand) for operand in node.operands]
         if node.op == "draw":
-            return [
-                (sum(_weighted(*pair) for pair in part), float(index)) for index, part in enumerate(parts)
-            ]
+            chances = [sum(_weighted(*pair) for pair in part) for part in parts]
+            valid = np.isclose(sum(chances), 1) & (np.min(np.broadcast_arrays(*chances), axis=0) > -1e-12)
+            # NaN survives every later sum, so the fault shows unless it lies on a branch that is not taken.
+            return [(np.where(valid, chance, np.nan), float(index)) for index, chance in enumerate(chances)]
         if node.op == "if":
             true = sum(chance * (value != 0) for chance, value in parts[0])
             false = sum(chance * (value == 0) for chance, value in parts[0])
@@ -96,9 +90,7 @@ class Evaluator:
         return [
             (_weighted(weight, chance), value)
             for weight, drawn in self._outcomes(draw)
-            for chance, value in self._outcomes(
-                self._algebra.substitute(node, "draws", {draw.label: float(drawn)})
-            )
+            for chance, value in self._outcomes(self._algebra.substitute(node, "draws", {draw.label: float(drawn)}))
         ]
 
 

@@ -59,17 +59,13 @@ class _Translation:
         self._grounder = grounder = Grounder(lifted)
         self._algebra, self._sizes = grounder.algebra, [len(fluent.values) for fluent in grounder.states]
         trees = [*lifted.preconditions, *lifted.ast.domain.constraints]
-        clauses = [
-            clause for tree in trees for clause in _parts(grounder.ground(tree, "a constraint"), "and")
-        ]
+        clauses = [clause for tree in trees for clause in _parts(grounder.ground(tree, "a constraint"), "and")]
         if not all(isinstance(clause, Node) or clause for clause in clauses):
             raise ModelError("the instance's non-fluents break one of the domain's constraints")
         # A clause on the state alone is an invariant: it describes the problem and forbids no action.
         self._constraints = [clause for clause in clauses if isinstance(clause, Node) and clause.actions]
         self._use(
-            joint_actions(
-                grounder.actions, lifted.max_allowed_actions, self._constraints, max_actions, self._algebra
-            )
+            joint_actions(grounder.actions, lifted.max_allowed_actions, self._constraints, max_actions, self._algebra)
         )
         banned = {
             action
@@ -94,9 +90,7 @@ class _Translation:
         rewards = [self._variants(term, "a term of the reward") for term in terms]
         guards = [self._variants(clause, "a constraint") for clause in self._constraints]
         endings = [
-            part
-            for tree in lifted.terminations
-            for part in _parts(grounder.ground(tree, "a termination"), "or")
+            part for tree in lifted.terminations for part in _parts(grounder.ground(tree, "a termination"), "or")
         ]
         for ending in endings:
             self._reserve(ending, "a termination", 1)
@@ -111,9 +105,7 @@ class _Translation:
             variables={fluent.name: fluent.values for fluent in grounder.states},
             actions=self._names,
             transitions=[
-                Transition(
-                    fluent.name, *self._factor(transitions[fluent.name], fluent.name, len(fluent.values))
-                )
+                Transition(fluent.name, *self._factor(transitions[fluent.name], fluent.name, len(fluent.values)))
                 for fluent in grounder.states
             ],
             rewards=[Reward(*self._factor(variants, "the reward", None)) for variants in rewards],
@@ -122,9 +114,7 @@ class _Translation:
             horizon=lifted.horizon,
             terminals=[Terminal(*self._condition(ending, "a termination")) for ending in endings if ending],
             preconditions=[
-                Precondition(
-                    [self._names[action] for action in actions], *self._condition(variant, "a constraint")
-                )
+                Precondition([self._names[action] for action in actions], *self._condition(variant, "a constraint"))
                 for variants in guards
                 for variant, actions in variants.items()
                 if isinstance(variant, Node) and actions
@@ -156,10 +146,7 @@ class _Translation:
 
     def _assignment(self, action: JointAction) -> dict[str, Any]:
         fluents = self._grounder.actions
-        return {
-            fluents[number].key: bool(value) if fluents[number].is_boolean else value
-            for number, value in action
-        }
+        return {fluents[number].key: bool(value) if fluents[number].is_boolean else value for number, value in action}
 
     def _variants(self, expression: Expression, subject: str, width: int = 1) -> Variants:
         self._algebra.subject = subject
@@ -169,9 +156,9 @@ class _Translation:
             (): [number for number in range(len(self._actions)) if number not in users]
         }
         for number in sorted(users):
-            groups.setdefault(
-                tuple(setting for setting in self._actions[number] if setting[0] in read), []
-            ).append(number)
+            groups.setdefault(tuple(setting for setting in self._actions[number] if setting[0] in read), []).append(
+                number
+            )
         self._algebra.spend((len(self._actions) + len(groups) * len(read)) // 30)
         defaults = {fluent: self._grounder.actions[fluent].initial for fluent in read}
         variants: Variants = {}
@@ -241,6 +228,10 @@ class _Translation:
         self._algebra.subject = subject
         evaluator, scope = Evaluator(expression, self._sizes, self._algebra), list(states_of(expression))
         table = evaluator.expectation() if n_values is None else evaluator.distribution(n_values)
+        if not np.isfinite(table).all():
+            row = zip((self._grounder.states[own] for own in scope), np.argwhere(~np.isfinite(table))[0], strict=False)
+            where = ", ".join(f"{fluent.name}={fluent.values[value]}" for fluent, value in row) or "any state"
+            raise ModelError(f"{subject} has an invalid probability or divides by zero, in {where}")
         for axis in reversed(range(len(scope))):
             if np.all(table == table.take([0], axis)):
                 table = table.take(0, axis)

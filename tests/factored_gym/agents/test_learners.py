@@ -1,0 +1,49 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import factored_gym as fg
+from factored_gym.agents import QLearning, RMax
+from factored_gym.agents.protocol import StepCounter
+from factored_gym.planners import Exact
+from tests.brute_force import random_case
+from tests.examples import SYSADMIN_OPTIMAL
+
+
+def ignore(steps, policy):
+    pass
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_rmax_reaches_98_percent_of_optimal_on_the_ring_within_10000_steps(seed):
+    env = StepCounter(gym.make("factored_gym/SysAdminRing-v0"))
+    policy = RMax().fit(env, 10_000, seed, ignore)
+    assert env.steps == 10_000
+    assert Exact().evaluate(policy, env).start_value >= 0.98 * SYSADMIN_OPTIMAL["classic", "ring", 10][0]
+
+
+def test_optimism_opens_a_lock_that_random_actions_never_would():
+    n = 16  # one wrong step of 15 leads back to the start
+    forward = np.eye(n)[np.minimum(np.arange(n) + 1, n - 1)]
+    lock = fg.FactoredMDP(
+        {"x": n},
+        ["back", "on"],
+        [fg.Transition("x", ["x"], np.eye(n)[[0] * n], {"on": forward})],
+        [fg.Reward(["x"], np.eye(n)[-1])],
+        {"x": 0},
+        0.95,
+    )
+    policy = RMax(first_plan=10).fit(gym.wrappers.TimeLimit(fg.FactoredEnv(lock), 40), 3000, 0, ignore)
+    assert policy(np.arange(n)[:, None]).tolist() == [1] * n
+
+
+@pytest.mark.parametrize("agent", [QLearning(), RMax()], ids=["qlearning", "rmax"])
+@pytest.mark.parametrize("seed", [0, 2, 5])
+def test_learners_come_close_to_optimal_on_random_models(agent, seed):
+    model, flat = random_case(seed, n_variables=3)
+    policy = agent.fit(gym.wrappers.TimeLimit(fg.FactoredEnv(model, strict=True), 30), 15_000, seed, ignore)
+    best, random = (
+        flat.start @ flat.optimal_values(),
+        Exact().evaluate(fg.RandomPolicy(model), model).start_value,
+    )
+    assert flat.start @ flat.policy_values(policy(flat.states)) >= random + 0.9 * (best - random)

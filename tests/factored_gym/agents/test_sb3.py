@@ -1,0 +1,79 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3 import PPO
+from stable_baselines3.common.env_checker import check_env
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
+
+import factored_gym as fg
+from factored_gym.agents import SB3Agent, make_sb3_vec_env
+from factored_gym.planners import Exact
+from factored_gym.registration import TASKS
+from tests.examples import coin_flips, pump
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("task", TASKS)
+def test_tasks_and_policies_work_with_stable_baselines3s_tools(task):
+    env = gym.make(f"factored_gym/{task}", max_episode_steps=20)
+    check_env(env)
+    policy, envs = (
+        fg.heuristic_policy(env),
+        make_vec_env(f"factored_gym/{task}", 4, seed=0, env_kwargs={"max_episode_steps": 20}),
+    )
+    mean, spread = evaluate_policy(policy, envs, 40)
+    assert mean == pytest.approx(fg.evaluate(policy, env).undiscounted.mean, abs=4.5 * spread / 40**0.5)
+
+
+def test_evaluate_policy_runs_plans_with_a_horizon_and_for_discrete_observations():
+    plan = Exact().plan(pump(horizon=6, discount=1))
+    mean, spread = evaluate_policy(plan.policy, make_vec_env(lambda: fg.FactoredEnv(plan.model), 5, seed=0), 500)
+    assert mean == pytest.approx(plan.start_value, abs=4 * spread / 500**0.5)
+    cliff = gym.make("CliffWalking-v1")
+    assert evaluate_policy(Exact().plan(fg.from_gymnasium(cliff, 0.99)).policy, Monitor(cliff), 2) == (-13, 0)
+
+
+def test_the_batched_vec_env_resets_at_once_and_tells_truncation_from_termination():
+    envs = make_sb3_vec_env(gym.wrappers.TimeLimit(fg.FactoredEnv(coin_flips()), 1), 50)
+    envs.seed(0)
+    envs.reset()
+    for _ in range(2):
+        observations, rewards, done, infos = envs.step(np.zeros(50, dtype=int))
+        assert (observations.any(), rewards.min(), done.all()) == (False, 1, True)
+        assert {(int(info["terminal_observation"][0]), info["TimeLimit.truncated"]) for info in infos} == {
+            (0, True),
+            (1, False),
+        }
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "a2c", "dqn"])
+def test_real_agents_learn_with_the_models_discount_and_budget(algorithm):
+    env, reports = gym.make("factored_gym/SysAdminRing-v0", n_machines=3, discount=0.8), []
+    policy = SB3Agent(algorithm).fit(env, 6000, 0, lambda steps, policy: reports.append(steps))
+    assert (policy.learner.gamma, max(reports)) == (0.8, 6000)
+    random = Exact().evaluate(fg.RandomPolicy(env), env).start_value
+    assert Exact().evaluate(policy, env).start_value > random + 0.3 * (Exact().plan(env).start_value - random)
+
+
+def test_with_a_horizon_the_learner_sees_the_step_and_wrappers_apply():
+    model = pump(rewards=[fg.Reward([], 0, {"repair": 1})], horizon=3)
+    reversed_env = gym.wrappers.TransformReward(fg.FactoredEnv(model), lambda reward: -reward)
+    policy = SB3Agent("ppo", n_envs=2).fit(reversed_env, 1000, 0, lambda steps, policy: None)
+    assert policy.learner.observation_space.nvec.tolist() == [2, 3, 4]
+    assert fg.evaluate(policy, reversed_env, 20).mean == 0
+
+
+def test_a_trained_model_joins_a_comparison(tmp_path):
+    env = gym.make("factored_gym/CoffeeRobot-v0")
+    trained = PPO("MlpPolicy", env, n_steps=64, seed=0).learn(64)
+    result = fg.compare(env, {"mine": trained}, seeds=1, episodes=20, out=tmp_path)
+    assert result.returns("mine")[0].tolist() == fg.evaluate(trained, env, 20).returns.tolist()
+    with pytest.raises(fg.InputError, match="other settings.*weights"):
+        fg.compare(env, {"mine": trained.learn(64)}, seeds=1, episodes=20, out=tmp_path)
+
+
+def test_a_misspelt_setting_is_refused():
+    with pytest.raises(fg.InputError, match="did you mean 'learning_rate'"):
+        SB3Agent("ppo", lerning_rate=0.1)

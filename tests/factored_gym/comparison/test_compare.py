@@ -1,0 +1,189 @@
+import csv
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import stats
+
+import factored_gym as fg
+from factored_gym.agents import catalogue
+from factored_gym.comparison.jobs import Run
+from tests.examples import DATA, pump
+
+SMALL = {"steps": 400, "seeds": 2, "episodes": 30, "checkpoints": 2}
+
+
+def ring():
+    return gym.make("factored_gym/SysAdminRing-v0", n_machines=4)
+
+
+def returns(comparison):
+    return [(run.agent, run.seed, run.returns, [point[2] for point in run.curve]) for run in comparison.runs]
+
+
+def test_every_way_of_running_gives_the_same_returns():
+    from distributed import LocalCluster
+
+    agents = {name: name for name in ("fvi", "rmax", "qlearning", "a2c", "random")} | {"own": lambda observation: 1}
+    serial = fg.compare(ring(), agents, **SMALL)
+    assert not serial.failures
+    assert serial.returns("qlearning")[0].tolist() != serial.returns("qlearning")[1].tolist()
+    assert returns(fg.compare(ring(), agents, jobs=2, **SMALL)) == returns(serial)
+    with ThreadPoolExecutor(3) as threads:
+        assert returns(fg.compare(ring(), agents, executor=threads, **SMALL)) == returns(serial)
+    with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
+        assert returns(fg.compare(ring(), agents, scheduler=cluster.scheduler_address, **SMALL)) == returns(serial)
+
+
+@pytest.mark.parametrize("agent", ["random", "qlearning"])
+def test_a_policy_compared_with_itself_differs_by_exactly_zero(agent):
+    difference = fg.compare(ring(), {"a": agent, "b": agent}, **SMALL).difference("a", "b")
+    assert (difference.mean, difference.interval()) == (0, (0, 0))
+
+
+def test_a_users_agent_joins_and_its_steps_are_counted():
+    class Idler:
+        def fit(self, env, steps, seed, report):
+            env.reset(seed=seed)
+            for step in range(1, 151):
+                env.step(0)
+                report(step, lambda observation: 0)
+            return lambda observation: 1
+
+    result = fg.compare(ring(), [Idler(), "exact"], **SMALL)
+    run = result.finished("Idler")[0]
+    assert run.steps == 150
+    assert [point[::2] for point in run.curve] == [
+        [steps, fg.evaluate(lambda _, a=action: a, ring(), 30).mean] for steps, action in [(100, 0), (150, 1)]
+    ]
+    assert result.summary()[1]["share_of_optimal"] == pytest.approx(1)
+
+
+def test_the_statistics_match_scipys():
+    sample = np.random.default_rng(0).normal(size=(2, 4, 50))
+
+    def comparison(seeds):
+        runs = [
+            Run(name, seed, returns=sample[k, seed].tolist()) for k, name in enumerate("ab") for seed in range(seeds)
+        ]
+        return fg.Comparison({}, {}, tuple(runs))
+
+    assert comparison(4).score("a").interval() == pytest.approx(
+        stats.ttest_1samp(sample[0].mean(axis=1), 0).confidence_interval()
+    )
+    assert comparison(1).difference("a", "b").interval() == pytest.approx(
+        stats.ttest_rel(*sample[:, 0]).confidence_interval()
+    )
+    paired = sample[0] - sample[1]
+    assert comparison(4).difference("a", "b").stderr == pytest.approx(
+        np.hypot(*(stats.sem(paired.mean(axis=k)) for k in (0, 1)))
+    )
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_one_failing_agent_loses_nothing_else(tmp_path, jobs):
+    class Faulty:
+        def fit(self, env, steps, seed, report):
+            return os._exit(1) if jobs > 1 else 1 / 0
+
+    with pytest.warns(UserWarning, match="1 of 3 runs failed"):
+        result = fg.compare(ring(), ["myopic", Faulty(), "random"], out=tmp_path, jobs=jobs, **SMALL | {"seeds": 1})
+    assert fg.load_comparison(tmp_path).agents == ["myopic", "random"]
+    assert ("worker died" if jobs > 1 else "ZeroDivisionError") in result.table()
+
+
+@pytest.mark.parametrize(("stop", "jobs"), [(signal.SIGKILL, "1"), (signal.SIGINT, "2")])
+def test_a_stopped_and_resumed_comparison_equals_an_unbroken_one(tmp_path, stop, jobs):
+    settings = {"steps": 10_000, "seeds": 8, "episodes": 10, "checkpoints": 2}
+    flags = [f"--{name}={value}" for name, value in settings.items()]
+    command = [
+        sys.executable,
+        "-m",
+        "factored_gym",
+        "compare",
+        "CoffeeRobot-v0",
+        "--agents=qlearning",
+        f"--out={tmp_path}",
+        "--jobs",
+        jobs,
+    ]
+    # A job that a shell starts in the background inherits an ignored SIGINT.
+    with subprocess.Popen(
+        command + flags,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while not list(tmp_path.glob("runs/agent*.json")):
+            assert process.poll() is None
+            time.sleep(0.01)
+        process.send_signal(stop)
+        process.communicate()
+    assert process.returncode == (130 if stop == signal.SIGINT else -stop)
+    saved = {path: path.read_bytes() for path in tmp_path.glob("runs/agent*.json")}
+    assert len(saved) < 8
+    resumed = fg.compare("CoffeeRobot-v0", ["qlearning"], out=tmp_path, **settings)
+    assert all(path.read_bytes() == content for path, content in saved.items())
+    assert returns(resumed) == returns(fg.compare("CoffeeRobot-v0", ["qlearning"], **settings))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"steps": 401}, "steps was 400, and is now 401"),
+        ({"env": pump(discount=0.9)}, "env.model"),
+        ({"env": pump(start={"pump": 0, "tank": 0})}, "env.model"),
+        ({"agents": {"a": lambda observation: 1}}, "agents.a.policy"),
+        ({"agents": ["random"]}, "agents had"),
+    ],
+)
+def test_a_folder_made_with_other_settings_is_refused(tmp_path, changes, message):
+    arguments = {"env": pump(), "agents": {"a": lambda observation: 0}, "out": tmp_path} | SMALL | {"episodes": 2}
+    fg.compare(**arguments)
+    with pytest.raises(fg.InputError, match=f"other settings .{message}"):
+        fg.compare(**arguments | changes)
+
+
+def test_someone_elses_results_are_not_overwritten(tmp_path):
+    (tmp_path / "summary.csv").write_text("mine")
+    with pytest.raises(fg.InputError, match="already has a summary.csv"):
+        fg.compare(pump(), ["random"], out=tmp_path)
+
+
+def test_output_files_hold_everything_and_no_formulas(tmp_path):
+    label = '=HYPERLINK("x"), ../$\\bad$'
+    result = fg.compare("Highway-v0", {label: "random", "qlearning": "qlearning"}, out=tmp_path, **SMALL)
+    for name in ("summary.csv", "runs.csv", "curves.csv"):
+        row = next(csv.DictReader((tmp_path / name).read_text("utf-8").splitlines()))
+        assert row["agent"] == "'" + label
+        assert float(row["mean"]) < 0
+    assert fg.load_comparison(tmp_path) == result
+    assert result.versions["numpy"] == np.__version__
+    assert all((tmp_path / f"curves_{name}.png").stat().st_size > 10_000 for name in ("steps", "time"))
+
+
+def test_a_version_1_folder_opens_and_resumes(tmp_path):
+    saved = fg.load_comparison(DATA / "comparison_v1")
+    assert (saved.agents, saved.settings["steps"], len(saved.optimal.returns)) == (
+        ["fvi", "qlearning"],
+        50,
+        3,
+    )
+    shutil.copytree(DATA / "comparison_v1", tmp_path / "copy")
+    resumed = fg.compare("CoffeeRobot-v0", ["fvi", "qlearning"], 50, 1, tmp_path / "copy", episodes=3, checkpoints=2)
+    assert resumed.runs == saved.runs
+
+
+def test_the_default_agents_run_without_the_rl_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "stable_baselines3", None)
+    assert "ppo" not in catalogue.default_agents(ring())
+    result = fg.compare(ring(), **SMALL | {"seeds": 1})
+    assert (len(result.agents), result.failures) == (7, [])
+    with pytest.raises(fg.MissingExtraError, match=r"\.\[rl\]"):
+        fg.compare(ring(), ["ppo"])

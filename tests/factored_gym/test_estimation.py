@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+import factored_gym as fg
+from factored_gym.envs import sysadmin_model
+from factored_gym.planners import to_arrays
+from tests.brute_force import random_case
+from tests.examples import pump
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_many_transitions_recover_the_model(seed):
+    model, flat = random_case(seed)
+    random = np.random.default_rng(seed)
+    states, actions = (np.repeat(own, 1500) for own in np.nonzero(flat.legal & ~flat.terminal[:, None]))
+    following = (random.random((len(states), 1)) > flat.transitions.cumsum(axis=2)[actions, states]).sum(axis=1)
+    data = (
+        flat.states[states],
+        actions,
+        flat.rewards[states, actions],
+        flat.states[following],
+        flat.terminal[following],
+    )
+    fitted = to_arrays(fg.fit_model(model, *data))
+    assert np.abs(fitted.transitions - flat.transitions)[actions[::1500], states[::1500]].max() < 0.05
+    assert fitted.rewards[states, actions] == pytest.approx(flat.rewards[states, actions], abs=1e-6)
+
+
+def test_the_structures_numbers_are_not_read():
+    data = [[1, 0, 1]] * 4, [0, 0, 0, 2], [3, 3, 3, 3], [[1, 0, 1], [1, 0, 0], [0, 0, 0], [1, 1, 1]]
+    ring = sysadmin_model(3)
+    other = ring.replace(
+        transitions=[
+            fg.Transition(own.variable, own.parents, own.table[..., ::-1], own.overrides) for own in ring.transitions
+        ],
+        rewards=[fg.Reward(own.scope, own.table * -7) for own in ring.rewards],
+    )
+    fitted = fg.fit_model(ring, *data)
+    assert fitted == fg.fit_model(other, *data)
+    assert fitted.transitions[0].table[1, 1].tolist() == [0.25, 0.75]
+    assert fitted.transitions[2].table[1, 1].tolist() == [
+        0.5,
+        0.5,
+    ]  # unseen here, though machine 0's equal row was seen
+    assert fg.fit_model(ring, *data, prior=1).transitions[0].table[1, 1] == pytest.approx([2 / 6, 4 / 6])
+    assert fg.fit_model(ring, *data, starts=[[0, 0, 0], [1, 0, 0]]).start["machine_0"].tolist() == [0.5, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (([[0, 0]], [0], [1, 2], [[0, 0]]), "same number"),
+        (([[0, 0]], [0], [np.nan], [[0, 0]]), "not a finite"),
+        (([[0, 0]], [2], [1], [[0, 0]]), "out of range"),
+    ],
+)
+def test_bad_data_is_refused(data, message):
+    with pytest.raises(fg.InputError, match=message):
+        fg.fit_model(pump(), *data)

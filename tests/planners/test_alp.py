@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import factored_gym as fg
+from factored_gym.envs import highway_model, sysadmin_model
+from factored_gym.planners import ALP, FVI, BasisFunction, Exact
+from tests.brute_force import random_case
+from tests.examples import SYSADMIN_OPTIMAL, funnel, pump
+
+
+@pytest.mark.parametrize("constraints", ["exact", "sampled"])
+@pytest.mark.parametrize(
+    "basis",
+    ["singles", "graph", [["v0", "v3"], BasisFunction(["v1"], lambda value: value + 0.5)]],
+    ids=["singles", "graph", "own"],
+)
+@pytest.mark.parametrize("seed", range(12))
+def test_alp_equals_the_enumerated_program_and_bounds_the_optimum(seed, basis, constraints):
+    model, flat = random_case(seed, n_variables=5)
+    plan = ALP(basis, constraints, objective="start" if seed % 4 else "uniform").plan(model)
+    features, relevance = (
+        plan.basis.features(flat.states),
+        flat.start if seed % 4 else np.full(len(flat.start), 1 / len(flat.start)),
+    )
+    rows = (flat.discount * flat.transitions @ features - features)[flat.legal.T]
+    enumerated = linprog(relevance @ features, rows, -flat.rewards.T[flat.legal.T], bounds=(None, None))
+    assert relevance @ features @ plan.weights == pytest.approx(enumerated.fun, abs=1e-4)
+    assert (plan.value(flat.states) >= flat.optimal_values() - 1e-9).all()
+    assert plan.guarantee == "upper_bound"
+
+
+@pytest.mark.parametrize("topology", ["ring", "star", "grid", "ring_of_rings"])
+def test_shared_messages_lose_no_constraint_on_sysadmin(topology):
+    model = sysadmin_model(9, topology, "ippc")
+    exact, listed = (ALP(constraints=own, objective="start").plan(model) for own in ("exact", "sampled"))
+    assert exact.start_value == pytest.approx(listed.start_value, rel=1e-5)
+    assert (exact.value(fg.planners.to_arrays(model).states) >= Exact().plan(model).weights - 1e-7).all()
+
+
+def test_the_ring_of_100_is_solved_exactly():
+    plan = ALP().plan(sysadmin_model(100))
+    assert plan.guarantee == "upper_bound"
+    assert 690 < fg.evaluate(plan, plan.model, 100).mean < plan.start_value < 101 / 0.05
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_the_scale_of_the_rewards_does_not_matter(factor):
+    model = sysadmin_model(6)
+    scaled = model.replace(rewards=[fg.Reward(own.scope, own.table * factor) for own in model.rewards])
+    assert ALP(objective="start").plan(scaled).start_value == pytest.approx(
+        factor * ALP(objective="start").plan(model).start_value
+    )
+
+
+def test_a_wide_model_gets_sampled_constraints_and_no_bound():
+    model = sysadmin_model(49, "grid")
+    plan = ALP("singles", n_samples=1500, max_constraints=1000).plan(model)
+    assert (plan.method, plan.guarantee) == ("sampled", "none")
+    assert fg.evaluate(plan, model, 100).mean > fg.evaluate(fg.RandomPolicy(model), model, 100).mean
+    with pytest.raises(fg.InputError, match="too wide"):
+        ALP(constraints="exact").plan(model)
+
+
+def test_failures_are_explained():
+    model, basis = funnel([1, 2])
+    with pytest.raises(fg.PlanningError, match="infeasible.*Add a constant feature"):
+        ALP(basis).plan(model)
+    with pytest.raises(fg.PlanningError, match="unbounded.*Raise n_samples"):
+        ALP(constraints="sampled", n_samples=3).plan(sysadmin_model(20))
+    with pytest.raises(fg.InputError, match="without a horizon"):
+        ALP().plan(pump(horizon=3))
+
+
+def test_the_certificate_on_the_ring_of_30():
+    model = sysadmin_model(30)
+    plan = FVI().plan(model)
+    # 304.2 is the bound of a separate implementation, by constraint generation.
+    assert fg.certify(plan, model, 100, basis="graph").upper == pytest.approx(304.2, abs=0.05)
+    assert fg.certify(plan, model, 2000).share >= 0.92
+
+
+def test_a_certificate_brackets_the_true_values():
+    model = sysadmin_model(8)
+    policy = fg.RandomPolicy(model)
+    certificate = fg.certify(policy, model, 500, confidence=0.999)
+    assert certificate.lower < Exact().evaluate(policy, model).start_value
+    assert 0 <= certificate.upper - SYSADMIN_OPTIMAL["classic", "ring", 8][0] + 1e-6 < 10
+    assert str(certificate).startswith(f"at least {int(1000 * certificate.lower / certificate.upper) / 10}% of optimal")
+
+
+def test_negative_returns_get_a_gap_in_place_of_a_share():
+    model = highway_model(2, 2, 1)
+    certificate = fg.certify(fg.MyopicPolicy(model), model, 200)
+    assert certificate.share is None
+    assert str(certificate).startswith(f"within {certificate.upper - certificate.lower:.4g} of optimal")

@@ -1,0 +1,94 @@
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+import factored_gym as fg
+from factored_gym.planners import ALP, FVI, Exact
+from tests.brute_force import random_case
+from tests.examples import DATA, pump
+
+FIELDS = (
+    "model",
+    "planner",
+    "method",
+    "status",
+    "guarantee",
+    "explanation",
+    "seconds",
+    "n_samples",
+    "blend",
+    "rounds",
+    "start_value",
+)
+
+
+@pytest.mark.parametrize(
+    ("planner", "horizon"),
+    [
+        (FVI("singles"), None),
+        (FVI(), 3),
+        (FVI(projection="normalized"), None),
+        (ALP(), None),
+        (Exact(), None),
+        (Exact(reachable=True), 3),
+    ],
+)
+def test_a_saved_or_pickled_plan_is_the_same_plan(tmp_path, planner, horizon):
+    model, flat = random_case(5, horizon=horizon)
+    plan, states = planner.plan(model), flat.states[flat.start > 0]
+    plan.save(tmp_path / "no_suffix")
+    for twin in (fg.load_plan(tmp_path / "no_suffix"), pickle.loads(pickle.dumps(plan))):
+        assert [getattr(twin, name) for name in FIELDS] == [getattr(plan, name) for name in FIELDS]
+        assert (twin.q_values(states) == plan.q_values(states)).all()
+        assert (twin.residuals == plan.residuals).all()
+        assert (fg.evaluate(twin, model, 20).returns == fg.evaluate(plan, model, 20).returns).all()
+
+
+@pytest.mark.parametrize("kind", ["conjunctions", "functions", "table", "reachable"])
+def test_version_1_plans_open_whole(kind):
+    plan, optimal = fg.load_plan(DATA / f"plan_v1_{kind}.npz"), Exact().plan(pump())
+    states = np.indices([2, 3]).reshape(2, -1).T
+    assert (plan.model, plan.converged) == (pump(), True)
+    assert plan.value(states) == pytest.approx(optimal.value(states), abs=1e-3)
+    assert (plan.policy(states) == optimal.policy(states)).all()
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("a pickle in a plan file was run",)
+
+
+def with_header(**changes):
+    def spoil(arrays):
+        header = json.loads(arrays["header"].tobytes()) | changes
+        return arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+
+    return spoil
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda arrays: {"x": np.zeros(3)}, "not a factored-gym plan"),
+        (with_header(version=2), "newer than this release"),
+        (with_header(conjunctions=[[], [[7, 0]]]), "damaged"),
+        (lambda arrays: arrays | {"weights": arrays["weights"][1:]}, "one weight for each feature"),
+        (lambda arrays: arrays | {"weights": arrays["weights"] * np.nan}, "finite weights"),
+        (lambda arrays: arrays | {"weights": np.array([Trap()])}, "damaged"),
+    ],
+)
+def test_a_bad_archive_is_refused(tmp_path, spoil, message):
+    with np.load(DATA / "plan_v1_conjunctions.npz") as archive:
+        np.savez(tmp_path / "bad.npz", **spoil(dict(archive)))
+    with pytest.raises(fg.FileFormatError, match=message):
+        fg.load_plan(tmp_path / "bad.npz")
+
+
+def test_a_truncated_file_is_refused_at_any_length(tmp_path):
+    content = (DATA / "plan_v1_conjunctions.npz").read_bytes()
+    for length in range(0, len(content), 37):
+        (tmp_path / "cut.npz").write_bytes(content[:length])
+        with pytest.raises(fg.FileFormatError, match="cut.npz"):
+            fg.load_plan(tmp_path / "cut.npz")
