@@ -47,7 +47,8 @@ _NAMES_BY_MODULE = {
     "comparison.runner": "compare",
     "declarations": "Override Precondition Reward Terminal Transition",
     "env": "FactoredEnv heuristic_policy",
-    "errors": "ConvergenceWarning FileFormatError InputError MemoryLimitError MissingExtraError ModelError PlanningError",
+    "errors": "ConvergenceWarning FileFormatError InputError MemoryLimitError "
+    "MissingExtraError ModelError PlanningError",
     "estimates": "Estimate",
     "estimation": "fit_model",
     "evaluation": "Evaluation evaluate",

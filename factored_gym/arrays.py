@@ -11,7 +11,7 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 
-def starts_of(lengths: Sequence[int] | Ints) -> Ints:
+def starts_of(lengths: Sequence[int] | Ints | Bools) -> Ints:
     """Where each of some consecutive runs starts, followed by their total length."""
     return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
 

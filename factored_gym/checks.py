@@ -40,8 +40,8 @@ def check_integer(name: str, value: Any, minimum: int = 1) -> int:
 def check_number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, exclusive: bool = False
 ) -> float:
-    is_number = isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e308
-    number = float(value) if is_number else math.nan
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    number = float(value) if is_number and abs(value) < 1e308 else math.nan
     if not math.isfinite(number) or not (low < number < high if exclusive else low <= number <= high):
         bounds = f"({low:g}, {high:g})" if exclusive else f"[{low:g}, {high:g}]"
         raise InputError(f"{name} must be a finite number in {bounds}, got {value!r}")

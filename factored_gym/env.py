@@ -36,7 +36,7 @@ class FactoredEnv(gym.Env[Ints, Any]):
             raise InputError(f"expected a FactoredMDP, got {model!r}; fg.load_model reads one from a file")
         check_choice("render_mode", render_mode, [None, *self.metadata["render_modes"]])
         self.model, self.render_mode, self.strict = model, render_mode, strict
-        self.observation_space = gym.spaces.MultiDiscrete(model.sizes)
+        self.observation_space = gym.spaces.MultiDiscrete(list(model.sizes))
         self.action_space = gym.spaces.Discrete(model.n_actions)
         self._state: Ints | None = None
         self._last_action: int | None = None

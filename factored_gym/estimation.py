@@ -52,7 +52,7 @@ def fit_model(
 
 
 class Experience:
-    """Sufficient statistics of transitions. Of the structure's transition and reward tables it reads only the shapes."""
+    """Sufficient statistics of transitions. Of the structure's transitions and rewards it reads only the shapes."""
 
     def __init__(self, structure: FactoredMDP) -> None:
         self._structure, simulator = structure, structure._simulator

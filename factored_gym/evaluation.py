@@ -117,7 +117,7 @@ def evaluate(
     discount = check_number("discount", discount, 0, 1)
 
     limit = None if max_steps is None else check_integer("max_steps", max_steps)
-    limit = min(filter(None, [limit, time_limit(env), model and model.horizon]), default=None)
+    limit = min(filter(None, [limit, time_limit(env), model.horizon if model else None]), default=None)
     episode_seeds, policy_seed = np.random.SeedSequence(seed).spawn(2)
     if hasattr(policy, "reseed"):
         policy.reseed(int(policy_seed.generate_state(1)[0]))
@@ -137,8 +137,8 @@ def evaluate(
             play_one_by_one(env, actors.as_actor(policy, deterministic), tally)
     if limit is None and discount == 1 and tally.lengths.max() >= _LONGEST_UNDISCOUNTED:
         raise InputError(f"an episode did not end within {_LONGEST_UNDISCOUNTED:,} steps; pass max_steps")
-    arrays = map(frozen, (tally.returns, tally.totals, tally.lengths))
-    return Evaluation(*arrays, discount, tally.max_steps, tally.illegal_actions)  # type: ignore[call-arg]
+    returns, totals, lengths = map(frozen, (tally.returns, tally.totals, tally.lengths))
+    return Evaluation(returns, totals, lengths, discount, tally.max_steps, tally.illegal_actions)
 
 
 def effective_horizon(discount: float, weight: float = _NEGLIGIBLE_WEIGHT) -> int:

@@ -48,7 +48,7 @@ def model_to_json(model: FactoredMDP) -> str:
 
     def start(name: str) -> Any:
         row = model.start[name]
-        return model.variables[name][row.argmax()] if np.count_nonzero(row) == 1 == row.max() else row.tolist()
+        return model.variables[name][int(row.argmax())] if np.count_nonzero(row) == 1 == row.max() else row.tolist()
 
     factors = model._factors
     document = {

@@ -29,7 +29,7 @@ class TableIndex:
     def flatten(cls, tables: Sequence[Table], n_variables: int) -> tuple["TableIndex", list[NDArray[Any]]]:
         """The index, and the distinct arrays in the order in which it expects them to be laid out."""
         places: dict[int, int] = {}
-        arrays, offsets, lengths, variables, strides = [], [], [], [], []
+        arrays, offsets, lengths, variables, strides = [], [], [], list[int](), []
         end = 0
         for table in tables:
             values = table.values
@@ -47,8 +47,8 @@ class TableIndex:
                 strides.append(stride)
             if not table.scope:
                 strides.append(0)
-        terms = (np.array(part, dtype=np.int64) for part in (variables, strides, offsets))
-        return cls(starts_of(lengths), *terms, n_variables), arrays  # type: ignore[call-arg]
+        terms = [np.array(part, dtype=np.int64) for part in (variables, strides, offsets)]
+        return cls(starts_of(lengths), terms[0], terms[1], terms[2], n_variables), arrays
 
     def __len__(self) -> int:
         return len(self._offsets)

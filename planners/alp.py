@@ -130,7 +130,7 @@ class ALP:
             / (1 - basis.model.discount)
             / program.feature_scales
         )
-        weights, residuals = np.zeros(len(basis)), []
+        weights, residuals = np.zeros(len(basis)), list[float]()
         while True:
             violation, added = program.add_violated(weights, -np.inf if not residuals else 1e-6 * scale)
             residuals.append(violation)

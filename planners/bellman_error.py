@@ -63,8 +63,8 @@ def bellman_error(plan: Plan, method: str = "auto", n_samples: int = 100_000, se
                 raise InputError(f"the plan is too wide for variable elimination: {error}") from None
     states = uniform_states(model, n_samples, np.random.default_rng(check_seed(seed)))
     blocks = column_blocks(states.shape[1], model.n_actions)
-    error = max(_largest_residual(plan, states[:, block]) for block in blocks)
-    return BellmanError(error, "enumeration" if states.shape[1] == model.n_states else "sampled", model.discount)
+    largest = max(_largest_residual(plan, states[:, block]) for block in blocks)
+    return BellmanError(largest, "enumeration" if states.shape[1] == model.n_states else "sampled", model.discount)
 
 
 def _largest_residual(plan: Plan, states: Ints) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,14 @@ Axes = tuple[int, ...]
 class _Tensor:
     axes: Axes
     values: Floats
+
+
+@dataclass(frozen=True)
+class _Branch:
+    """The choices that agree on all blocks so far: finished, or split by their next block."""
+
+    finished: list[int]
+    continuations: list[tuple[_Tensor, "_Branch"]]
 
 
 class Contraction:
@@ -50,6 +59,7 @@ class Contraction:
             8 * (len(self._blocks) + 3) * self._largest_tensor(), "an exact backup", "FVI plans without one."
         )
         self._merged: dict[tuple[int, ...], _Tensor] = {}
+        self._root = self._branch(list(range(len(self._actions))), 0)
 
     def expectations(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
         """Yields (choice, part, E): E broadcasts to `array.reshape(shape)[part]` of any array over the states."""
@@ -58,7 +68,7 @@ class Contraction:
             fixed = dict(zip(self._fixed, setting, strict=True))
             part = (*(fixed.get(variable, slice(None)) for variable in self._variables), ...)
             free = tuple(variable for variable in self._variables if variable not in fixed)
-            for choices, tensor in self._descend(start, list(range(len(self._actions))), 0, fixed):
+            for choices, tensor in _descend(start, self._root, fixed):
                 expected = _aligned(tensor, free)
                 for choice in choices:
                     yield choice, part, expected
@@ -67,21 +77,15 @@ class Contraction:
         """A local table, shaped to broadcast over `shape`."""
         return _aligned(self._tensor(table.scope, table.values), tuple(self._variables))
 
-    def _descend(
-        self, tensor: _Tensor, choices: list[int], depth: int, fixed: dict[int, int]
-    ) -> Iterator[tuple[list[int], _Tensor]]:
+    def _branch(self, choices: list[int], depth: int) -> _Branch:
         if depth == len(self._blocks):
-            yield choices, tensor
-            return
+            return _Branch(choices, [])
         groups: dict[tuple[int, ...], list[int]] = {}
         for choice, tables in zip(choices, self._tables[choices][:, self._blocks[depth]].tolist(), strict=True):
             groups.setdefault(tuple(tables), []).append(choice)
-        for tables, members in groups.items():
-            block = self._block(tables)
-            if fixed:
-                values = block.values[tuple(fixed.get(axis, slice(None)) for axis in block.axes)]
-                block = _Tensor(tuple(axis for axis in block.axes if axis not in fixed), values)
-            yield from self._descend(_contract(tensor, block), members, depth + 1, fixed)
+        return _Branch(
+            [], [(self._block(tables), self._branch(members, depth + 1)) for tables, members in groups.items()]
+        )
 
     def _block(self, numbers: tuple[int, ...]) -> _Tensor:
         if numbers not in self._merged:
@@ -130,24 +134,49 @@ class Contraction:
         return largest
 
 
+def _descend(tensor: _Tensor, branch: _Branch, fixed: dict[int, int]) -> Iterator[tuple[list[int], _Tensor]]:
+    if branch.finished:
+        yield branch.finished, tensor
+    for block, rest in branch.continuations:
+        if fixed:
+            values = block.values[tuple(fixed.get(axis, slice(None)) for axis in block.axes)]
+            block = _Tensor(tuple(axis for axis in block.axes if axis not in fixed), values)
+        yield from _descend(_contract(tensor, block), rest, fixed)
+
+
 def _contract(tensor: _Tensor, block: _Tensor) -> _Tensor:
     """Sum over the block's next values, as a batch of matrix products."""
-    sizes = dict(zip(tensor.axes + block.axes, tensor.values.shape + block.values.shape, strict=True))
-    summed = [axis for axis in tensor.axes if axis < 0 and axis in block.axes]
-    shared = [axis for axis in tensor.axes if axis >= 0 and axis in block.axes]
-    kept = [axis for axis in tensor.axes if axis not in block.axes]
-    new = [axis for axis in block.axes if axis not in tensor.axes]
+    order, shape, block_order, block_shape, axes, sizes = _layout(
+        tensor.axes, tensor.values.shape, block.axes, block.values.shape
+    )
+    left = tensor.values.transpose(order).reshape(shape).swapaxes(1, 2)
+    return _Tensor(axes, (left @ block.values.transpose(block_order).reshape(block_shape)).reshape(sizes))
 
-    def matrices(own: _Tensor, *groups: Sequence[int]) -> Floats:
-        order = [own.axes.index(axis) for group in groups for axis in group]
-        return own.values.transpose(order).reshape([math.prod(sizes[axis] for axis in group) for group in groups])
 
-    product = matrices(tensor, shared, summed, kept).swapaxes(1, 2) @ matrices(block, shared, summed, new)
-    axes = (*shared, *kept, *new)
-    return _Tensor(axes, product.reshape([sizes[axis] for axis in axes]))
+@lru_cache(maxsize=4096)
+def _layout(ours: Axes, our_shape: Axes, theirs: Axes, their_shape: Axes) -> tuple[Axes, ...]:
+    """How to see each operand as a batch of matrices, and the axes and shape of the result."""
+    sizes = dict(zip(ours + theirs, our_shape + their_shape, strict=True))
+    summed = [axis for axis in ours if axis < 0 and axis in theirs]
+    shared = [axis for axis in ours if axis >= 0 and axis in theirs]
+    kept, new = [axis for axis in ours if axis not in theirs], [axis for axis in theirs if axis not in ours]
+
+    def as_matrices(axes: Axes, *groups: Sequence[int]) -> tuple[Axes, Axes]:
+        order = tuple(axes.index(axis) for group in groups for axis in group)
+        return order, tuple(math.prod(sizes[axis] for axis in group) for group in groups)
+
+    result = (*shared, *kept, *new)
+    operands = *as_matrices(ours, shared, summed, kept), *as_matrices(theirs, shared, summed, new)
+    return *operands, result, tuple(sizes[axis] for axis in result)
 
 
 def _aligned(tensor: _Tensor, axes: Axes) -> Floats:
     """The tensor's values in the order of `axes`, with length 1 along those that it lacks."""
-    order = [tensor.axes.index(axis) for axis in axes if axis in tensor.axes]
-    return tensor.values.transpose(order)[(*(slice(None) if axis in tensor.axes else None for axis in axes), ...)]
+    order, widening = _alignment(tensor.axes, axes)
+    return tensor.values.transpose(order)[widening]
+
+
+@lru_cache(maxsize=4096)
+def _alignment(own: Axes, wanted: Axes) -> tuple[Axes, tuple[Any, ...]]:
+    order = tuple(own.index(axis) for axis in wanted if axis in own)
+    return order, (*(slice(None) if axis in own else None for axis in wanted), ...)

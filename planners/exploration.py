@@ -58,6 +58,6 @@ def fills_product_space(model: FactoredMDP, states: Ints) -> bool:
     for child, parent in set(pairs):
         cells = model.sizes[child] * (model.sizes[parent] if parent != child else 1)
         codes = states[child].astype(np.int64) * model.sizes[parent] + states[parent]
-        missing += cells - np.count_nonzero(np.bincount(codes))
+        missing += cells - len(np.flatnonzero(np.bincount(codes)))
         total += cells
     return missing <= 0.01 * total

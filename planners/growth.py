@@ -66,7 +66,7 @@ def _shortlist(regression: Regression, samples: Samples, residuals: Floats, leng
     scores = (sums[1:] ** 2).sum(axis=0) / (inside * (1 - share) + 1)
     scores[(inside == 0) | (share == 1)] = 0
 
-    known, shortlist = set(basis._conjunctions), {}
+    known, shortlist = set(basis._conjunctions), dict[Conjunction, None]()
     for place in np.argsort(-scores, axis=None)[: 4 * length]:
         literal, parent = divmod(int(place), len(basis))
         if len(shortlist) == length or scores[literal, parent] == 0:

@@ -106,7 +106,7 @@ def backward_pass(backup: Operator, project: Operator, model: FactoredMDP, n_fea
     With `clip`, targets are kept within what the remaining steps can earn, so errors cannot compound without bound.
     """
     assert model.horizon is not None
-    weights, residuals = np.zeros((model.horizon + 1, n_features)), []
+    weights, residuals = np.zeros((model.horizon + 1, n_features)), list[float]()
     step_range, attainable, previous = np.array(model._simulator.reward_range), np.zeros(2), np.zeros(1)
     for t in reversed(range(model.horizon)):
         attainable = step_range + model.discount * attainable

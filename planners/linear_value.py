@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.arrays import Floats, Ints, column_blocks, starts_of
+from factored_gym.arrays import Floats, Ints, column_blocks
 from factored_gym.planners.basis import Basis
 from factored_gym.planners.products import Products
 from factored_gym.planners.threads import map_blocks
@@ -87,53 +87,57 @@ class LinearValue:
 class _Decision:
     """Q(x, choice) - Q(x, default) for a single state, where the number of NumPy calls is what costs.
 
-    It is one sum of products for each choice: the entries and reward tables that come in, less those that go out.
+    The change of a product telescopes:  a'b' - ab = (a' - a) b + a' (b' - b).  So each gain is one sum of
+    products of table cells and differences of two cells; a changed reward is such a difference alone.
     """
 
     def __init__(self, value: LinearValue) -> None:
         lookahead, simulator = value.basis._lookahead, value.model._simulator
-        self.actions, self._value, self._values = lookahead.actions, value, simulator.values
-        tables, shifts = lookahead.marginal_tables.tolist(), lookahead.marginal_values.tolist()
-        products: dict[tuple[int, ...], int] = {}
-        summands: list[tuple[int, int, int]] = []  # product, conjunction (-1: a reward), sign
-        lengths = []
+        self.actions, self._value = lookahead.actions, value
+        cells = list(zip(lookahead.marginal_tables.tolist(), lookahead.marginal_values.tolist(), strict=True))
+        differences: dict[tuple[int, int], int] = {}
+        summands: list[tuple[tuple[int, ...], int, int]] = []  # rows, choice, conjunction (-1: a reward)
 
-        def add(factors: tuple[int, ...], conjunction: int, sign: int) -> None:
-            summands.append((products.setdefault(factors, len(products)), conjunction, sign))
+        def difference(new: int, old: int) -> int:
+            """Differences lie before the cells, in reverse, where ~k finds number k."""
+            return ~differences.setdefault((new, old), len(differences))
 
-        def row_of(table: int) -> tuple[int, ...]:
-            tables.append(table)
-            shifts.append(0)
-            return (len(tables) - 1,)
-
-        filler = row_of(0)  # reduceat cannot sum an empty run
         for choice, action in enumerate(self.actions):
-            before = len(summands)
             for term in lookahead.entry_terms[lookahead.entry_starts[choice] : lookahead.entry_starts[choice + 1]]:
-                conjunction = lookahead.term_conjunctions[term]
-                add(lookahead.term_factors[term], conjunction, 1)
-                add(lookahead.default_factors[conjunction], conjunction, -1)
+                conjunction = int(lookahead.term_conjunctions[term])
+                new, old = lookahead.term_factors[term], lookahead.default_factors[conjunction]
+                changed = [place for place in range(len(new)) if new[place] != old[place]]
+                summands += [
+                    ((*new[:k], difference(new[k], old[k]), *old[k + 1 :]), choice, conjunction) for k in changed
+                ]
             for table in simulator.overrides_of(action):
                 if simulator.table_factors[table] >= simulator.n_variables:
-                    add(row_of(table), -1, 1)
-                    add(row_of(simulator.table_factors[table]), -1, -1)
-            if len(summands) == before:
-                add(filler, -1, 0)
-            lengths.append(len(summands) - before)
+                    cells += [(table, 0), (simulator.table_factors[table], 0)]
+                    summands.append(((difference(len(cells) - 2, len(cells) - 1),), choice, -1))
 
-        # Many rows come from one table, or from tables of one scope: look each table up once.
+        summands.sort(key=lambda summand: len(summand[0]))
+        self._products = Products([tuple(row + len(differences) for row in rows) for rows, _, _ in summands])
+        self._choices, self._conjunctions = (
+            np.array([own[1:] for own in summands], dtype=np.int64).reshape(-1, 2).T.copy()
+        )
+        # All rows are gathered at once: the differences' new cells, the cells, the differences' old cells.
+        new_cells, old_cells = np.array([*reversed(differences)], dtype=np.int64).reshape(-1, 2).T
+        tables, self._shifts = (
+            np.array(cells, dtype=np.int64).reshape(-1, 2)[np.r_[new_cells, : len(cells), old_cells]].T.copy()
+        )
         used, self._table_of_row = np.unique(tables, return_inverse=True)
-        self._index, self._shifts = simulator.index.select(used), np.array(shifts)
-        order = sorted(products, key=len)
-        place = np.argsort([products[factors] for factors in order])
-        self._products = Products(order)
-        summed, self._conjunctions, self._signs = np.array(summands).T
-        self._summed, self._heads = place[summed], starts_of(lengths)[:-1]
+        self._index, self._values, self._n_differences = (
+            simulator.index.select(used),
+            simulator.values,
+            len(differences),
+        )
         self._scales: dict[int, Floats] = {}
 
-    def gains(self, state: Ints, t: int) -> Floats:
+    def gains(self, state: Ints, t: int) -> Any:
+        if not self._n_differences:
+            return np.zeros(len(self.actions))
         if t not in self._scales:
-            discounted = np.append(self._value.model.discount * self._value.following(t), 1.0)
-            self._scales[t] = self._signs * discounted[self._conjunctions]
+            self._scales[t] = np.append(self._value.model.discount * self._value.following(t), 1.0)[self._conjunctions]
         rows = self._values[self._index.cells(state)[self._table_of_row] + self._shifts]
-        return np.add.reduceat(self._products(rows)[self._summed] * self._scales[t], self._heads)
+        rows[: self._n_differences] -= rows[-self._n_differences :]
+        return np.bincount(self._choices, self._products(rows) * self._scales[t], len(self.actions))

@@ -21,6 +21,11 @@ class Products:
 
     def __call__(self, rows: NDArray[Any], out: NDArray[Any] | None = None) -> NDArray[Any]:
         """(rows, ...) -> (products, ...), in the same type."""
+        if rows.ndim == 1 and self._factors and len(self._factors[0]) == self._count:  # one state: fewest calls
+            single = rows[self._factors[0]]
+            for factors in self._factors[1:]:
+                single[-len(factors) :] *= rows[factors]
+            return single
         products = np.empty((self._count, *rows.shape[1:]), dtype=rows.dtype) if out is None else out
         n_empty = self._count - (len(self._factors[0]) if self._factors else 0)
         products[:n_empty] = 1

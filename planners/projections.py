@@ -99,7 +99,7 @@ def normalize(matrix: ArrayLike, features: ArrayLike, norm_bound: float | None =
         )
     sums = np.abs(linear).sum(axis=1, keepdims=True)
     # The row of a feature that is zero on the sample holds only rounding noise, which must not be scaled up.
-    real = basis.any(axis=0)[:, None] & (sums > 0)
+    real = basis.T.any(axis=1, keepdims=True) & (sums > 0)
     return np.divide(linear, sums * _bound(basis, norm_bound), out=np.zeros_like(linear), where=real)
 
 
@@ -113,7 +113,7 @@ def _normalized(build: Callable[[Floats], ArrayLike], features: Floats, norm_bou
 
 
 def _pseudoinverse(features: Floats, norm_bound: float = 0) -> Floats:
-    return np.linalg.pinv(features, _SINGULAR_CUTOFF)
+    return np.asarray(np.linalg.pinv(features, _SINGULAR_CUTOFF), dtype=float)
 
 
 def _constrained_least_squares(features: Floats, norm_bound: float) -> Projector:

@@ -79,7 +79,7 @@ class Rounds:
     def run(self, bar: Any) -> Candidate:
         settings, pool, samples = self._settings, self._broad, Samples.of(self._broad, self._complete)
         basis = _seen_part(self._first_basis, samples) if settings.prunes else self._first_basis
-        best = latest = self._fit(basis, samples, None)
+        best = latest = anchor = self._fit(basis, samples, None)
         patience = 0 if settings.samples is not None or self._is_exact(best) else _PATIENCE
         bar.update()
         while self._goes_on(patience):
@@ -88,7 +88,8 @@ class Rounds:
                 most = min(max(50, len(basis) // 2), settings.max_features - len(basis))
                 basis = grow(basis, samples, self._targets(best.value, samples), most, settings.tol)
             latest = self._fit(basis, samples, best.value)
-            patience = self._patience_after(latest, best, patience)
+            patience = self._patience_after(latest, anchor, patience)
+            anchor = latest if patience == _PATIENCE else anchor
             best = self._better(latest, best)
             bar.update()
         return replace(best, value=_calibrated(best))
@@ -99,15 +100,17 @@ class Rounds:
         affordable = sum(self._work) + self._work[-1] < _WORK_BUDGET or len(self.history) == 1
         return patience > 0 and len(self.history) < _MOST_ROUNDS and affordable
 
-    def _patience_after(self, latest: Candidate, best: Candidate, patience: int) -> int:
-        gain = Estimate.of(latest.trial.scores - best.trial.scores)
-        noticeable = _NOTICEABLE * (best.score - self._random_return)
+    def _patience_after(self, latest: Candidate, anchor: Candidate, patience: int) -> int:
+        """`anchor` is the last round that gained clearly, so that several small gains add up."""
+        gain, lead = Estimate.of(latest.trial.scores - anchor.trial.scores), anchor.score - self._random_return
         # With every state in the sample, nothing is left to discover once two rounds agree on what to do.
-        if self._complete and self._regret(best, latest) < noticeable:
+        if self._complete and self._regret(anchor, latest) < _NOTICEABLE * lead:
             return 0
-        if gain.mean > max(gain.stderr, noticeable):
+        if gain.mean > max(1.5 * gain.stderr, _NOTICEABLE * lead):
             return _PATIENCE
-        return patience - (2 if abs(gain.mean) < noticeable and not self._complete else 1)
+        # A round that did worse has shown where to sample; one that did the same suggests a plateau.
+        is_level = abs(gain.mean) + gain.stderr < 3 * _NOTICEABLE * lead
+        return patience - (2 if is_level and not self._complete else 1)
 
     def _regret(self, earlier: Candidate, latest: Candidate) -> float:
         """What the earlier policy loses in an episode, judged by the latest Q: far less noisy than returns."""
@@ -119,12 +122,12 @@ class Rounds:
         return float(np.average(losses, weights=states.counts) * steps)
 
     def _better(self, latest: Candidate, best: Candidate) -> Candidate:
-        """The latest has seen more, so it wins where the scores cannot tell the two apart."""
+        """The latest has seen more, so with all states sampled it wins a near tie."""
         if latest.converged != best.converged:
             return latest if latest.converged else best
         margin = Estimate.of(latest.trial.scores - best.trial.scores).stderr
         self._top_score = max(best.cautious_score, self._top_score)
-        return latest if latest.cautious_score >= self._top_score - margin / 2 else best
+        return latest if latest.cautious_score >= self._top_score - self._complete * margin / 2 else best
 
     @cached_property
     def _random_return(self) -> float:
@@ -137,7 +140,7 @@ class Rounds:
         return self._settings.n_samples or int(np.clip(20 * len(basis), 10_000, max(20_000, 10 * len(basis))))
 
     def _broad_states(self) -> tuple[Ints, bool]:
-        """Uniform states, as in the paper, unless much of the product space cannot be reached; and whether they are all."""
+        """Uniform states, as in the paper, unless much of the product space cannot be reached; and if they are all."""
         model, n, random = self._model, self._sample_size(self._first_basis), self._random
         has_room_for_all = self._first_basis._is_table or model.n_states <= _ALWAYS_ALL
         if has_room_for_all or any(
@@ -195,7 +198,7 @@ class Rounds:
 
 def _seen_part(basis: Basis, samples: Samples) -> Basis:
     """Drops the interactions that no sampled state shows; growth brings back those that turn up later."""
-    seen = indicators_of(basis, samples).any(axis=1)
+    seen = np.asarray(indicators_of(basis, samples).any(axis=1))
     if seen.all():
         return basis
     return Basis(

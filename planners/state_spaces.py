@@ -32,7 +32,7 @@ class StateSpace(Protocol):
 
 
 class AllStates:
-    listed = None
+    listed: Ints | None = None
 
     def __init__(self, model: FactoredMDP) -> None:
         self.model, self.n, simulator = model, model.n_states, model._simulator
@@ -121,7 +121,7 @@ def greedy_backup(space: StateSpace, values: Floats) -> Floats:
 
 def greedy_choices(space: StateSpace, values: Floats) -> tuple[Floats, Ints]:
     """T V, and the first choice that attains it to within rounding."""
-    best, choices = np.full(space.shape, -np.inf), np.zeros(space.shape, dtype=np.int32)
+    best, choices = np.full(space.shape, -np.inf), np.zeros(space.shape, dtype=np.int64)
     rounding = 1e-12 * max(np.abs(values).max(), space.model._simulator.reward_scale)
     for choice, part, q in space.q_parts(values):
         choices[part][(q > best[part] + rounding) | ((q >= best[part] - rounding) & (choice < choices[part]))] = choice

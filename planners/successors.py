@@ -36,7 +36,7 @@ class Outcomes:
         counts = self._before[cells + self._sizes] - first
         columns, probabilities = np.arange(cells.shape[1]), np.ones(cells.shape[1])
         picks: list[tuple[int, Ints, Ints]] = []
-        for variable in np.flatnonzero((counts > 1).any(axis=1)):
+        for variable in np.flatnonzero((counts > 1).any(axis=1)).tolist():
             sources, ranks = expand_runs(starts_of(counts[variable]), columns)
             columns = columns[sources]
             places = self._possible[first[variable, columns] + ranks - starts_of(counts[variable])[columns]]

@@ -81,7 +81,8 @@ def _describe(options: Namespace) -> Report:
     lines += [
         "",
         f"actions: {listing(model.actions, 12)}",
-        f"{len(model.rewards)} reward terms, {len(model.terminals)} terminal conditions, {len(model.preconditions)} preconditions",
+        f"{len(model.rewards)} reward terms, {len(model.terminals)} terminal conditions, "
+        f"{len(model.preconditions)} preconditions",
     ]
     lines += [f"time limit: {time_limit(env)} steps"] * bool(time_limit(env))
     lines += ["arguments: " + ", ".join(f"{name}={value!r}" for name, value in arguments.items())] * bool(arguments)

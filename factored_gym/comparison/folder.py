@@ -78,9 +78,7 @@ class Folder:
         if not path.exists():
             return None
         try:
-            return run_from(
-                *read_document(path, "comparison run", "run"), episodes=self._settings["episodes"], path=path
-            )
+            return run_from(read_document(path, "comparison run", "run")[0], self._settings["episodes"], path)
         except FileFormatError as error:
             raise FileFormatError(f"{error}. Delete that file to repeat its run") from None
 

@@ -139,7 +139,8 @@ class Comparison:
         return self.table()
 
     def __repr__(self) -> str:
-        return f"Comparison({self.settings['env']['name']}: {', '.join(self.agents)}; {len(self.runs)} runs, {len(self.failures)} failed)"
+        runs = f"{len(self.runs)} runs, {len(self.failures)} failed"
+        return f"Comparison({self.settings['env']['name']}: {', '.join(self.agents)}; {runs})"
 
     def _row(self, agent: str) -> dict[str, Any]:
         runs, score, first = self.finished(agent), self.score(agent), self.agents[0]

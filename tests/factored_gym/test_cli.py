@@ -49,7 +49,7 @@ def test_plan_saves_plots_and_evaluates_alike(run):
         ("plan --rddl Navigation_MDP_ippc2011 1 --episodes 20", "horizon=40"),
         ("evaluate Highway-v0 --policy heuristic --episodes 5", "heuristic"),
         (
-            "compare pump.json --agents fvi,qlearning --option qlearning.final_epsilon=0.2 --steps 50 --seeds 2 --episodes 9",
+            "compare pump.json --agents fvi,qlearning --option qlearning.final_epsilon=0.2 --steps 50 --seeds 2",
             "minus fvi",
         ),
         (

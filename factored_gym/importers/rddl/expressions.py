@@ -142,7 +142,7 @@ class Algebra:
             if not isinstance(condition, Node) or then == otherwise:
                 return then if condition else otherwise
         if not any(isinstance(operand, Node) for operand in operands):
-            return float(apply(op, map(float, operands)))
+            return float(apply(op, np.array(operands, dtype=float)))
         return self.node(op, operands)
 
     def connect(self, op: str, operands: Iterable[Expression]) -> Expression:

@@ -234,7 +234,7 @@ class _Translation:
             raise ModelError(f"{subject} has an invalid probability or divides by zero, in {where}")
         for axis in reversed(range(len(scope))):
             if np.all(table == table.take([0], axis)):
-                table = table.take(0, axis)
+                table = table.take([0], axis).squeeze(axis)
                 del scope[axis]
         return [self._grounder.states[fluent].name for fluent in scope], table
 

@@ -1,0 +1,183 @@
+"""The experiments that the paper lacks, and the default planner's quality on the built-in tasks."""
+
+import warnings
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from measuring import machine, picture_path, publish, run_sections, table
+
+import factored_gym as fg
+from factored_gym import plots
+from factored_gym.envs import sysadmin_model
+from factored_gym.planners import ALP, FVI, BasisFunction, Exact, Plan, projections
+
+PAGE = "theory.md"
+warnings.simplefilter("ignore", fg.ConvergenceWarning)  # the tables report each plan's status
+
+
+def share_of_optimal(plan: Plan) -> float:
+    return Exact().evaluate(plan, plan.model).start_value / Exact().plan(plan.model).start_value
+
+
+def divergence(write: bool) -> None:
+    figure, panels = plots.new_figure(2)
+    for axes, features in zip(panels, [[1, 2], [1, 1, 1, 2]], strict=True):
+        n = len(features)
+        model = fg.FactoredMDP(
+            {"x": n}, ["go"], [fg.Transition("x", [], np.eye(n)[-1])], [fg.Reward([], 1)], {"x": 0}, 0.95
+        )
+        for name, colour in zip(["auto", "normalized", "least_squares", "l1"], plots.COLOURS, strict=False):
+            plan = FVI([BasisFunction(["x"], features)], name, rounds=1).plan(model)
+            axes.semilogy(np.arange(plan.iterations) + 1, plan.residuals, color=colour, label=f"{name}: {plan.status}")
+        axes.set(xlabel="iteration", ylabel="change", title=f"one feature, H = {features}")
+        axes.legend(frameon=False)
+    plots.save_figure(figure, picture_path("divergence.png", write))
+
+
+def projection_quality(write: bool) -> None:
+    figure, panels = plots.new_figure(2, width=5.6)
+    names, rows = ["auto", *projections.BY_NAME], dict[str, list[str]]()
+    for axes, dynamics in zip(panels, ["classic", "ippc"], strict=True):
+        model = sysadmin_model(8, dynamics=dynamics)
+        plans = [FVI("graph", name, max_iterations=600).plan(model) for name in names]
+        shares = [100 * share_of_optimal(plan) for plan in plans]
+        axes.bar_label(
+            axes.barh(names, shares, color=plots.COLOURS[0]), [f"{plan.seconds:.2g} s" for plan in plans], padding=3
+        )
+        axes.set(xlabel="policy, % of optimal (and planning time)", title=f"ring of 8, {dynamics}", xlim=(0, 118))
+        axes.invert_yaxis()
+        for name, plan, share in zip(names, plans, shares, strict=True):
+            status = "" if plan.converged else f" ({plan.status})"
+            rows.setdefault(name, [f"`{name}`", plan.guarantee]).extend(
+                [f"{share:.1f}%{status}", f"{plan.start_value:.1f}", f"{plan.seconds:.2g}"]
+            )
+    plots.save_figure(figure, picture_path("projections.png", write))
+    header = ["Projection", "Guarantee", "Classic: policy", "value", "seconds", "IPPC: policy", "value", "seconds"]
+    publish(PAGE, "projections", table(header, list(rows.values())), write)
+
+
+def sample_size(write: bool) -> None:
+    figure, (axes,) = plots.new_figure(width=6.4)
+    model, sizes, slopes = sysadmin_model(16), 2 ** np.arange(7, 13), []
+    for name, colour in zip(["normalized", "probabilistic", "least_squares"], plots.COLOURS, strict=False):
+        full = FVI("singles", name, n_samples=model.n_states).plan(model).weights
+        samples = [[FVI("singles", name, int(n), seed=seed).plan(model).weights for seed in range(16)] for n in sizes]
+        errors = np.median(np.abs(samples - full).max(axis=2), axis=1) / np.abs(full).max()
+        slopes.append(f"{np.polyfit(np.log(sizes), np.log(errors), 1)[0]:.2f} for `{name}`")
+        axes.loglog(sizes, errors, "o-", color=colour, label=name)
+    axes.loglog(sizes, 0.4 / np.sqrt(sizes), ":", color="black", label="slope -1/2")
+    axes.set(xlabel="sampled states, of 65,536", ylabel="‖w - w*‖∞ / ‖w*‖∞, median of 16 seeds")
+    axes.legend(frameon=False)
+    plots.save_figure(figure, picture_path("sample_size.png", write))
+    publish(PAGE, "slopes", f"The fitted slopes are {', '.join(slopes)}.", write)
+
+
+def fvi_and_alp(write: bool) -> None:
+    figure, (timing, quality) = plots.new_figure(2)
+    sizes = [5, 10, 20, 40, 80, 160]
+    planners: dict[str, Any] = {"default FVI": FVI(), "the paper's FVI": FVI(projection="normalized"), "ALP": ALP()}
+    bounds = np.array([ALP(objective="start").plan(sysadmin_model(n)).start_value for n in sizes])
+    for (name, planner), colour in zip(planners.items(), plots.COLOURS, strict=False):
+        plans = [planner.plan(sysadmin_model(n)) for n in sizes]
+        timing.loglog(sizes, [plan.seconds for plan in plans], "o-", color=colour, label=name)
+        quality.semilogx(
+            sizes, 100 * np.array([fg.evaluate(plan, plan.model).mean for plan in plans]) / bounds, "o-", color=colour
+        )
+    timing.set(xlabel="machines in the ring", ylabel="seconds of planning")
+    quality.set(xlabel="machines in the ring", ylabel="return, % of ALP's upper bound")
+    timing.legend(frameon=False)
+    plots.save_figure(figure, picture_path("fvi_and_alp.png", write))
+    publish(PAGE, "machine", machine(), write)
+
+
+def certificates(write: bool) -> None:
+    model, rows = sysadmin_model(30), []
+    plan = FVI().plan(model)
+    for label, limit in [("pairs", 5000), ("triples (the default)", 30_000), ("runs of four", 150_000)]:
+        own = fg.certify(plan, model, max_constraints=limit)
+        rows.append([label, f"{limit:,}", f"{own.lower:.1f}", f"{own.upper:.1f}", str(own).split(" of ")[0]])
+    publish(
+        PAGE,
+        "certificates",
+        table(["Bound's basis", "`max_constraints`", "Lower limit", "Upper bound", "Of optimal"], rows),
+        write,
+    )
+
+
+def small_tasks(write: bool) -> None:
+    tasks: list[tuple[str, dict[str, Any]]] = [
+        ("SysAdmin-v0", {"topology": own, "dynamics": kind})
+        for kind in ("classic", "ippc")
+        for own in ("ring", "bidirectional_ring", "star")
+    ]
+    tasks += [
+        ("Highway-v0", {"n_lanes": 3, "sight": 3, "rear_sight": 1}),
+        ("Intersections-v0", {"n_signals": 2}),
+        ("CoffeeRobot-v0", {}),
+    ]
+    rows = []
+    for name, settings in tasks:
+        env = gym.make(f"factored_gym/{name}", **settings)
+        policies = [
+            fg.RandomPolicy(env),
+            fg.MyopicPolicy(env),
+            fg.heuristic_policy(env),
+            *(FVI(seed=seed).plan(env) for seed in range(10)),
+        ]
+        values = [Exact().evaluate(policy, env).start_value for policy in policies]
+        figures = *values[:3], min(values[3:]), Exact().plan(env).start_value
+        rows.append(
+            [
+                " ".join([name, *(f"{key}={value}" for key, value in settings.items())]),
+                *(f"{own:.2f}" for own in figures),
+            ]
+        )
+    publish(
+        "tasks.md",
+        "small",
+        table(["Task", "Random", "Myopic", "Heuristic", "FVI, worst of 10 seeds", "Optimal"], rows),
+        write,
+    )
+
+
+def large_tasks(write: bool) -> None:
+    tasks: list[tuple[str, dict[str, Any]]] = [
+        ("SysAdminRing-v0", {"n_machines": n, "dynamics": kind}) for n in (30, 100) for kind in ("classic", "ippc")
+    ]
+    rows = []
+    for name, settings in [*tasks, ("Highway-v0", {}), ("Intersections-v0", {})]:
+        env = gym.make(f"factored_gym/{name}", **settings)
+        plan = FVI().plan(env)
+        scores = [
+            fg.evaluate(own, env, 8000).discounted
+            for own in (fg.RandomPolicy(env), fg.MyopicPolicy(env), fg.heuristic_policy(env), plan)
+        ]
+        rows.append(
+            [
+                " ".join([name, *(f"{key}={value}" for key, value in settings.items())]),
+                *scores,
+                f"{plan.start_value:.2f}",
+            ]
+        )
+    publish(
+        "tasks.md", "large", table(["Task", "Random", "Myopic", "Heuristic", "FVI", "`plan.start_value`"], rows), write
+    )
+
+
+def frames(write: bool) -> None:
+    from PIL import Image
+
+    sheet = Image.new("RGB", (1184, 480), "white")
+    for name, place in [("SysAdminRing", (0, 0)), ("Highway", (416, 0)), ("Intersections", (416, 262))]:
+        env = gym.make(f"factored_gym/{name}-v0", render_mode="rgb_array")
+        policy, (observation, _) = fg.heuristic_policy(env), env.reset(seed=3)
+        for _ in range(12):
+            observation = env.step(policy(observation))[0]
+        sheet.paste(Image.fromarray(np.asarray(env.render())), place)
+    sheet.save(picture_path("tasks.png", write))
+
+
+if __name__ == "__main__":
+    sections = divergence, projection_quality, sample_size, fvi_and_alp, certificates, small_tasks, large_tasks, frames
+    run_sections(__doc__, {own.__name__: own for own in sections})
