@@ -71,7 +71,7 @@ def play_in_waves(envs: Any, act: Actor, tally: Tally) -> None:
     for first in range(0, len(tally.seeds), envs.num_envs):
         episodes = first + np.arange(envs.num_envs)
         running: Bools = episodes < len(tally.seeds)
-        observations, _ = envs.reset(seed=int(tally.seeds[first]))
+        observations, _ = envs.reset(seed=tally.seeds.take(episodes, mode="wrap").tolist())
         for step in range(tally.max_steps):
             observations, rewards, terminated, truncated, info = envs.step(act(observations, step))
             tally.add(episodes[running], step, np.asarray(rewards)[running])

@@ -88,7 +88,8 @@ def evaluate(
 
     Episode k is seeded by `seed` and k alone, so different policies meet the same random numbers.
     Episodes run in batches if the policy takes batches (ours, Stable-Baselines3's, or any with
-    `batched = True`) and no wrapper could tell the difference. The returns are the same either way.
+    `batched = True`) and no wrapper could tell the difference. A deterministic policy's returns are the
+    same either way. (Only inside a wrapped `FactoredVectorEnv` do episodes share one stream of numbers.)
 
     Args:
         policy: A callable, an object with `predict`, or a plan. It gets the step as `t` if it declares it.

@@ -37,6 +37,7 @@ def new_figure(columns: int = 1, rows: int = 1, width: float = 5.2, height: floa
     for own in axes:
         own.spines[["top", "right"]].set_visible(False)
         own.grid(alpha=0.25)
+        own.set_axisbelow(True)
     return figure, axes
 
 

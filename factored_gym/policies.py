@@ -104,7 +104,7 @@ class MyopicPolicy(Policy):
             part = np.ascontiguousarray(states[:, block])
             gains = np.where(simulator.legal(part)[distinct], simulator.reward_gains(part), -np.inf)
             actions[block] = (gains >= gains.max(axis=0) - 1e-12 * simulator.reward_scale).argmax(axis=0)
-        return np.take(distinct, actions)
+        return np.asarray(distinct[actions])
 
 
 def choose_among(allowed: Any, random: np.random.Generator) -> Ints:

@@ -7,6 +7,7 @@ episodes, however they are batched and whichever actions are taken.
 
 from collections.abc import Sequence
 from functools import cached_property
+from statistics import median_low
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from factored_gym.table_index import TableIndex
 
 # Bounds the per-action indexes, which together would be quadratic in the size of a model.
 _CACHED_TERMS = 1 << 20
+_BISECT_ABOVE = 16  # values of one variable
 
 
 class Simulator:
@@ -166,11 +168,17 @@ class Simulator:
         low, high = float(by_action(lows).min()), float(by_action(highs).max())
         return (min(low, 0), max(high, 0)) if self.has_terminals else (low, high)
 
-    @property
+    @cached_property
     def reward_scale(self) -> float:
-        """The unit in which default tolerances are measured."""
+        """The unit of default tolerances: the reward's range, but not stretched by a few huge penalties."""
+        spreads = []
+        for factor in self.model._factors.rewards:
+            values = np.unique(np.concatenate([table.values.ravel() for table in factor.tables]))
+            gaps = np.diff(values)[~np.isclose(values[1:], values[:-1], rtol=1e-12, atol=0)]
+            spreads += [median_low(gaps) * len(gaps)] if len(gaps) else []
         low, high = self.reward_range
-        return (high - low) or abs(high) or 1.0
+        typical = 2 * len(spreads) * float(median_low(spreads)) if spreads else np.inf
+        return max(min(high - low, typical), 1e-13 * (high - low)) or abs(high) or 1.0
 
     @cached_property
     def _reward_changes(self) -> tuple[TableIndex, Any]:
@@ -216,9 +224,20 @@ class Simulator:
             return (uniforms >= self._thresholds.take(cells)).astype(np.int64, order="C")
         drawn = np.empty(uniforms.shape, dtype=np.int64)
         for variables, steps in self._size_groups:
-            thresholds = self._thresholds.take(np.add.outer(steps, cells[variables]))
-            drawn[variables] = np.add.reduce(uniforms[variables] >= thresholds, axis=0)
+            if len(steps) > _BISECT_ABOVE and uniforms.ndim == 2:
+                drawn[variables] = self._bisect(cells[variables], uniforms[variables], len(steps))
+            else:
+                thresholds = self._thresholds.take(np.add.outer(steps, cells[variables]))
+                drawn[variables] = np.add.reduce(uniforms[variables] >= thresholds, axis=0)
         return drawn
+
+    def _bisect(self, cells: Ints, uniforms: Floats, last: int) -> Ints:
+        """The same count, one bit at a time. A row's last threshold is never reached."""
+        reached = np.zeros(uniforms.shape, dtype=np.int64)
+        for bit in reversed(range(last.bit_length())):
+            places = cells + np.minimum(reached + (1 << bit) - 1, last)
+            reached += (uniforms >= self._thresholds.take(places)) << bit
+        return reached
 
 
 def _thresholds(rows: Floats) -> Floats:

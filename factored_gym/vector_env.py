@@ -36,6 +36,8 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
     ) -> None:
+        if isinstance(model, FactoredEnv) and render_mode not in (None, model.render_mode):
+            raise InputError("render_mode is taken from the env; set it there")
         self._single = model if isinstance(model, FactoredEnv) else FactoredEnv(model, render_mode)
         self.model = self._single.model
         self.num_envs = check_integer("num_envs", num_envs)

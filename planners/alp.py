@@ -148,7 +148,7 @@ def _minimise(model: FactoredMDP, costs: Floats, matrix: Any, limits: Floats, bo
     from scipy.optimize import linprog
 
     # The solver's tolerances are absolute, so rewards and columns are brought to the order of 1.
-    unit = float(np.abs(limits).max(initial=0)) or 1.0
+    unit = max(model._simulator.reward_scale, 1e-7 * float(np.abs(limits).max(initial=0)))
     columns = abs(matrix).max(axis=0).toarray().ravel() if matrix.shape[0] else np.ones(len(costs))
     columns = np.where(columns > 1e-300, columns, 1.0)
     bounds = (None, None) if box is None else np.outer(box * columns / unit, [-1, 1])
@@ -170,7 +170,7 @@ def _minimise(model: FactoredMDP, costs: Floats, matrix: Any, limits: Floats, bo
         raise PlanningError(
             "the linear program is unbounded: the constraints leave some feature free to fall for ever, because "
             "too few states were sampled or some states allow no action. Raise n_samples, use fewer features, "
-            "or use constraints='exact'"
+            "or try constraints='exact' and objective='start'"
         )
     if result.status != 0:
         raise PlanningError(f"the linear program for {model} could not be solved: {result.message}")

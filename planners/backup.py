@@ -1,5 +1,6 @@
 """The Bellman backup on a fixed sample of states: w -> max_a (rᵃ + γ Bᵃ w)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +35,7 @@ class SampledBackup:
         self.cost = n * (per_state if is_sparse else (lookahead.height + len(lookahead.entry_terms)) / 2)
         """About the number of multiplications in one call."""
         blocks = lookahead.blocks(n)
-        self._parts: list[Expansion] | list[_SparseExpansion]
+        self._parts: Sequence[Expansion | _SparseExpansion]
         if is_sparse:
             self._parts = map_blocks(
                 lambda own: _SparseExpansion.of(lookahead, lookahead.expand(states[:, own])), blocks

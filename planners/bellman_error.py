@@ -50,6 +50,8 @@ def bellman_error(plan: Plan, method: str = "auto", n_samples: int = 100_000, se
         seed: For the sample.
     """
     check_choice("method", method, ["auto", "elimination", "sampled"])
+    if not isinstance(plan, Plan):
+        raise InputError(f"bellman_error needs a plan, got {plan!r}")
     n_samples, model = check_integer("n_samples", n_samples), plan.model
     if plan.basis is None or model.horizon is not None:
         raise InputError("bellman_error needs an FVI or ALP plan for a model without a horizon")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from factored_gym.checks import check_integer, check_number
-from factored_gym.errors import InputError
+from factored_gym.errors import InputError, PlanningError
 from factored_gym.evaluation import Evaluation, effective_horizon, evaluate
 from factored_gym.model import FactoredMDP, model_of
 from factored_gym.planners.alp import ALP
@@ -84,6 +84,15 @@ def certify(
     steps = effective_horizon(model.discount)
     rollouts = evaluate(policy, model, episodes, seed, max_steps=steps, progress=progress)
     bound = ALP(chosen, "exact", objective="start", max_constraints=max_constraints).plan(model)
+    # The optimum is a hard bound, so a mean far above it proves that the rollouts were misleading.
+    if (
+        rollouts.mean - bound.start_value
+        > 4 * rollouts.stderr + 1e-4 * abs(bound.start_value) + 1e-9 * model._simulator.reward_scale
+    ):
+        raise PlanningError(
+            f"the rollouts' mean, {rollouts.discounted}, is above the optimum's bound of "
+            f"{bound.start_value:.5g}, so they missed rare, large losses. Use more episodes"
+        )
     worst_tail = model.discount**steps * min(model._simulator.reward_range[0], 0) / (1 - model.discount)
     lower = rollouts.discounted.lower_limit(confidence) + worst_tail
     return Certificate(lower, bound.start_value, confidence, rollouts, len(bound.weights))

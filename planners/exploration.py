@@ -3,42 +3,61 @@
 import numpy as np
 
 from factored_gym.arrays import Floats, Ints, starts_of
+from factored_gym.errors import MemoryLimitError
 from factored_gym.model import FactoredMDP
 from factored_gym.planners.basis import Basis
 from factored_gym.planners.basis_choice import make_basis
 from factored_gym.planners.linear_value import LinearValue
 from factored_gym.planners.samples import compact
+from factored_gym.planners.successors import reachable_graph
 from factored_gym.policies import choose_among
 
 _STEPS_BETWEEN_RESTARTS = 4
+_LONGEST_SEARCH = 2000  # steps
+_SEARCH_BYTES = 3e7
 
 
-def explore(model: FactoredMDP, n: int, n_steps: int, random: np.random.Generator) -> Ints:
+def explore(model: FactoredMDP, n: int, n_steps: int, random: np.random.Generator, *, persist: bool = False) -> Ints:
     """About n reachable states, shape (variables, n).
 
     Walkers act at random. Every few steps half of them jump to states already seen, favouring those
     with a rarely seen value, so the search passes bottlenecks that a plain random walk never would.
+    With `persist` it goes on past `n_steps` for as long as new values keep turning up.
     """
     simulator, n_walkers = model._simulator, max(8, n // n_steps)
     singles = make_basis(model, "singles") if sum(model.sizes) < 10_000 else Basis(model, [])
     # Under random weights, actions differ in Q exactly when they differ in effect.
-    probe = LinearValue(singles, random.random((model.horizon or 1, len(singles))))
+    probe = LinearValue(singles, random.random((min(model.horizon or 1, 2), len(singles))))
     offsets = starts_of(model.sizes)
     sightings = np.zeros(offsets[-1])
     states = simulator.reset(random.random((model.n_variables, n_walkers)))
-    seen = []
-    for step in range(1, n_steps + 1):
+    seen, last_step = list[Ints](), n_steps
+    while len(seen) < last_step:
         seen.append(compact(model, states))
-        sightings += np.bincount((states + offsets[:-1, None]).ravel(), minlength=len(sightings))
-        if step % _STEPS_BETWEEN_RESTARTS == 0:
-            pool = np.hstack(seen[-2 * _STEPS_BETWEEN_RESTARTS :] + seen[: -2 * _STEPS_BETWEEN_RESTARTS : 5])
+        counts = np.bincount((states + offsets[:-1, None]).ravel(), minlength=len(sightings))
+        if persist and counts[sightings == 0].any():
+            last_step = min(max(last_step, len(seen) + n_steps // 2), _LONGEST_SEARCH)
+        sightings += counts
+        if len(seen) % _STEPS_BETWEEN_RESTARTS == 0:
+            recent = 2 * _STEPS_BETWEEN_RESTARTS
+            pool = np.hstack(seen[-recent:] + seen[: -recent : max(5, len(seen) // 20)])
             novelty = 1 / sightings.take(pool + offsets[:-1, None]).min(axis=0) ** 2
             novelty[simulator.terminal(pool)] *= 1e-9
             jumping = random.random(n_walkers) < 0.5
             states[:, jumping] = pool[:, random.choice(len(novelty), jumping.sum(), p=novelty / novelty.sum())]
         actions = singles._lookahead.actions[varied_choices(probe.q_of_choices(states, 0), random)]
         states, _ = simulator.step(states, actions, random.random(states.shape))
-    return np.hstack(seen)
+    found = np.hstack(seen)
+    return found if len(seen) == n_steps else found[:, random.permutation(found.shape[1])[: 2 * n]]
+
+
+def few_reachable_states(model: FactoredMDP, most: int) -> Ints | None:
+    """All reachable states, if a short search finds no more than `most`."""
+    try:
+        states = reachable_graph(model, _SEARCH_BYTES).states
+    except MemoryLimitError:
+        return None
+    return states if states.shape[1] <= most else None
 
 
 def varied_choices(q: Floats, random: np.random.Generator) -> Ints:

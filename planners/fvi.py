@@ -102,16 +102,14 @@ class FVI:
         automatic = self.basis is None or (isinstance(self.basis, str) and self.basis == "auto")
         if self.grow and basis._functions is not None:
             raise InputError("grow needs a basis of scopes; it cannot extend BasisFunctions")
-        # Beyond this, more iterations would only polish the error of the approximation; a table has none.
-        precision = 1e-10 if basis._is_table else 2e-3 * max(1 - model.discount, 1 / (model.horizon or np.inf))
         settings = Settings(
             n_samples=self.n_samples,
             samples=self._given_states(model),
             rounds=self.rounds,
             max_features=self.max_features,
             grows=automatic if self.grow is None else self.grow,
-            prunes=automatic,
-            tol=self.tol or precision * model._simulator.reward_scale,
+            chooses_basis=automatic,
+            tol=self.tol,
             max_iterations=self.max_iterations or 10 * self._contraction_steps(model),
         )
         rounds = Rounds(basis, settings, random)
@@ -145,13 +143,9 @@ class FVI:
                 run = backward_pass(backup, project, model, len(basis), clip=False)
             else:
                 tol = self.tol or 1e-7 * model._simulator.reward_scale / basis.norm_bound
-                run = iterate(
-                    backup,
-                    project,
-                    len(basis),
-                    tol,
-                    self.max_iterations or 10 * self._contraction_steps(model),
-                )
+                steps = self._contraction_steps(model)
+                patience = np.inf if projection.guarantees_convergence else max(100, steps / 4)
+                run = iterate(backup, project, len(basis), tol, self.max_iterations or 10 * steps, patience)
         value = LinearValue(basis, run.weights)
         return _report(value, run, projection.name, projection.guarantees_convergence, states.shape[1])
 
@@ -171,9 +165,9 @@ class FVI:
 
 def _report(value: LinearValue, run: Run, method: str, contracts: bool, n_samples: int) -> Plan:
     guarantee: Guarantee = "none"
-    if run.status == "diverged":
+    if run.status in ("diverged", "oscillated"):
         explanation = (
-            f"FVI diverged with the {method} projection after {len(run.residuals):,} iterations. The plan keeps "
+            f"FVI {run.status} with the {method} projection for {len(run.residuals):,} iterations. The plan keeps "
             "the steadiest iterate, which should not be trusted. projection='auto' always converges."
         )
     elif run.status == "max_iterations":

@@ -1,6 +1,6 @@
 """A basis with weights: values, Q-values and greedy actions."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from factored_gym.arrays import Floats, Ints, column_blocks
 from factored_gym.planners.basis import Basis
 from factored_gym.planners.products import Products
 from factored_gym.planners.threads import map_blocks
+
+_CACHED_STEPS = 128
 
 
 class LinearValue:
@@ -20,7 +22,7 @@ class LinearValue:
     def __init__(self, basis: Basis, weights: Floats) -> None:
         self.model, self.basis, self.weights = basis.model, basis, weights
         self._by_step = np.array([basis._coefficients(row) for row in np.atleast_2d(weights)])
-        self._weighed: dict[int, Any] = {}
+        self._weighed = lru_cache(_CACHED_STEPS)(lambda t: basis._lookahead.weigh(self.following(t)))
 
     def coefficients(self, t: int) -> Floats:
         return self._by_step[t]
@@ -40,12 +42,11 @@ class LinearValue:
 
     def q_of_choices(self, states: Ints, t: int, *, check: bool = True) -> Floats:
         lookahead = self.basis._lookahead
-        if t not in self._weighed:
-            self._weighed[t] = lookahead.weigh(self.following(t))
+        weighed = self._weighed(t)
         q = np.empty((len(lookahead.actions), states.shape[1]))
 
         def fill(block: slice) -> None:
-            q[:, block] = lookahead.q(lookahead.expand(states[:, block], check=check), self._weighed[t])
+            q[:, block] = lookahead.q(lookahead.expand(states[:, block], check=check), weighed)
 
         map_blocks(fill, lookahead.blocks(states.shape[1]), least=4)
         return q
@@ -137,6 +138,8 @@ class _Decision:
         if not self._n_differences:
             return np.zeros(len(self.actions))
         if t not in self._scales:
+            if len(self._scales) == _CACHED_STEPS:
+                self._scales.clear()
             self._scales[t] = np.append(self._value.model.discount * self._value.following(t), 1.0)[self._conjunctions]
         rows = self._values[self._index.cells(state)[self._table_of_row] + self._shifts]
         rows[: self._n_differences] -= rows[-self._n_differences :]

@@ -62,7 +62,7 @@ class Plan:
     Attributes:
         planner: "FVI", "ALP" or "Exact".
         method: The projection, the kind of constraints, or the exact method.
-        status: "converged", "max_iterations" or "diverged".
+        status: "converged", "max_iterations", "diverged" or "oscillated".
         guarantee: What is proved. "optimal": the values are V*. "upper_bound": they are at least V* in
             every state. "contraction": the iteration had to converge, to its one fixed point. "none": nothing.
         explanation: The same as a sentence.

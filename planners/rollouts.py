@@ -77,7 +77,7 @@ def try_out(
     model, simulator, actions = value.model, value.model._simulator, value.basis._lookahead.actions
     shared, n, greedy = np.random.default_rng(luck), n_greedy + n_exploring, np.arange(n_greedy)
 
-    if model.horizon is None and not simulator.has_preconditions and model.n_states < n * episode_length(model):
+    if model.horizon is None and model.n_states < n * episode_length(model):
         value = _Tabulated(value)
 
     def uniforms() -> Floats:
@@ -96,7 +96,9 @@ def try_out(
         if not running.any():
             break
         t = step if model.horizon else 0
-        q = value.q_of_choices(states, t)
+        if simulator.has_preconditions:  # a dead end is an error only where it is reached without a jump
+            simulator.legal(states[:, :n_greedy])
+        q = value.q_of_choices(states, t, check=False)
         choices, exploring = value.best(q), random.random(n) < rates
         others = varied_choices(q, random)
         choices[exploring] = others[exploring]

@@ -10,19 +10,19 @@ from factored_gym.arrays import Floats, Ints
 from factored_gym.estimates import Estimate
 from factored_gym.planners.backup import SampledBackup
 from factored_gym.planners.basis import Basis
-from factored_gym.planners.exploration import explore, fills_product_space
+from factored_gym.planners.basis_choice import make_basis
+from factored_gym.planners.first_sample import FirstSample, first_sample
 from factored_gym.planners.growth import grow
 from factored_gym.planners.iteration import Run, backward_pass, iterate_safeguarded
 from factored_gym.planners.linear_value import LinearValue
 from factored_gym.planners.plan import Round
 from factored_gym.planners.regression import Regression, indicators_of
 from factored_gym.planners.rollouts import Trial, episode_length, random_return, try_out
-from factored_gym.planners.samples import Samples, compact, uniform_states
+from factored_gym.planners.samples import Samples, all_states, compact
 from factored_gym.planners.threads import map_blocks
 
 # A sample's shares: states from earlier rounds, newly visited ones, and their alternatives.
 _EARLIER, _VISITED, _ALTERNATIVE = 0.35, 0.5, 0.15
-_ALWAYS_ALL = 512  # states
 _MOST_ROUNDS, _PATIENCE = 20, 4
 # A gain counts if it is more than this share of the best plan's lead over acting at random.
 _NOTICEABLE = 0.003
@@ -37,8 +37,8 @@ class Settings:
     rounds: int | None
     max_features: int
     grows: bool
-    prunes: bool
-    tol: float
+    chooses_basis: bool
+    tol: float | None
     max_iterations: int
 
 
@@ -67,18 +67,27 @@ class Rounds:
     """Runs the rounds for one model. They are not monotone, so the best by simulated return is kept."""
 
     def __init__(self, basis: Basis, settings: Settings, random: np.random.Generator) -> None:
-        self._model, self._first_basis, self._settings, self._random = basis.model, basis, settings, random
+        self._model, self._settings, self._random = basis.model, settings, random
         self._luck = int(random.integers(2**63))
         self._top_score = -np.inf
+        self._work: list[float] = []
+        self.history: list[Round] = []
+        given = settings.samples
+        first = first_sample(basis, self._sample_size(basis), random) if given is None else FirstSample(given)
+        self._broad, self._complete = first.states, first.complete
+        # Distant goals make for faint values, so such models get a table if it fits, and a finer tolerance.
+        self._is_delicate = first.is_hard_to_reach
+        if settings.chooses_basis and first.is_hard_to_reach and self._model.n_states <= settings.max_features:
+            basis, self._broad = make_basis(self._model, "full"), compact(self._model, all_states(self._model))
+        elif settings.chooses_basis:
+            basis = _seen_part(basis, Samples.of(self._broad))
+        self._first_basis = basis
         affordable = 7_000_000 // (episode_length(basis.model) * basis._lookahead.height)
         self._scored_episodes = int(np.clip(affordable, 128, 512))
-        self._work: list[float] = []
-        self._broad, self._complete = self._broad_states() if settings.samples is None else (settings.samples, False)
-        self.history: list[Round] = []
 
     def run(self, bar: Any) -> Candidate:
         settings, pool, samples = self._settings, self._broad, Samples.of(self._broad, self._complete)
-        basis = _seen_part(self._first_basis, samples) if settings.prunes else self._first_basis
+        basis = self._first_basis
         best = latest = anchor = self._fit(basis, samples, None)
         patience = 0 if settings.samples is not None or self._is_exact(best) else _PATIENCE
         bar.update()
@@ -86,7 +95,7 @@ class Rounds:
             pool, samples = self._resample(pool, latest, best)
             if settings.grows and len(basis) < settings.max_features:
                 most = min(max(50, len(basis) // 2), settings.max_features - len(basis))
-                basis = grow(basis, samples, self._targets(best.value, samples), most, settings.tol)
+                basis = grow(basis, samples, self._targets(best.value, samples), most, self._tolerance(basis))
             latest = self._fit(basis, samples, best.value)
             patience = self._patience_after(latest, anchor, patience)
             anchor = latest if patience == _PATIENCE else anchor
@@ -102,9 +111,10 @@ class Rounds:
 
     def _patience_after(self, latest: Candidate, anchor: Candidate, patience: int) -> int:
         """`anchor` is the last round that gained clearly, so that several small gains add up."""
-        gain, lead = Estimate.of(latest.trial.scores - anchor.trial.scores), anchor.score - self._random_return
+        gain = Estimate.of(latest.trial.scores - anchor.trial.scores)
+        lead = min(anchor.score - self._random_return, self._model._simulator.reward_scale * self._steps_that_count)
         # With every state in the sample, nothing is left to discover once two rounds agree on what to do.
-        if self._complete and self._regret(anchor, latest) < _NOTICEABLE * lead:
+        if self._complete and not self._is_delicate and self._regret(anchor, latest) < _NOTICEABLE * lead:
             return 0
         if gain.mean > max(1.5 * gain.stderr, _NOTICEABLE * lead):
             return _PATIENCE
@@ -118,8 +128,7 @@ class Rounds:
         q = latest.value.q_of_choices(states.states, 0)
         chosen = earlier.value.best(earlier.value.q_of_choices(states.states, 0))
         losses = q.max(axis=0) - q[chosen, np.arange(len(states))]
-        steps = np.sum(self._model.discount ** np.arange(episode_length(self._model)))
-        return float(np.average(losses, weights=states.counts) * steps)
+        return float(np.average(losses, weights=states.counts)) * self._steps_that_count
 
     def _better(self, latest: Candidate, best: Candidate) -> Candidate:
         """The latest has seen more, so with all states sampled it wins a near tie."""
@@ -136,18 +145,18 @@ class Rounds:
     def _is_exact(self, candidate: Candidate) -> bool:
         return self._complete and candidate.value.basis._is_table and candidate.run.blend in (1, None)
 
+    def _tolerance(self, basis: Basis) -> float:
+        """Beyond it, more iterations would only polish the error of the approximation; a table has none."""
+        share = 2e-3 * max(1 - self._model.discount, 1 / (self._model.horizon or np.inf))
+        share = 1e-10 if basis._is_table else share / 100 if self._is_delicate else share
+        return self._settings.tol or share * self._model._simulator.reward_scale
+
+    @cached_property
+    def _steps_that_count(self) -> float:
+        return float(np.sum(self._model.discount ** np.arange(episode_length(self._model))))
+
     def _sample_size(self, basis: Basis) -> int:
         return self._settings.n_samples or int(np.clip(20 * len(basis), 10_000, max(20_000, 10 * len(basis))))
-
-    def _broad_states(self) -> tuple[Ints, bool]:
-        """Uniform states, as in the paper, unless much of the product space cannot be reached; and if they are all."""
-        model, n, random = self._model, self._sample_size(self._first_basis), self._random
-        has_room_for_all = self._first_basis._is_table or model.n_states <= _ALWAYS_ALL
-        if has_room_for_all or any(
-            fills_product_space(model, explore(model, 100 * steps, steps, random)) for steps in (8, 40)
-        ):
-            return compact(model, uniform_states(model, n, random)), model.n_states <= n
-        return explore(model, self._settings.n_samples or 2 * n, 100, random), False
 
     def _resample(self, pool: Ints, latest: Candidate, best: Candidate) -> tuple[Ints, Samples]:
         n = self._sample_size(latest.value.basis)
@@ -172,7 +181,7 @@ class Rounds:
             run = backward_pass(backup, regression, model, len(basis), clip=True)
         else:
             start = np.zeros(len(basis)) if earlier is None else regression(earlier.values(samples.states, 0))
-            run = iterate_safeguarded(backup, regression, start, settings.tol, settings.max_iterations)
+            run = iterate_safeguarded(backup, regression, start, self._tolerance(basis), settings.max_iterations)
         iterating = backup.cost * len(run.residuals)
         del regression, backup  # the largest arrays of a round
         value = LinearValue(basis, run.weights)

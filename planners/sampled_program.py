@@ -22,6 +22,9 @@ def constraint_states(model: FactoredMDP, n: int, random: np.random.Generator) -
     """
     if model.n_states <= n:
         return all_states(model)
+    require_memory(
+        32 * n * (model.n_variables + model.n_actions), f"the constraints of {n:,} states", "Lower n_samples."
+    )
     simulator, length = model._simulator, min(effective_horizon(model.discount, 0.1), 100)
     walkers = max(1, 3 * n // (8 * length))
     starts = simulator.reset(random.random((model.n_variables, walkers)))

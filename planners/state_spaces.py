@@ -38,7 +38,8 @@ class AllStates:
         self.model, self.n, simulator = model, model.n_states, model._simulator
         require_memory(
             self.n * (96 + 12 * (model.horizon or 0)),
-            f"exact planning over {format_count(self.n)} states",
+            f"exact planning over {format_count(self.n)} states"
+            + f" and a horizon of {model.horizon or 0:,}" * bool(model.horizon),
             "Use FVI, which never lists the states, or reachable=True if few of them can be reached.",
         )
         self._contraction = Contraction(model)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from factored_gym.arrays import Floats, Ints, column_blocks, expand_runs, starts_of
+from factored_gym.errors import MemoryLimitError
 from factored_gym.memory import require_memory
 from factored_gym.model import FactoredMDP
 from factored_gym.planners.samples import compact, key_multipliers, keys_of
@@ -62,11 +63,13 @@ class Graph:
     rewards: Floats  # (choices, n); -inf if illegal
 
 
-def reachable_graph(model: FactoredMDP) -> Graph:
-    """Breadth-first search from the start states, along legal actions."""
+def reachable_graph(model: FactoredMDP, most_bytes: float = np.inf) -> Graph:
+    """Breadth-first search from the start states, along legal actions. `most_bytes` tightens the memory limit."""
     simulator, outcomes = model._simulator, Outcomes(model)
     actions, row_keys = simulator.distinct_actions[0], _row_keys(model)
     multipliers = key_multipliers(model.n_variables)
+    if 100 * outcomes.count(simulator.start_cells[:, None])[0] > most_bytes:
+        raise MemoryLimitError("too many start states")
     queue = [outcomes.start()[0]]
     known_states, known_rows = set(keys_of(queue[0]).tolist()), dict[int, int]()
     found, rows, rewards, lengths, next_keys, probabilities = (
@@ -100,6 +103,8 @@ def reachable_graph(model: FactoredMDP) -> Graph:
                 f"the {len(known_states):,} and more reachable states",
                 _ADVICE,
             )
+            if stored > most_bytes:
+                raise MemoryLimitError("too many reachable states")
             columns, following, chances = outcomes.expand(cells)
 
             found.append(frontier[:, block])

@@ -83,7 +83,7 @@ def sample_size(n_variables: int, epsilon: float, delta: float, constant: float)
     """
     m = check_integer("n_variables", n_variables)
     epsilon, delta = (
-        check_number("epsilon", epsilon, 0, exclusive=True),
+        check_number("epsilon", epsilon, 1e-100),
         check_number("delta", delta, 0, 1, exclusive=True),
     )
     return math.ceil(check_number("constant", constant, 0, exclusive=True) * (m / epsilon) ** 2 * math.log(m / delta))

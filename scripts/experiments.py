@@ -20,6 +20,11 @@ def share_of_optimal(plan: Plan) -> float:
     return Exact().evaluate(plan, plan.model).start_value / Exact().plan(plan.model).start_value
 
 
+def label_ticks(axes: Any, places: Any) -> None:
+    axes.set_xticks(places, [f"{place:,}" for place in places])
+    axes.set_xticks([], minor=True)
+
+
 def divergence(write: bool) -> None:
     figure, panels = plots.new_figure(2)
     for axes, features in zip(panels, [[1, 2], [1, 1, 1, 2]], strict=True):
@@ -29,7 +34,13 @@ def divergence(write: bool) -> None:
         )
         for name, colour in zip(["auto", "normalized", "least_squares", "l1"], plots.COLOURS, strict=False):
             plan = FVI([BasisFunction(["x"], features)], name, rounds=1).plan(model)
-            axes.semilogy(np.arange(plan.iterations) + 1, plan.residuals, color=colour, label=f"{name}: {plan.status}")
+            axes.semilogy(
+                np.arange(plan.iterations) + 1,
+                plan.residuals,
+                "--" if name == "l1" else "-",
+                color=colour,
+                label=f"{name}: {plan.status}",
+            )
         axes.set(xlabel="iteration", ylabel="change", title=f"one feature, H = {features}")
         axes.legend(frameon=False)
     plots.save_figure(figure, picture_path("divergence.png", write))
@@ -40,7 +51,7 @@ def projection_quality(write: bool) -> None:
     names, rows = ["auto", *projections.BY_NAME], dict[str, list[str]]()
     for axes, dynamics in zip(panels, ["classic", "ippc"], strict=True):
         model = sysadmin_model(8, dynamics=dynamics)
-        plans = [FVI("graph", name, max_iterations=600).plan(model) for name in names]
+        plans = [FVI("graph", name).plan(model) for name in names]
         shares = [100 * share_of_optimal(plan) for plan in plans]
         axes.bar_label(
             axes.barh(names, shares, color=plots.COLOURS[0]), [f"{plan.seconds:.2g} s" for plan in plans], padding=3
@@ -68,7 +79,8 @@ def sample_size(write: bool) -> None:
         axes.loglog(sizes, errors, "o-", color=colour, label=name)
     axes.loglog(sizes, 0.4 / np.sqrt(sizes), ":", color="black", label="slope -1/2")
     axes.set(xlabel="sampled states, of 65,536", ylabel="‖w - w*‖∞ / ‖w*‖∞, median of 16 seeds")
-    axes.legend(frameon=False)
+    label_ticks(axes, sizes)
+    figure.legend(loc="outside right center", frameon=False)
     plots.save_figure(figure, picture_path("sample_size.png", write))
     publish(PAGE, "slopes", f"The fitted slopes are {', '.join(slopes)}.", write)
 
@@ -86,6 +98,8 @@ def fvi_and_alp(write: bool) -> None:
         )
     timing.set(xlabel="machines in the ring", ylabel="seconds of planning")
     quality.set(xlabel="machines in the ring", ylabel="return, % of ALP's upper bound")
+    for axes in (timing, quality):
+        label_ticks(axes, sizes)
     timing.legend(frameon=False)
     plots.save_figure(figure, picture_path("fvi_and_alp.png", write))
     publish(PAGE, "machine", machine(), write)

@@ -14,7 +14,7 @@ from factored_gym import actors
 from factored_gym.checks import check_choice, check_integer, check_keywords, format_count, listing
 from factored_gym.cli.targets import as_settings, open_target
 from factored_gym.env import FactoredEnv, TaskEnv, baselines, has_heuristic
-from factored_gym.errors import InputError
+from factored_gym.errors import InputError, PlanningError
 from factored_gym.evaluation import Evaluation, evaluate, time_limit
 from factored_gym.files import check_writable
 from factored_gym.model import FactoredMDP, find_model, model_of
@@ -158,7 +158,7 @@ def _plan(options: Namespace) -> Report:
     if options.certify:
         try:
             certificate = certify(plan.policy, model, max(options.episodes, 10_000), options.seed)
-        except InputError as error:  # the plan's report is still worth printing
+        except (InputError, PlanningError) as error:  # the plan's report is still worth printing
             return Report(data | {"certificate": None}, [*lines, "", f"no certificate: {error}"], 1)
         data["certificate"] = {
             name: getattr(certificate, name) for name in ("lower", "upper", "gap", "share", "confidence")

@@ -46,6 +46,19 @@ def test_the_single_env_follows_the_brute_force_model(seed):
     check_env(env, skip_render_check=True)
 
 
+def test_a_variable_of_many_values_is_drawn_alike_alone_and_in_batches():
+    row = np.random.default_rng(0).dirichlet(np.ones(37)) * (np.arange(37) % 3 > 0)
+    model = fg.FactoredMDP(
+        {"x": 37}, ["a"], [fg.Transition("x", [], row / row.sum())], [fg.Reward(["x"], range(37))], {"x": 1}, 0.9
+    )
+    envs = fg.FactoredVectorEnv(model, 20_000)
+    envs.reset(seed=0)
+    assert_frequencies(envs.step(np.zeros(20_000, dtype=int))[0].ravel(), row / row.sum())
+    assert (
+        fg.evaluate(fg.RandomPolicy(model), model, 5).returns == fg.evaluate(lambda observation: 0, model, 5).returns
+    ).all()
+
+
 def test_rounding_never_draws_an_impossible_value():
     model = fg.FactoredMDP({"x": 12}, ["a"], [fg.Transition("x", [], [0] + [0.1] * 10 + [0])], [], {"x": 1}, 0.5)
     extremes = np.array([[0.0, np.nextafter(1, 0)]])

@@ -30,7 +30,9 @@ def test_batching_changes_no_return(seed):
     model = random_case(seed)[0]
     policy, env = fg.MyopicPolicy(model), gym.wrappers.TimeLimit(fg.FactoredEnv(model), 30)
     batched = fg.evaluate(policy, env, 40, seed)
+    envs = gym.vector.SyncVectorEnv([lambda: gym.wrappers.TimeLimit(fg.FactoredEnv(model), 30)] * 4)
     for other in (
+        fg.evaluate(policy, envs, 25, seed),
         fg.evaluate(lambda observation: policy(observation), env, 25, seed),
         fg.evaluate(policy, gym.Wrapper(env), 25, seed),
     ):

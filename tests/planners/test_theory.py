@@ -6,7 +6,7 @@ from scipy.optimize import linprog, minimize
 
 import factored_gym as fg
 from factored_gym.envs import sysadmin_model
-from factored_gym.planners import ALP, FVI, Exact, make_basis, projections, theory
+from factored_gym.planners import ALP, FVI, BasisFunction, Exact, make_basis, projections, theory
 from tests.brute_force import random_case
 from tests.examples import funnel, pump
 
@@ -65,6 +65,12 @@ def test_every_projection_runs_in_fvi(name):
     plan = FVI("full", name).plan(model)
     assert plan.value(flat.states) == pytest.approx(flat.optimal_values(), abs=1e-4)
     assert plan.guarantee == ("contraction" if name in ("normalized", "probabilistic") else "none")
+
+
+def test_an_oscillation_is_reported_long_before_the_cap():
+    with pytest.warns(fg.ConvergenceWarning, match="oscillated"):
+        plan = FVI([BasisFunction([], 1)], lambda features, values: [1 - np.sign(values[0] - 1)]).plan(funnel([1])[0])
+    assert (plan.converged, plan.iterations < 200) == (False, True)
 
 
 def test_users_pass_their_own_projection():
