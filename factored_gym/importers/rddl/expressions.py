@@ -5,7 +5,6 @@ equal nodes are one object. Folding constants here is what uncovers each fluent'
 """
 
 import functools
-import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -185,15 +184,15 @@ class Algebra:
         return visit(expression)
 
     def _accumulate(self, op: str, operands: Iterable[Expression]) -> Expression:
-        flat = [
-            part for own in operands for part in (own.operands if isinstance(own, Node) and own.op == op else [own])
-        ]
-        nodes, numbers = (
-            [part for part in flat if isinstance(part, Node)],
-            [part for part in flat if not isinstance(part, Node)],
-        )
-        constant, neutral = (sum(numbers), 0) if op == "+" else (math.prod(numbers), 1)
-        if not nodes or (op == "*" and constant == 0):
-            return constant
-        parts = (*nodes, constant) if constant != neutral else tuple(nodes)
-        return parts[0] if len(parts) == 1 else self.node(op, parts)
+        """Keeps the order of the operations: another rounds differently, which can flip a comparison."""
+        neutral, parts = 0 if op == "+" else 1, list[Expression]()
+        for operand in operands:
+            if isinstance(operand, Node):
+                parts += operand.operands if operand.op == op and not parts else [operand]
+            elif op == "*" and operand == 0:
+                return 0
+            elif len(parts) == 1 and not isinstance(parts[0], Node):
+                parts[0] = parts[0] + operand if op == "+" else parts[0] * operand
+            elif operand != neutral:
+                parts.append(operand)
+        return self.node(op, tuple(parts)) if len(parts) > 1 else next(iter(parts), neutral)

@@ -107,7 +107,7 @@ class Grounder:
                     self._read(base, (*arguments[:place], value, *arguments[place + 1 :])) for value in range(size)
                 ]
                 return self._select(argument, list(enumerate(options)), options.pop())
-        return self.fluent(base, arguments)
+        return self.fluent(base, tuple(map(int, arguments)))
 
     def _select(self, selector: Expression, cases: list[tuple[Any, Expression]], otherwise: Expression) -> Expression:
         for value, result in reversed(cases):
@@ -137,7 +137,7 @@ class Grounder:
             return self.algebra.connect("and" if op == "forall" else "or", each)
         operands = list(each)
         total = self.algebra.make(_AGGREGATES.get(op, op), *operands)
-        return self.algebra.make("*", total, 1 / len(operands)) if op == "avg" else total
+        return self.algebra.make("/", total, len(operands)) if op == "avg" else total
 
     def _random(self, distribution: str, parts: Any, bindings: Bindings) -> Expression:
         algebra = self.algebra

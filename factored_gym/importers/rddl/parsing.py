@@ -15,6 +15,10 @@ from factored_gym.extras import import_extra
 from factored_gym.files import PathLike, decode
 
 _PARSER_LOCK = threading.Lock()
+_SECTIONS = re.compile(
+    "domain|non-fluents|instance|objects|init-state|max-nondef-actions|horizon|discount|types|pvariables|cpfs|cdfs"
+    "|reward|termination|action-preconditions|state-action-constraints"
+)
 
 
 def locate(domain: PathLike, instance: PathLike | int | None) -> list[Path]:
@@ -43,11 +47,15 @@ def parse(paths: list[Path]) -> Any:
         for path, text in zip(paths, texts, strict=True):
             with contextlib.suppress(KeyError):  # its syntax is right, but alone it is not a whole problem
                 _parse(text, path)
+            _refuse_repeats(text, path)
         try:
             tree = _parse("\n".join(texts), paths[-1])
         except KeyError as missing:
             part = str(missing.args[0]).replace("_", "-")
             raise FileFormatError(f"{' and '.join(map(str, paths))}: the {part} block is missing") from None
+    wanted, found = getattr(tree.instance, "non_fluents", None), tree.non_fluents.name
+    if wanted not in (None, found) and any(re.search(rf"non-fluents\s+{re.escape(wanted)}\s*{{", own) for own in texts):
+        raise FileFormatError(f"{paths[-1]}: the instance names non-fluents {wanted}, but {found} is also given")
     for setting in ("horizon", "discount"):
         if not isinstance(getattr(tree.instance, setting, None), int | float):
             raise ModelError(f"{paths[-1]}: the instance must give a number as its {setting}")
@@ -69,6 +77,24 @@ def as_model_errors() -> Iterator[None]:
     except Exception as error:
         message = " ".join(re.sub(r"\x1b\[\d*m", "", str(error)).split())
         raise ModelError(f"invalid RDDL ({type(error).__name__}): {message[:400]}") from error
+
+
+def _refuse_repeats(text: str, path: Path) -> None:
+    """Of two blocks or sections of one kind, pyRDDLGym's parser would keep the last without a word."""
+    depth, seen, words = 0, [set[str](), set[str]()], list[str]()
+    for match in re.finditer(r"//.*|[\w-]+|[{}=;]", text):
+        token = match[0]
+        if token not in "{}=;":
+            words += [] if token.startswith("//") else [token]
+            continue
+        if depth < 2 and token in "{=" and words and _SECTIONS.fullmatch(words[0]):
+            if words[0] + token in seen[depth]:
+                line = text.count("\n", 0, match.start()) + 1
+                raise FileFormatError(f"{path}, line {line}: {words[0]} is given a second time; keep one")
+            seen[depth].add(words[0] + token)
+        depth, words = depth + (token == "{") - (token == "}"), []
+        if depth == 0:
+            seen[1].clear()
 
 
 def _parse(text: str, path: Path) -> Any:

@@ -57,9 +57,10 @@ class Evaluator:
         parts = [self._outcomes(operand) for operand in node.operands]
         if node.op == "draw":
             chances = [sum(_weighted(*pair) for pair in part) for part in parts]
-            valid = np.isclose(sum(chances), 1) & (np.min(np.broadcast_arrays(*chances), axis=0) > -1e-12)
+            total = sum(chances)  # as in pyRDDLGym, 0.333333 three times is near enough
+            valid = np.isclose(total, 1) & (np.min(np.broadcast_arrays(*chances), axis=0) > -1e-12)
             # NaN survives every later sum, so the fault shows unless it lies on a branch that is not taken.
-            return [(np.where(valid, chance, np.nan), float(index)) for index, chance in enumerate(chances)]
+            return [(chance / np.where(valid, total, np.nan), float(index)) for index, chance in enumerate(chances)]
         if node.op == "if":
             true = sum(chance * (value != 0) for chance, value in parts[0])
             false = sum(chance * (value == 0) for chance, value in parts[0])

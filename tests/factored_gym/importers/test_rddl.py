@@ -175,6 +175,14 @@ def edited(tmp_path, old, new, which=0):
         ("<= 1; };\n}", "<= 1; };", 0, "edited.rddl, line 32: syntax error: the file ends too early"),
         ("horizon = 12;", "horizon = ;", 1, "edited.rddl, line 12: syntax error"),
         ("horizon = 12;", "", 1, "must give a number as its horizon"),
+        (
+            "instance evening",
+            "non-fluents other { domain = lamps; }\ninstance evening",
+            1,
+            "line 7: non-fluents is given a second",
+        ),
+        ("horizon = 12;", "horizon = 12; init-state { lit(b); };", 1, "line 12: init-state is given a second"),
+        ("    termination", "    reward = 1; termination", 0, "line 30: reward is given a second"),
         ("FEEDS(a, b)", "FEEDS(a, c)", 1, "invalid RDDL.*FEEDS"),
         ("~spark(?l)", "~sprak(?l)", 0, "invalid RDDL.*sprak"),
     ],
@@ -202,3 +210,23 @@ def test_files_load_as_editors_save_them(tmp_path, encoding):
     for path in LAMPS:
         (tmp_path / path.name).write_bytes(("// café\n" + path.read_text()).replace("\n", "\r\n").encode(encoding))
     assert fg.from_rddl(*(tmp_path / path.name for path in LAMPS)) == fg.from_rddl(*LAMPS)
+
+
+@pytest.mark.parametrize(
+    ("reward", "expected"),
+    [
+        ("(0.1 + (weather == @clear) + 0.1 > 1.2)", float(0.1 + 1 + 0.1 > 1.2)),
+        ("(0.1 + ((weather == @clear) * 0.2 + 0.3) > 0.6)", float(0.1 + (0.2 + 0.3) > 0.6)),
+        ("((avg_{?w : sky} [(?w == weather) * 5]) >= 5 / 3)", float(5.0 / 3 >= 5 / 3)),
+        ("RISK(argmax_{?w : sky} RISK(?w))", 0.4),
+    ],
+)
+def test_arithmetic_rounds_as_it_is_written(tmp_path, reward, expected):
+    old = "[sum_{?l : lamp} (lit(?l) - 0.5 * mend(?l))] / 2"
+    assert rows_and_reward(fg.from_rddl(*edited(tmp_path, old, reward)), [1, 0, 0], 0)[1] == expected
+
+
+def test_probabilities_that_pyrddlgym_takes_for_a_sum_of_one_are_rescaled(tmp_path):
+    thirds = "@storm : 0.333333, @clear : 0.333333, @cloudy : 0.333333"
+    model = fg.from_rddl(*edited(tmp_path, "@storm : 0.0, @clear : 0.7, @cloudy : 0.3", thirds))
+    assert model.transitions[2].table[0] == pytest.approx([1 / 3] * 3, abs=1e-12)
