@@ -67,9 +67,10 @@ class Experience:
             sparse.csr_array((len(self._counts),) * 2),
             np.zeros(len(self._counts)),
         )
-        self._ending = [np.zeros((2, *table.values.shape), dtype=bool) for table in structure._factors.terminals]
+        self._went_on = [np.zeros(table.values.shape, dtype=bool) for table in structure._factors.terminals]
+        self._last_states = np.zeros((structure.n_variables, 0), dtype=np.int64)
         self._start_counts = [np.zeros(size) for size in structure.sizes]
-        self.reward_range = np.inf, -np.inf
+        self._reward_range = np.inf, -np.inf
 
     def add(
         self, observations: Any, actions: Any, rewards: Any, next_observations: Any, terminated: Any = None
@@ -79,10 +80,10 @@ class Experience:
             np.atleast_2d(check_observations(model, own)).T for own in (observations, next_observations)
         )
         n = states.shape[1]
-        taken, earned = check_actions(model, actions, n), np.asarray(rewards, dtype=float)
+        taken, earned = check_actions(model, actions, n), _numbers("rewards", rewards)
         if terminated is None and model.terminals:
             raise InputError("the structure has terminal conditions, so terminated is needed")
-        ended = np.zeros(n, dtype=bool) if terminated is None else np.asarray(terminated, dtype=bool)
+        ended = np.zeros(n, dtype=bool) if terminated is None else _numbers("terminated", terminated) != 0
         if not n or following.shape != states.shape or not earned.shape == ended.shape == (n,):
             raise InputError(
                 f"expected the same number of observations ({n}), next observations ({following.shape[1]}), "
@@ -91,18 +92,22 @@ class Experience:
         if not np.isfinite(earned).all():
             raise InputError(f"reward {np.argmin(np.isfinite(earned))} is not a finite number")
         taken = model._simulator.replace_illegal(states, taken)
+        # An episode that starts in a terminal state ends on the spot, and shows nothing of the tables.
+        is_live = ~(ended & (states == following).all(axis=0) & bool(model.terminals))
         for action in np.unique(taken):
             index, columns = (
                 self._index.select(model._simulator.tables_of(action)),
-                np.flatnonzero(taken == action),
+                np.flatnonzero((taken == action) & is_live),
             )
             for block in column_blocks(len(columns), len(index), 1 << 22):
                 own = columns[block]
                 self._count(index.cells(states[:, own]), following[:, own], earned[own])
-        for table, seen in zip(model._factors.terminals, self._ending, strict=True):
-            seen[(np.zeros(n, dtype=int), *states[list(table.scope)])] = True
-            seen[(ended.astype(int), *following[list(table.scope)])] = True
-        self.reward_range = min(self.reward_range[0], earned.min()), max(self.reward_range[1], earned.max())
+        ordinary = np.hstack([states[:, is_live], following[:, ~ended]])
+        for table, went_on in zip(model._factors.terminals, self._went_on, strict=True):
+            went_on.flat[_cells(table, ordinary)] = True
+        if model.terminals:
+            self._last_states = np.unique(np.hstack([self._last_states, following[:, ended]]), axis=1)
+        self._reward_range = min(self._reward_range[0], earned.min()), max(self._reward_range[1], earned.max())
 
     def add_starts(self, starts: Any) -> None:
         for counts, values in zip(
@@ -140,10 +145,7 @@ class Experience:
         return structure.replace(
             transitions=[Transition(name, *own) for name, own in zip(structure.variables, transitions, strict=True)],
             rewards=[Reward(*own) for own in terms],
-            terminals=[
-                Terminal(own.scope, seen[1] & ~seen[0])
-                for own, seen in zip(structure.terminals, self._ending, strict=True)
-            ],
+            terminals=self._terminals(),
             start=start or structure.start,
             metadata=structure.metadata | {"estimated": True},
         )
@@ -152,8 +154,10 @@ class Experience:
         """How many rows' worth of visits are still missing."""
         return sum(float(self._unfamiliarity(table, known_after).sum()) for table in range(len(self._shapes)))
 
-    def bonuses(self, known_after: int, size: float) -> list[Reward]:
-        """Reward terms that pay up to `size` for using a table row that was seen fewer than `known_after` times."""
+    def bonuses(self, known_after: int, sign: float = 1) -> list[Reward]:
+        """Reward terms that pay for using a table row that was seen fewer than `known_after` times."""
+        low, high = self._reward_range
+        size = sign * (max(high - low, -low) or high or 1.0)
         terms = self._factors(
             lambda table: size * self._unfamiliarity(table, known_after),
             range(self._structure._simulator.n_factors),
@@ -163,6 +167,19 @@ class Experience:
             for scope, table, overrides in terms
             if table.any() or any(own.table.any() for own in overrides.values())
         ]
+
+    def _terminals(self) -> list[Terminal]:
+        """An ending is put down to every condition that could have caused it, unless one is known to have."""
+        structure = self._structure
+        cells = [_cells(table, self._last_states) for table in structure._factors.terminals]
+        suspects = np.array([~went_on.flat[own] for went_on, own in zip(self._went_on, cells, strict=True)])
+        tables = [np.zeros_like(went_on) for went_on in self._went_on]
+        for table, own, suspect in zip(tables, cells, suspects, strict=True):
+            table.flat[own[suspect & (suspects.sum(axis=0) == 1)]] = True
+        is_explained = np.any([table.flat[own] for table, own in zip(tables, cells, strict=True)], axis=0)
+        for table, own, suspect in zip(tables, cells, suspects, strict=True):
+            table.flat[own[suspect & ~is_explained]] = True
+        return [Terminal(own.scope, table) for own, table in zip(structure.terminals, tables, strict=True)]
 
     def _unfamiliarity(self, table: int, known_after: int) -> Floats:
         counts, simulator = self._table(self._counts, table), self._structure._simulator
@@ -199,3 +216,16 @@ class Experience:
             )
             for k in numbers
         ]
+
+
+def _cells(table: Table, states: Ints) -> Ints:
+    """Each state's place in the flattened table."""
+    places = np.ravel_multi_index(tuple(states[list(table.scope)]), table.values.shape) if table.scope else 0
+    return np.broadcast_to(places, states.shape[1:])
+
+
+def _numbers(name: str, given: Any) -> Floats:
+    try:
+        return np.asarray(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a flat sequence of numbers: {error}") from None

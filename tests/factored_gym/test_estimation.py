@@ -51,9 +51,27 @@ def test_the_structures_numbers_are_not_read():
     [
         (([[0, 0]], [0], [1, 2], [[0, 0]]), "same number"),
         (([[0, 0]], [0], [np.nan], [[0, 0]]), "not a finite"),
+        (([[0, 0]], [0], ["high"], [[0, 0]]), "rewards must be a flat sequence"),
         (([[0, 0]], [2], [1], [[0, 0]]), "out of range"),
     ],
 )
 def test_bad_data_is_refused(data, message):
     with pytest.raises(fg.InputError, match=message):
         fg.fit_model(pump(), *data)
+
+
+def two_switches():
+    flips = [fg.Transition(name, [], [0.5, 0.5]) for name in "ab"]
+    endings = [fg.Terminal([name], [False, True]) for name in "ab"]
+    return fg.FactoredMDP({"a": 2, "b": 2}, ["go"], flips, [fg.Reward([], 1)], {"a": 0, "b": 0}, 0.9, terminals=endings)
+
+
+def test_an_episode_that_starts_in_a_terminal_state_teaches_only_that():
+    fitted = fg.fit_model(two_switches(), [[0, 0], [1, 0]], [0, 0], [1, 0], [[1, 0], [1, 0]], [True, True])
+    assert fitted.terminals[0].table.tolist() == [False, True]
+    assert fitted.rewards[0].table == pytest.approx(1)
+
+
+def test_an_ending_with_a_known_cause_is_not_blamed_on_another_condition():
+    fitted = fg.fit_model(two_switches(), [[0, 0]] * 2, [0, 0], [1, 1], [[1, 0], [1, 1]], [True, True])
+    assert [own.table.tolist() for own in fitted.terminals] == [[False, True], [False, False]]

@@ -47,3 +47,9 @@ def test_learners_come_close_to_optimal_on_random_models(agent, seed):
         Exact().evaluate(fg.RandomPolicy(model), model).start_value,
     )
     assert flat.start @ flat.policy_values(policy(flat.states)) >= random + 0.9 * (best - random)
+
+
+def test_rmax_walks_along_the_cliff_where_every_reward_is_negative():
+    model = fg.from_gymnasium(gym.make("CliffWalking-v1"), 0.95)
+    policy = RMax(known_after=5).fit(gym.wrappers.TimeLimit(fg.FactoredEnv(model), 100), 3000, 0, ignore)
+    assert Exact().evaluate(policy, model).start_value == pytest.approx(-sum(0.95**t for t in range(13)))
