@@ -33,6 +33,8 @@ def as_actor(policy: Any, deterministic: bool = True) -> Actor:
         return policy
     if callable(getattr(policy, "predict", None)):
         return _predictor(policy.predict, deterministic)
+    if getattr(policy, "__name__", None) == "predict":
+        return _predictor(policy, deterministic)
     if not callable(policy):
         hint = "; call its .plan(env) first" if hasattr(policy, "plan") else ""
         raise InputError(f"a policy must be callable or have a predict method, got {policy!r}{hint}")

@@ -73,5 +73,6 @@ def _integers(given: Any, what: str) -> Ints:
         return array.astype(np.int64, copy=False)
     if array.dtype.kind == "f" and np.all((np.abs(array) < 2.0**62) & (array == np.round(array))):
         return array.astype(np.int64)
-    hint = ". env.reset() returns (observation, info)" if isinstance(given, tuple) and len(given) == 2 else ""
+    source = "predict() returns (action, state)" if what == "an action" else "env.reset() returns (observation, info)"
+    hint = f". {source}" if isinstance(given, tuple) and len(given) == 2 else ""
     raise InputError(f"{what} must consist of integers, got {' '.join(repr(given).split())[:80]}{hint}")

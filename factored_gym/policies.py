@@ -87,7 +87,7 @@ class RandomPolicy(Policy):
     def _act(self, states: Ints, t: int) -> Ints:
         simulator = self.model._simulator
         if not simulator.has_preconditions:
-            return self._random.integers(self.model.n_actions, size=states.shape[1])
+            return np.asarray(self._random.integers(self.model.n_actions, size=states.shape[1]))
         return choose_among(simulator.legal(states), self._random)
 
 

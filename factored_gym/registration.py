@@ -59,7 +59,7 @@ def full_id(env_id: str) -> str:
     raise InputError(unknown("env", env_id, TASKS))
 
 
-def make_env(env_id: str, **settings: Any) -> Any:
+def make_env(env_id: str, /, **settings: Any) -> Any:
     """`gym.make`, with a user's mistakes as InputError."""
     from factored_gym.checks import check_integer
     from factored_gym.errors import InputError
@@ -68,5 +68,7 @@ def make_env(env_id: str, **settings: Any) -> Any:
         check_integer("max_episode_steps", settings["max_episode_steps"])
     try:
         return gym.make(full_id(env_id), **settings)
-    except (TypeError, KeyError, ModuleNotFoundError) as error:
+    except InputError:
+        raise
+    except (TypeError, ValueError, LookupError, ImportError, AssertionError) as error:
         raise InputError(f"cannot make {env_id}: {type(error).__name__}: {error}") from error

@@ -27,7 +27,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def make_agent(name: str, **settings: Any) -> Agent:
+def make_agent(name: str, /, **settings: Any) -> Agent:
     """A built-in agent: fvi, alp, exact, rmax, qlearning, ppo, a2c, dqn, heuristic, myopic or random."""
     check_choice("agent", name, _BUILDERS)
     check_keywords(_BUILDERS[name], settings)

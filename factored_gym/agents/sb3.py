@@ -1,5 +1,6 @@
 """Stable-Baselines3's PPO, A2C and DQN as agents."""
 
+import inspect
 import threading
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from factored_gym.agents.protocol import Report, StepCounter
 from factored_gym.checks import check_choice, check_integer, check_keywords
+from factored_gym.errors import InputError
 from factored_gym.extras import import_extra
 from factored_gym.model import model_of
 
@@ -48,13 +50,21 @@ class SB3Agent:
             argument of the algorithm's constructor.
     """
 
-    def __init__(self, algorithm: str, **settings: Any) -> None:
+    def __init__(self, algorithm: str, /, **settings: Any) -> None:
         check_choice("algorithm", algorithm, DEFAULTS)
         self.algorithm = algorithm
         self.settings: Mapping[str, Any] = (
             {"policy": "MlpPolicy", "normalize_reward": True} | DEFAULTS[algorithm] | settings
         )
+        check_integer("n_envs", self.settings["n_envs"])
+        check_choice("normalize_reward", self.settings["normalize_reward"], [True, False])
         check_keywords(self._algorithm(), self._arguments())
+        parameters = inspect.signature(self._algorithm()).parameters
+        for name, value in self._arguments().items():
+            if name in ("env", "seed"):
+                raise InputError(f"{name} cannot be set for {algorithm}: the comparison gives it")
+            if isinstance(value, str) and isinstance(parameters[name].default, int | float):
+                raise InputError(f"{algorithm}'s {name} cannot be text, got {value!r}")
 
     def warm_up(self) -> None:
         """Loads what torch loads on first use, which takes seconds that are not the algorithm's."""

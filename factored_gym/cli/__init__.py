@@ -1,6 +1,7 @@
 """The `factored-gym` command. Only the parser is imported until a command runs, so that --help is quick."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -46,4 +47,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"factored-gym: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    plain = re.sub(r"\x1b\[\d*m", "", str(message))  # Gymnasium colours its warnings
+    print(f"factored-gym: {kind}: {' '.join(plain.split())}", file=sys.stderr)

@@ -6,6 +6,7 @@ import math
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -38,8 +39,9 @@ def run(options: Namespace) -> int:
         "evaluate": _evaluate,
         "compare": _compare,
     }
+    _check_outputs(options)
     report = commands[options.command](options)
-    text = json.dumps(_without_nan(report.data), indent=2) if options.json else "\n".join(report.lines)
+    text = json.dumps(_without_nan(report.data), indent=2, default=repr) if options.json else "\n".join(report.lines)
     try:
         print(text)
     except UnicodeEncodeError:
@@ -47,6 +49,20 @@ def run(options: Namespace) -> int:
             text.replace("±", "+/-").replace("≥", ">=").replace("≤", "<=").encode("ascii", "backslashreplace").decode()
         )
     return report.code
+
+
+def _check_outputs(options: Namespace) -> None:
+    """Before any work: every file to be written can be, and is neither an input nor another output."""
+    given = vars(options)
+    inputs = [name for name in (given.get("target"), *(given.get("rddl") or ())) if name and Path(name).is_file()]
+    taken = {Path(name).resolve(): "the input" for name in inputs}
+    for flag in ("save", "plot"):
+        if given.get(flag):
+            check_writable(given[flag])
+            path = Path(given[flag]).resolve()
+            if path in taken:
+                raise InputError(f"--{flag} {given[flag]} would overwrite {taken[path]}; choose another name")
+            taken[path] = f"the file of --{flag}"
 
 
 def _list(options: Namespace) -> Report:
@@ -106,8 +122,6 @@ def _plan(options: Namespace) -> Report:
     # Every mistake that can be seen now is reported before the work starts.
     check_integer("--episodes", options.episodes)
     check_integer("--seed", options.seed, 0)
-    if options.save:
-        check_writable(options.save)
     if options.plot:
         plots.check_plottable(options.plot)
     kind, settings = PLANNERS[options.planner], as_settings(options.option, "--option")

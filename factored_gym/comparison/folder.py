@@ -41,6 +41,14 @@ def read_document(path: Path, kind: str, *keys: str) -> list[Any]:
     return [document[key] for key in keys]
 
 
+def check_replaceable(folder: Path, settings: dict[str, Any]) -> None:
+    """Refuse to put results beside the finished runs of another comparison."""
+    record = folder / "settings.json"
+    if record.exists() and (folder / "runs").is_dir():
+        (earlier,) = read_document(record, "comparison settings", "settings")
+        _refuse_difference(folder, earlier, json.loads(json.dumps(settings)))
+
+
 def run_from(entry: Any, episodes: int, path: Path) -> Run:
     try:
         run = Run(**entry)
@@ -62,15 +70,11 @@ class Folder:
         record = self.path / "settings.json"
         if record.exists():
             (earlier,) = read_document(record, "comparison settings", "settings")
-            if difference := _first_difference(earlier, json.loads(json.dumps(settings)), ""):
-                raise InputError(f"{path} holds a comparison with other settings ({difference}); choose another folder")
-        else:
-            if taken := [name for name in OUTPUTS if (self.path / name).exists()]:
-                raise InputError(
-                    f"{path} already has a {taken[0]} that is not from a comparison; choose another folder"
-                )
-            self.path.mkdir(parents=True, exist_ok=True)
-            write_document(record, "comparison settings", {"settings": settings})
+            self._check_same(earlier, json.loads(json.dumps(settings)))
+        elif taken := [name for name in OUTPUTS if (self.path / name).exists()]:
+            raise InputError(f"{path} already has a {taken[0]} that is not from a comparison; choose another folder")
+        self.path.mkdir(parents=True, exist_ok=True)
+        write_document(record, "comparison settings", {"settings": settings})
         (self.path / "runs").mkdir(exist_ok=True)
 
     def load(self, agent: str, seed: int) -> Run | None:
@@ -85,10 +89,24 @@ class Folder:
     def save(self, run: Run) -> None:
         write_document(self._path_of(run.agent, run.seed), "comparison run", {"run": asdict(run)})
 
+    def _check_same(self, earlier: Any, now: dict[str, Any]) -> None:
+        """An agent that has finished no run may change, so that one that failed can be mended."""
+        agents = earlier.get("agents") if isinstance(earlier, dict) else None
+        if isinstance(agents, dict) and agents.keys() == now["agents"].keys():
+            for name in agents:
+                if not any(self._path_of(name, seed).exists() for seed in now["seeds"]):
+                    agents[name] = now["agents"][name]
+        _refuse_difference(self.path, earlier, now)
+
     def _path_of(self, agent: str, seed: int) -> Path:
         # Agents' names are the user's, and need not be fit for a file name.
         names = sorted(self._settings["agents"])
         return self.path / "runs" / (f"agent{names.index(agent)}-seed{seed}.json" if agent in names else "optimal.json")
+
+
+def _refuse_difference(folder: Path, earlier: Any, now: Any) -> None:
+    if difference := _first_difference(earlier, now, ""):
+        raise InputError(f"{folder} holds a comparison with other settings ({difference}); choose another folder")
 
 
 def _first_difference(earlier: Any, now: Any, where: str) -> str | None:

@@ -1,34 +1,37 @@
 """Describes an env or an agent as JSON, so that a resumed comparison can tell whether it is the same one."""
 
+import contextlib
 import dataclasses
 import hashlib
 import math
+import sys
 import types
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from factored_gym import actors
 from factored_gym.evaluation import time_limit
 from factored_gym.model import FactoredMDP, model_of
 from factored_gym.planners.basis import Basis
 from factored_gym.planners.plan import GreedyPolicy
 
-_DEEPEST = 8
+_DEEPEST = 12
 
 
 def describe_env(env: Any) -> dict[str, Any]:
     wrappers, layer = [], env
     while isinstance(layer, gym.Wrapper):
-        if not isinstance(layer, gym.wrappers.TimeLimit | gym.wrappers.OrderEnforcing | gym.wrappers.PassiveEnvChecker):
-            wrappers.append(
-                {"type": type(layer).__name__, "arguments": describe(getattr(layer, "_saved_kwargs", None))}
-            )
+        if type(layer) not in (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker):
+            wrappers.append(_describe_wrapper(layer))
         layer = layer.env
     spec, model = layer.spec, model_of(env)
-    return {
+    own_code = {"code": describe(type(layer))} if _is_users(type(layer)) else {}
+    return own_code | {
         "name": spec.id if spec else model.name or "model",
         "arguments": describe(spec.kwargs) if spec else {},
         "model": describe(model),
@@ -37,20 +40,22 @@ def describe_env(env: Any) -> dict[str, Any]:
     }
 
 
-def describe(thing: Any, depth: int = 0) -> Any:
-    """Settings as they are; tables, networks and code as digests; other objects by their public attributes."""
-    inner = partial(describe, depth=depth + 1)
-    if isinstance(thing, np.generic):
-        thing = thing.item()
+def describe(thing: Any, within: tuple[int, ...] = ()) -> Any:
+    """Settings as they are; tables, networks and the user's code as digests; other objects by their attributes."""
+    thing = thing.item() if isinstance(thing, np.generic) else actors.policy_of(thing)
     if thing is None or isinstance(thing, str | int | float):
         return str(thing) if isinstance(thing, float) and not math.isfinite(thing) else thing
-    kind = type(thing).__qualname__
-    if depth > _DEEPEST:
+    kind, inner = type(thing).__qualname__, partial(describe, within=(*within, id(thing)))
+    if len(within) > _DEEPEST or id(thing) in within:
         return kind
-    if isinstance(thing, type):
-        return thing.__qualname__
+    if isinstance(thing, types.ModuleType):
+        return thing.__name__
+    if isinstance(thing, type | types.FunctionType):
+        return f"{thing.__qualname__} {_digest(inner(_behaviour(thing)))}"
     if isinstance(thing, np.ndarray):
-        return _digest(thing.tolist() if thing.dtype == object else thing.tobytes())
+        return _digest(inner(thing.tolist()) if thing.dtype == object else thing.tobytes())
+    if isinstance(thing, gym.Env):
+        return kind
     if isinstance(thing, FactoredMDP):
         return f"{thing} {_digest(thing._fingerprint, [row.tolist() for row in thing.start.values()])}"
     if isinstance(thing, GreedyPolicy):
@@ -65,24 +70,95 @@ def describe(thing: Any, depth: int = 0) -> Any:
         return sorted(str(inner(item)) for item in thing)
     if isinstance(thing, types.CodeType):
         return _digest(thing.co_code, thing.co_names, inner(thing.co_consts))
-    if isinstance(thing, types.FunctionType):
-        held = [cell.cell_contents for cell in thing.__closure__ or ()]
-        return f"{thing.__qualname__} {_digest(inner([thing.__code__, thing.__defaults__, held]))}"
     if isinstance(thing, types.MethodType):
         return inner([thing.__name__, thing.__self__])
     if isinstance(thing, partial):
         return inner([thing.func, thing.args, thing.keywords])
+    if actors.is_from_baselines(thing) and hasattr(thing, "learn"):
+        return inner(thing.policy)
     if callable(getattr(thing, "state_dict", None)) and hasattr(thing, "parameters"):  # a torch network
-        return {
-            "type": kind,
-            "weights": _digest(*(own.detach().cpu().numpy().tobytes() for own in thing.parameters())),
-        }
-    names = (
-        [own.name for own in dataclasses.fields(thing)]
-        if dataclasses.is_dataclass(thing)
-        else getattr(thing, "__dict__", ())
-    )
-    return {"type": kind} | {name: inner(getattr(thing, name)) for name in names if not name.startswith("_")}
+        return {"type": kind, "weights": _digest(*(own.detach().cpu().numpy().tobytes() for own in thing.parameters()))}
+    attributes = _attributes(thing)
+    public = {name: inner(value) for name, value in attributes.items() if not name.startswith("_")}
+    if not _is_users(type(thing)):
+        return {"type": kind} | public
+    private = {name: value for name, value in attributes.items() if name not in public}
+    return {"type": kind} | public | {"_code": _digest(inner([type(thing), _without_logs(private)]))}
+
+
+def _describe_wrapper(wrapper: Any) -> dict[str, Any]:
+    """By its arguments if it recorded them, as Gymnasium's own do: its attributes may change with every step."""
+    arguments = getattr(wrapper, "_saved_kwargs", None)
+    if not arguments and _is_users(type(wrapper)):
+        inherited = vars(gym.Wrapper(wrapper.env))
+        arguments = _without_logs({name: value for name, value in vars(wrapper).items() if name not in inherited})
+    return {"type": describe(type(wrapper)), "arguments": describe(arguments)}
+
+
+def _behaviour(thing: type | types.FunctionType) -> Any:
+    """What decides how a class or a function acts. A library's code is left to its version number."""
+    if isinstance(thing, type):
+        return [
+            {
+                name: _code_and_inputs(member, tables=False) if isinstance(member, types.FunctionType) else member
+                for name, member in _members(base)
+            }
+            for base in thing.__mro__
+            if _is_users(base)
+        ]
+    return _code_and_inputs(thing, tables=True) if _is_users(thing) else _closure(thing)
+
+
+def _members(kind: type) -> Iterator[tuple[str, Any]]:
+    for name, member in vars(kind).items():
+        member = member.fget if isinstance(member, property) else getattr(member, "__func__", member)
+        if isinstance(member, types.FunctionType):
+            if _is_users(member):
+                yield name, member
+        elif not name.startswith("__") and not isinstance(member, list | dict | set):
+            yield name, member
+
+
+def _code_and_inputs(function: types.FunctionType, *, tables: bool) -> list[Any]:
+    """A method keeps its tables on `self`, so only a plain function's closure is searched for `tables`."""
+    read = {name: function.__globals__[name] for name in _names(function.__code__) if name in function.__globals__}
+    held = _closure(function) if tables else _without_logs(_closure(function))
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, held, _without_logs(read)]
+
+
+def _closure(function: types.FunctionType) -> dict[str, Any]:
+    held = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # not assigned yet
+            held[name] = cell.cell_contents
+    return held
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _names(constant)
+
+
+def _attributes(thing: Any) -> dict[str, Any]:
+    if dataclasses.is_dataclass(thing):
+        names = [own.name for own in dataclasses.fields(thing)]
+    else:
+        names = [*getattr(thing, "__dict__", ()), *getattr(thing, "__slots__", ())]
+    return {name: getattr(thing, name, None) for name in names}
+
+
+def _without_logs(named: dict[str, Any]) -> dict[str, Any]:
+    """Out of sight, a list, dict or set is usually a log or a cache, and its growth must not bar a resume."""
+    return {name: value for name, value in named.items() if not isinstance(value, list | dict | set)}
+
+
+def _is_users(definition: type | types.FunctionType) -> bool:
+    name = definition.__module__ or ""
+    path = Path(getattr(sys.modules.get(name), "__file__", None) or "")
+    is_installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+    return not is_installed and name.partition(".")[0] not in {"factored_gym", *sys.stdlib_module_names}
 
 
 def _digest(*parts: Any) -> str:

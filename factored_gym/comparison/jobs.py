@@ -1,6 +1,8 @@
 """One agent with one seed: all that a worker needs, and all that it sends back."""
 
+import contextlib
 import copy
+import pickle
 import time
 import traceback
 from dataclasses import dataclass, field
@@ -65,7 +67,7 @@ class Job:
 
     def _train(self, bar: Any) -> Run:
         # Copies, so that nothing carries over between runs that happen to share a process.
-        agent = self.agent if isinstance(self.agent, FixedAgent) else copy.deepcopy(self.agent)
+        agent = _copy_of_ready(self.agent) if isinstance(self.agent, FixedAgent) else copy.deepcopy(self.agent)
         env, curve, reported, paused = StepCounter(copy.deepcopy(self.env)), list[list[float]](), 0, 0.0
         # Denser at the start, where curves bend.
         due = [round(self.steps * (k / self.checkpoints) ** 2) for k in range(1, self.checkpoints)]
@@ -94,3 +96,11 @@ class Job:
 
     def _evaluate(self, policy: Any) -> Evaluation:
         return evaluate(policy, copy.deepcopy(self.env), self.episodes, self.master_seed, progress=False)
+
+
+def _copy_of_ready(agent: FixedAgent) -> FixedAgent:
+    """A trained torch network pickles but may refuse `deepcopy`; a policy that holds a connection does neither."""
+    for duplicate in (copy.deepcopy, lambda own: pickle.loads(pickle.dumps(own))):
+        with contextlib.suppress(Exception):
+            return duplicate(agent)
+    return agent

@@ -11,7 +11,7 @@ import numpy as np
 
 from factored_gym.arrays import Floats
 from factored_gym.checks import check_choice
-from factored_gym.comparison.folder import read_document, run_from, write_document
+from factored_gym.comparison.folder import check_replaceable, read_document, run_from, write_document
 from factored_gym.comparison.jobs import Run
 from factored_gym.errors import FileFormatError, InputError
 from factored_gym.estimates import Estimate
@@ -100,6 +100,7 @@ class Comparison:
     def save(self, folder: PathLike) -> None:
         """Write results.json, which `load_comparison` reads, and summary.csv, runs.csv and curves.csv."""
         path = Path(folder)
+        check_replaceable(path, self.settings)
         path.mkdir(parents=True, exist_ok=True)
         content = {"settings": self.settings, "versions": self.versions, "summary": self.summary()}
         runs = [asdict(run) for run in (*self.runs, *([self.optimal] if self.optimal else []))]

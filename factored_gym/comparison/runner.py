@@ -13,14 +13,14 @@ import gymnasium as gym
 
 from factored_gym import actors
 from factored_gym.agents.catalogue import as_agent, default_agents
-from factored_gym.agents.protocol import Agent, FixedAgent, PlannerAgent
+from factored_gym.agents.protocol import Agent, BaselineAgent, FixedAgent, PlannerAgent
 from factored_gym.checks import check_integer
 from factored_gym.comparison import executors
 from factored_gym.comparison.folder import Folder
 from factored_gym.comparison.identity import describe, describe_env
 from factored_gym.comparison.jobs import Job, Run
 from factored_gym.comparison.results import Comparison
-from factored_gym.env import FactoredEnv
+from factored_gym.env import FactoredEnv, heuristic_policy
 from factored_gym.errors import InputError
 from factored_gym.evaluation import plain_model
 from factored_gym.files import PathLike
@@ -76,6 +76,8 @@ def compare(
     for agent in named.values():
         if isinstance(agent, FixedAgent):
             actors.check_same_model(agent.policy, model)
+        elif isinstance(agent, BaselineAgent) and agent.name == "heuristic":
+            heuristic_policy(env)  # refuses an env that has none
     budget = {
         "master_seed": check_integer("seed", seed, 0),
         "steps": check_integer("steps", steps),

@@ -88,11 +88,24 @@ def test_commands_print_their_result(run, command, expected):
         ("plan --rddl Nothing 1", "unknown rddlrepository problem"),
         (f"evaluate --plan {DATA / 'model_v1.json'}", "not a factored-gym plan"),
         (f"evaluate {DATA / 'model_v1.json'} --policy heuristic", "only the built-in tasks"),
+        ("plan CoffeeRobot-v0 --save a.png --plot ./a.png", "would overwrite the file of --save"),
+        ("plan pump.json --save ./pump.json", "would overwrite the input"),
+        ("plan FrozenLake-v1 --discount 0.9 --set desc=abc", "cannot make FrozenLake-v1"),
+        ("describe a:b:c", "cannot make a:b:c"),
+        ("describe CoffeeRobot-v0 --set env_id=3", "unknown argument 'env_id'"),
+        ("compare CoffeeRobot-v0 --agents fvi --option fvi.name=3", "unknown argument 'name'"),
+        ("compare CoffeeRobot-v0 --agents random --option random.name=3", "unknown argument 'name'"),
+        ("compare CoffeeRobot-v0 --agents ppo --option ppo.algorithm=dqn", "unknown argument 'algorithm'"),
+        ("compare CoffeeRobot-v0 --agents ppo --option ppo.n_envs=0", "n_envs must be"),
+        ("compare CoffeeRobot-v0 --agents ppo --option ppo.learning_rate=fast", "cannot be text"),
+        ("compare CoffeeRobot-v0 --agents rmax --option rmax.planner=alp", "must be an FVI"),
+        (f"compare {DATA / 'model_v1.json'} --agents heuristic", "no heuristic"),
         ("compare CoffeeRobot-v0 --agents fvi,ppoo", "did you mean 'ppo'"),
         ("compare CoffeeRobot-v0 --agents fvi --option ppo.gamma=1", "unknown agent"),
     ],
 )
 def test_a_mistake_gets_one_line_and_exit_code_2(run, command, expected):
+    pump().save("pump.json")
     code, out, err = run(command)
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert expected in err

@@ -150,6 +150,79 @@ def test_a_folder_made_with_other_settings_is_refused(tmp_path, changes, message
         fg.compare(**arguments | changes)
 
 
+SCRIPT = """
+import gymnasium as gym
+ACTION, log = 0, []
+
+def helper(*, offset=0):
+    return ACTION + offset
+
+class Mine:
+    def __init__(self):
+        self._hidden = 1
+    def fit(self, env, steps, seed, report):
+        log.append(seed)
+        return lambda observation: min(1, helper())
+
+class Scaled(gym.RewardWrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.factor = 2.0
+    def reward(self, reward):
+        return self.factor * reward
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("= 0, []", "= 1, []"),
+        ("offset=0", "offset=1"),
+        ("_hidden = 1", "_hidden = 2"),
+        ("min(1", "max(1"),
+        ("factor = 2.0", "factor = 3.0"),
+        ("factor * reward", "factor + reward"),
+    ],
+)
+def test_a_folder_made_with_other_code_is_refused(tmp_path, old, new):
+    def compare(names):
+        return fg.compare(names["Scaled"](ring()), [names["Mine"]()], 5, 1, tmp_path, episodes=1)
+
+    def loaded(script):
+        exec(script, names := {"__name__": "script"})
+        return names
+
+    first = loaded(SCRIPT)
+    assert compare(first).runs == compare(first).runs == compare(loaded(SCRIPT)).runs
+    assert len(first["log"]) == 1
+    with pytest.raises(fg.InputError, match="other settings"):
+        compare(loaded(SCRIPT.replace(old, new)))
+
+
+def test_an_agent_that_failed_can_be_mended_in_the_same_folder(tmp_path):
+    settings = SMALL | {"out": tmp_path, "episodes": 2}
+    with pytest.warns(UserWarning, match="2 of 4 runs failed"):
+        before = fg.compare(ring(), {"random": "random", "own": lambda observation: 99}, **settings)
+    after = fg.compare(ring(), {"random": "random", "own": lambda observation: 1}, **settings)
+    assert (after.failures, after.finished("random")) == ([], before.finished("random"))
+    with pytest.raises(fg.InputError, match="other settings"):
+        before.save(tmp_path)
+
+
+def test_a_ready_policy_carries_no_state_from_run_to_run():
+    class Dice:
+        def __init__(self):
+            self.random = np.random.default_rng(0)
+
+        def predict(self, observation):
+            return self.random.integers(5), None
+
+    dice = Dice()
+    result = fg.compare(ring(), {"a": dice, "b": dice.predict}, seeds=2, episodes=3)
+    assert len({tuple(run.returns) for run in result.runs}) == 1
+    assert not result.failures
+
+
 def test_someone_elses_results_are_not_overwritten(tmp_path):
     (tmp_path / "summary.csv").write_text("mine")
     with pytest.raises(fg.InputError, match="already has a summary.csv"):
