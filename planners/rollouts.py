@@ -24,7 +24,7 @@ class Trial:
     residuals: Floats
     """For each step, the greedy episodes' mean of max Q - V."""
     visited: Ints
-    """The states of all episodes, shape (variables, n)."""
+    """The states to learn from, shape (variables, n)."""
     alternatives: Ints
     """Where other actions would have led from there: the values that each choice was weighed against."""
 
@@ -61,6 +61,7 @@ class _Tabulated(LinearValue):
 def try_out(
     value: LinearValue,
     n_greedy: int,
+    n_unscored: int,
     n_exploring: int,
     luck: int,
     random: np.random.Generator,
@@ -71,33 +72,37 @@ def try_out(
     The ε-greedy ones now and then jump to one of `restarts`. Such states thus enter the sample along with
     what follows from them; least squares is unstable where a sampled state's successors are missing.
 
+    `n_unscored` more greedy episodes have fresh random numbers. If there are any, they stand for the scored
+    ones in the sample: values that were fitted to the scored episodes would flatter their own score.
+
     V(x') - E[V(x') | x, a] has mean zero whatever V is, and the expectation is known exactly.
     Subtracting it leaves the mean return as it is and removes most of its variance.
     """
     model, simulator, actions = value.model, value.model._simulator, value.basis._lookahead.actions
-    shared, n, greedy = np.random.default_rng(luck), n_greedy + n_exploring, np.arange(n_greedy)
+    shared, n, greedy = np.random.default_rng(luck), n_greedy + n_unscored + n_exploring, np.arange(n_greedy)
+    is_kept = np.arange(n) >= (n_greedy if n_unscored else 0)
 
     if model.horizon is None and model.n_states < n * episode_length(model):
         value = _Tabulated(value)
 
     def uniforms() -> Floats:
         return np.hstack(
-            [shared.random((model.n_variables, n_greedy)), random.random((model.n_variables, n_exploring))]
+            [shared.random((model.n_variables, n_greedy)), random.random((model.n_variables, n - n_greedy))]
         )
 
-    rates = np.concatenate([np.zeros(n_greedy), np.geomspace(*_EXPLORATION_RATES, n_exploring)])
+    rates = np.concatenate([np.zeros(n - n_exploring), np.geomspace(*_EXPLORATION_RATES, n_exploring)])
     states, running = simulator.reset(uniforms()), np.ones(n, dtype=bool)
     returns, surprises = np.zeros((2, n_greedy))
     values = value.values(states[:, :n_greedy], 0)
     visited, alternatives, residuals = [], [compact(model, states)], np.zeros(episode_length(model))
     for step in range(len(residuals)):
-        visited.append(compact(model, states[:, running]))
+        visited.append(compact(model, states[:, running & is_kept]))
         running &= ~simulator.terminal(states)
         if not running.any():
             break
         t = step if model.horizon else 0
         if simulator.has_preconditions:  # a dead end is an error only where it is reached without a jump
-            simulator.legal(states[:, :n_greedy])
+            simulator.legal(states[:, : n - n_exploring])
         q = value.q_of_choices(states, t, check=False)
         choices, exploring = value.best(q), random.random(n) < rates
         others = varied_choices(q, random)
@@ -106,10 +111,10 @@ def try_out(
         draws = np.hstack([uniforms(), random.random(states.shape)])
         both, rewards = simulator.step(np.hstack([states, states]), actions[np.concatenate([choices, others])], draws)
         states = both[:, :n]
-        jumping = n_greedy + np.flatnonzero(random.random(n_exploring) < _RESTART_RATE)
+        jumping = n - n_exploring + np.flatnonzero(random.random(n_exploring) < _RESTART_RATE)
         states[:, jumping] = restarts[:, random.integers(restarts.shape[1], size=len(jumping))]
         running[jumping] = True
-        alternatives.append(compact(model, both[:, n:][:, running]))
+        alternatives.append(compact(model, both[:, n:][:, running & is_kept]))
         promised, weight = q[choices[greedy], greedy], model.discount**step * running[greedy]
         residuals[step] = np.mean(promised - values)
         last = step + 1 == model.horizon

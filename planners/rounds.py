@@ -27,7 +27,7 @@ _MOST_ROUNDS, _PATIENCE = 20, 4
 # A gain counts if it is more than this share of the best plan's lead over acting at random.
 _NOTICEABLE = 0.003
 # Counted in arithmetic, not seconds, so that a seed gives the same plan on a slow machine.
-_WORK_BUDGET = 3e10
+_WORK_BUDGET = 2.2e10
 
 
 @dataclass(frozen=True)
@@ -186,8 +186,9 @@ class Rounds:
         del regression, backup  # the largest arrays of a round
         value = LinearValue(basis, run.weights)
         exploring = max(16, int(0.4 * self._sample_size(basis)) // episode_length(model))
-        trial = try_out(value, self._scored_episodes, exploring, self._luck, self._random, self._broad)
-        expanded = 2 * len(samples) + trial.visited.shape[1]
+        unscored = 0 if self._complete else exploring
+        trial = try_out(value, self._scored_episodes, unscored, exploring, self._luck, self._random, self._broad)
+        expanded = 2 * len(samples) + (self._scored_episodes + unscored + exploring) * episode_length(model)
         expanding = expanded * (5 * basis._lookahead.height + len(basis._lookahead.entry_terms))
         self._work.append(iterating + expanding + len(basis) ** 2 * len(samples) / 30)
         self.history.append(Round(len(basis), len(samples), len(run.residuals), run.blend, Estimate.of(trial.scores)))

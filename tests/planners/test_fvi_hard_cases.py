@@ -5,7 +5,8 @@ import pytest
 
 import factored_gym as fg
 from factored_gym.envs import sysadmin_model
-from factored_gym.planners import ALP, FVI, Exact
+from factored_gym.planners import ALP, FVI, Exact, rounds
+from factored_gym.planners.rollouts import try_out
 from tests.examples import SYSADMIN_OPTIMAL
 
 
@@ -90,3 +91,22 @@ def test_rollouts_that_miss_a_rare_loss_give_no_certificate():
 def test_oversized_plans_are_refused(planner, horizon):
     with pytest.raises(fg.MemoryLimitError):
         planner.plan(sysadmin_model(8 if horizon else 30, horizon=horizon))
+
+
+def test_rounds_are_not_fitted_to_the_episodes_that_score_them(monkeypatch):
+    # On the ring of 1,000 such a fit scores itself about 25 too high, and displaces a better round.
+    def trials_with(luck):
+        trials = []
+
+        def recording(value, n_greedy, n_unscored, n_exploring, _, *rest):
+            trials.append(try_out(value, n_greedy, n_unscored, n_exploring, luck, *rest))
+            return trials[-1]
+
+        monkeypatch.setattr(rounds, "try_out", recording)
+        FVI("singles", n_samples=500, rounds=1).plan(sysadmin_model(20))
+        return trials
+
+    (first,), (second,) = trials_with(0), trials_with(1)
+    assert not np.array_equal(first.scores, second.scores)
+    assert np.array_equal(first.visited, second.visited)
+    assert np.array_equal(first.alternatives[:, -100:], second.alternatives[:, -100:])
