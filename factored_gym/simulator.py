@@ -82,7 +82,7 @@ class Simulator:
 
     def step_one(self, state: Ints, action: int, uniforms: Floats) -> tuple[Ints, float]:
         """`step` for one state that is not terminal, in as few NumPy calls as possible."""
-        cells = self._action_index(action).cells(state)
+        cells = self._cells_of_one(state, action)
         reward = np.add.reduce(self.values[cells[self.n_variables :]])
         return self._draw(cells[: self.n_variables], uniforms), float(reward)
 
@@ -210,13 +210,15 @@ class Simulator:
         parts = (np.ones(len(actions), np.float32), actions, starts_of([len(group) for group in groups]))
         return csc_array(parts, shape=(self.model.n_actions, len(groups))).tocsr()
 
-    def _action_index(self, action: int) -> TableIndex:
+    def _cells_of_one(self, state: Ints, action: int) -> Ints:
         index = self._action_indexes.get(action)
-        if index is None:
-            index = self.index.select(self.tables_of(action))
-            if len(self._action_indexes) * index.n_terms < _CACHED_TERMS:
-                self._action_indexes[action] = index
-        return index
+        if index is None and len(self._action_indexes) * self._defaults.n_terms < _CACHED_TERMS:
+            index = self._action_indexes[action] = self.index.select(self.tables_of(action))
+        if index is not None:
+            return index.cells(state)
+        cells, own = self._defaults.cells(state), self.overrides_of(action)
+        cells[self.table_factors[own]] = self.index.select(own).cells(state)
+        return cells
 
     def _draw(self, cells: Ints, uniforms: Floats) -> Ints:
         """Inverse-transform sampling: a value is the number of cumulative sums that its uniform reaches."""

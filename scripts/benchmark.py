@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -188,7 +189,7 @@ def _large_ring(n: int) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "ring.json"
         times = building, best_seconds(lambda: model.save(path), 2), best_seconds(lambda: fg.load_model(path), 2)
-    return [f"{n:,}", *(f"{own:.3f}" for own in times), f"{1e6 * our_step_seconds(model, 500):.0f}"]
+    return [f"{n:,}", *(f"{own:.3f}" for own in times), f"{1e6 * our_step_seconds(model, 2000):.0f}"]
 
 
 def large_models(write: bool) -> None:
@@ -240,10 +241,11 @@ def start_up(write: bool) -> None:
         "import factored_gym": [sys.executable, "-c", "import factored_gym"],
         "factored-gym --help": [sys.executable, "-m", "factored_gym", "--help"],
     }
-    times = {
-        label: best_seconds(lambda: subprocess.run(command, check=True, capture_output=True), 15)  # noqa: B023
-        for label, command in commands.items()
-    }
+    times = dict.fromkeys(commands, np.inf)
+    for _ in range(20):  # in turns, so that a slow spell of the machine hits all alike
+        for label, command in commands.items():
+            seconds = best_seconds(partial(subprocess.run, command, check=True, capture_output=True), 1)
+            times[label] = min(times[label], seconds)
     rows = [
         [f"`{label}`", f"{1000 * own:.0f}", f"{own / times['import gymnasium']:.2f}×"] for label, own in times.items()
     ]

@@ -152,3 +152,15 @@ def test_a_users_model_goes_through_gym_make():
 def test_an_env_without_a_model_is_refused():
     with pytest.raises(fg.InputError, match="no factored model"):
         fg.model_of(gym.make("CartPole-v1"))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_model_too_large_to_index_every_action_steps_alike(seed, monkeypatch):
+    def returns():
+        model = random_case(seed)[0]
+        policy = fg.RandomPolicy(model, 0)
+        return fg.evaluate(lambda observation: policy(observation), model, 10, max_steps=20).returns.tolist()
+
+    cached = returns()
+    monkeypatch.setattr("factored_gym.simulator._CACHED_TERMS", 0)
+    assert returns() == cached
