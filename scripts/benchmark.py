@@ -23,6 +23,7 @@ from factored_gym.planners import ALP, FVI, Exact, to_arrays
 
 PAGE = "performance.md"
 COMPETITION = "SysAdmin_MDP_ippc2011", "10"  # 50 machines
+LARGEST_FOR_ALP = 300  # machines; on 1,000 it takes as long as all the rest of this script
 MODELS: dict[str, Callable[[], fg.FactoredMDP]] = {
     "Ring of 100": lambda: sysadmin_model(100),
     "Highway": highway_model,
@@ -150,20 +151,12 @@ def scaling(write: bool) -> None:
         times = []
         for n in sizes:
             (seconds, _, score, leads), peak = in_fresh_process(_planned, FVI(), n, topology)
-            alp_seconds, method, alp_score, _ = in_fresh_process(
-                _planned, ALP(max_constraints=200_000 if topology == "ring" else 60_000), n, topology
-            )[0]
-            rows.append(
-                [
-                    f"{topology} of {n:,}",
-                    f"{seconds:.3g}",
-                    f"{peak:.0f}",
-                    score,
-                    *leads,
-                    f"{alp_seconds:.3g} ({method})",
-                    alp_score,
-                ]
-            )
+            alp_seconds, alp_cells = np.nan, ["not run", ""]
+            if n <= LARGEST_FOR_ALP:
+                alp = ALP(max_constraints=200_000 if topology == "ring" else 60_000)
+                alp_seconds, method, alp_score, _ = in_fresh_process(_planned, alp, n, topology)[0]
+                alp_cells = [f"{alp_seconds:.3g} ({method})", alp_score]
+            rows.append([f"{topology} of {n:,}", f"{seconds:.3g}", f"{peak:.0f}", score, *leads, *alp_cells])
             times.append((seconds, alp_seconds))
             print(*rows[-1], sep="  ", file=sys.stderr)
         for planner, own, colour in zip(["FVI", "ALP"], np.transpose(times), plots.COLOURS, strict=False):
