@@ -71,13 +71,16 @@ def stepping(write: bool) -> None:
     with contextlib.redirect_stderr(io.StringIO()):
         peer = pyRDDLGym.make(*COMPETITION)
     model, names = fg.from_rddl(*COMPETITION), list(peer.action_space)
-    theirs = step_seconds(peer, [{names[k]: True} for k in np.random.default_rng(0).integers(len(names), size=2000)])
+    actions = [{names[k]: True} for k in np.random.default_rng(0).integers(len(names), size=2000)]
+    # In turns, so that a slow spell of the machine hits all alike.
+    turns = [(step_seconds(peer, actions), our_step_seconds(model), vector_step_seconds(model)) for _ in range(3)]
+    theirs, single, vector = np.min(turns, axis=0)
     rows = [
         [label, f"{1 / seconds:,.0f}", f"{theirs / seconds:.1f}×", target]
         for label, seconds, target in [
             (f"pyRDDLGym {version('pyRDDLGym')}", theirs, ""),
-            ("one env, through `gym.make`", our_step_seconds(model), "5×"),
-            ("vector env, 1,024 copies", vector_step_seconds(model), "200×"),
+            ("one env, through `gym.make`", single, "5×"),
+            ("vector env, 1,024 copies", vector, "200×"),
         ]
     ]
     publish(PAGE, "stepping", table(["IPPC SysAdmin, 50 machines", "Steps a second", "Ratio", "Target"], rows), write)
