@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -70,3 +71,8 @@ def format_count(count: int) -> str:
         return f"2^{count.bit_length() - 1}"
     exponent = math.floor(math.log10(count))
     return f"{10 ** (math.log10(count) - exponent):.1f}e{exponent}"
+
+
+def one_line(message: object) -> str:
+    """Without line breaks, or the colours that Gymnasium and pyRDDLGym put in their messages."""
+    return " ".join(re.sub(r"\x1b\[\d*m", "", str(message)).split())

@@ -14,6 +14,7 @@ from factored_gym.policies import Policy, RandomPolicy
 
 # Features × samples, summed over the plans. Small models can afford to replan far more often than large ones.
 _EAGER_WORK = 5_000_000
+_WORK_OF_ANY_PLAN = 20_000
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,8 @@ class RMax:
             behaviour, ignorance_when_planned = policy, ignorance
             if bonuses := experience.bonuses(self.known_after):
                 plan = planner.plan(_with_terms(experience, bonuses))
-                behaviour, work = (
-                    plan.policy,
-                    work + 20_000 + sum(own.n_features * own.n_samples for own in plan.rounds),
-                )
+                behaviour = plan.policy
+                work += _WORK_OF_ANY_PLAN + sum(own.n_features * own.n_samples for own in plan.rounds)
             else:
                 work = _EAGER_WORK
 

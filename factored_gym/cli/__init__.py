@@ -1,13 +1,13 @@
 """The `factored-gym` command. Only the parser is imported until a command runs, so that --help is quick."""
 
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 
 import gymnasium as gym
 
+from factored_gym.checks import one_line
 from factored_gym.cli.parser import build_parser
 from factored_gym.errors import InputError, MissingExtraError, PlanningError
 
@@ -47,5 +47,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    plain = re.sub(r"\x1b\[\d*m", "", str(message))  # Gymnasium colours its warnings
-    print(f"factored-gym: {kind}: {' '.join(plain.split())}", file=sys.stderr)
+    print(f"factored-gym: {kind}: {one_line(message)}", file=sys.stderr)

@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from factored_gym.checks import unknown
+from factored_gym.checks import one_line, unknown
 from factored_gym.errors import FileFormatError, InputError, ModelError
 from factored_gym.extras import import_extra
 from factored_gym.files import PathLike, decode
@@ -75,8 +75,7 @@ def as_model_errors() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        message = " ".join(re.sub(r"\x1b\[\d*m", "", str(error)).split())
-        raise ModelError(f"invalid RDDL ({type(error).__name__}): {message[:400]}") from error
+        raise ModelError(f"invalid RDDL ({type(error).__name__}): {one_line(error)[:400]}") from error
 
 
 def _refuse_repeats(text: str, path: Path) -> None:
