@@ -16,11 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.arrays import Ints
-from factored_gym.declarations import Override, Reward, Transition
-from factored_gym.env import TaskEnv
-from factored_gym.model import FactoredMDP
+from factored_gym.model import FactoredMDP, Override, Reward, Transition
 from factored_gym.policies import Policy, RulePolicy
+from factored_gym.simulation import TaskEnv
+from factored_gym.support.arrays import Ints
 
 _FLAGS = ["user_has_coffee", "robot_has_coffee", "wet", "rain", "umbrella"]
 _ACTIONS = ["go", "buy", "deliver", "get_umbrella"]
@@ -87,7 +86,7 @@ class CoffeeRobotEnv(TaskEnv):
     def heuristic_policy(self) -> Policy:
         return RulePolicy(self.model, _errand_rule)
 
-    def _picture(self, state: Ints, action: int | None) -> Any:
+    def as_picture(self, state: Ints, action: int | None) -> Any:
         from factored_gym.envs.pictures import draw_street
 
         return draw_street(state)

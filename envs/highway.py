@@ -17,13 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.arrays import Ints
-from factored_gym.checks import check_integer, check_number
-from factored_gym.declarations import Reward, Transition
-from factored_gym.env import TaskEnv
-from factored_gym.memory import require_memory
-from factored_gym.model import FactoredMDP
+from factored_gym.model import FactoredMDP, Reward, Transition
 from factored_gym.policies import Policy, RulePolicy
+from factored_gym.simulation import TaskEnv
+from factored_gym.support.arrays import Ints
+from factored_gym.support.checks import check_integer, check_number
+from factored_gym.support.memory import require_memory
 
 SQUEEZE, HONK, PROGRESS = -10.0, -1.0, 0.1
 MOVES = {"stay": 0, "left": -1, "right": 1}
@@ -130,14 +129,14 @@ class HighwayEnv(TaskEnv):
     def heuristic_policy(self) -> Policy:
         return RulePolicy(self.model, partial(_open_road_rule, *self._dimensions))
 
-    def _text(self, state: Ints) -> str:
+    def as_text(self, state: Ints) -> str:
         car, slow, fast = _road(*self._dimensions, state)
         grid = np.hstack([np.where(fast[:, ::-1], "F", "."), np.where(slow, "S", ".")])
         grid[car, fast.shape[1]] = "X" if slow[car, 0] else "C"
         rows = [" ".join(lane) for lane in grid]
         return "\n".join([*rows, "driving to the right; C car (X squeezing past), S slow truck, F fast truck"])
 
-    def _picture(self, state: Ints, action: int | None) -> Any:
+    def as_picture(self, state: Ints, action: int | None) -> Any:
         from factored_gym.envs.pictures import draw_highway
 
         return draw_highway(*_road(*self._dimensions, state))

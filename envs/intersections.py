@@ -15,13 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.arrays import Ints
-from factored_gym.checks import check_integer, check_number
-from factored_gym.declarations import Reward, Transition
-from factored_gym.env import TaskEnv
-from factored_gym.memory import require_memory
-from factored_gym.model import FactoredMDP
+from factored_gym.model import FactoredMDP, Reward, Transition
 from factored_gym.policies import Policy, RulePolicy
+from factored_gym.simulation import TaskEnv
+from factored_gym.support.arrays import Ints
+from factored_gym.support.checks import check_integer, check_number
+from factored_gym.support.memory import require_memory
 
 FULL_QUEUE_COST = 2.0
 
@@ -123,7 +122,7 @@ class IntersectionsEnv(TaskEnv):
     def heuristic_policy(self) -> Policy:
         return RulePolicy(self.model, _pressure_rule)
 
-    def _text(self, state: Ints) -> str:
+    def as_text(self, state: Ints) -> str:
         side_is_green, main, side = _signals(state)
         rows = {
             "signal": range(len(main)),
@@ -133,7 +132,7 @@ class IntersectionsEnv(TaskEnv):
         }
         return "\n".join(f"{label:<10}" + "".join(f"{cell:>6}" for cell in row) for label, row in rows.items())
 
-    def _picture(self, state: Ints, action: int | None) -> Any:
+    def as_picture(self, state: Ints, action: int | None) -> Any:
         from factored_gym.envs.pictures import draw_corridor
 
         return draw_corridor(_signals(state), self.model.sizes[1] - 1, action)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from factored_gym.arrays import Ints
-from factored_gym.canvas import AMBER, BLUE, GREEN, GREY, INK, PAPER, RED, ROAD, Canvas
+from factored_gym.drawing.canvas import AMBER, BLUE, GREEN, GREY, INK, PAPER, RED, ROAD, Canvas
 from factored_gym.envs.topologies import Parents, layout
+from factored_gym.support.arrays import Ints
 
 _COFFEE = "#7b4b2a"
 

@@ -17,15 +17,14 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.arrays import Floats, Ints
-from factored_gym.checks import check_choice, check_integer
-from factored_gym.declarations import Override, Reward, Transition
-from factored_gym.env import TaskEnv
 from factored_gym.envs.topologies import Parents, parents_of
-from factored_gym.memory import require_memory
-from factored_gym.model import FactoredMDP
+from factored_gym.model import FactoredMDP, Override, Reward, Transition
+from factored_gym.model.tabulation import require_table_memory
 from factored_gym.policies import Policy, RulePolicy
-from factored_gym.tabulation import require_table_memory
+from factored_gym.simulation import TaskEnv
+from factored_gym.support.arrays import Floats, Ints
+from factored_gym.support.checks import check_choice, check_integer
+from factored_gym.support.memory import require_memory
 
 _BYTES_PER_MACHINE = 4000
 
@@ -91,7 +90,7 @@ def _table(degree: int, dynamics: str) -> Floats:
 
 
 def _network(model: FactoredMDP) -> Parents:
-    return [list(factor.default.scope[1:]) for factor in model._factors.transitions]
+    return [list(factor.default.scope[1:]) for factor in model.factors.transitions]
 
 
 def _reboot_rule(worth: Floats, links: Any, states: Ints) -> Ints:
@@ -114,15 +113,15 @@ class SysAdminEnv(TaskEnv):
             for parent in own:
                 links[machine, parent] = 1 / len(own)
                 children[parent] += 1
-        earnings = [factor.default.values[1] for factor in self.model._factors.rewards[: len(parents)]]
+        earnings = [factor.default.values[1] for factor in self.model.factors.rewards[: len(parents)]]
         return RulePolicy(self.model, partial(_reboot_rule, children + earnings, links.tocsr()))
 
-    def _text(self, state: Ints) -> str:
+    def as_text(self, state: Ints) -> str:
         cells = [f"{i:>{len(str(len(state)))}}:{'up  ' if up else 'DOWN'}" for i, up in enumerate(state)]
         rows = [" ".join(cells[first : first + 10]).rstrip() for first in range(0, len(cells), 10)]
         return "\n".join([*rows, f"{state.sum()} of {len(state)} running"])
 
-    def _picture(self, state: Ints, action: int | None) -> Any:
+    def as_picture(self, state: Ints, action: int | None) -> Any:
         from factored_gym.envs.pictures import draw_network
 
         return draw_network(self.model.metadata["topology"], _network(self.model), state, action)

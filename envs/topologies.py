@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any
 
-from factored_gym.checks import check_choice, check_integer
-from factored_gym.errors import InputError
+from factored_gym.support.checks import check_choice, check_integer
+from factored_gym.support.errors import InputError
 
 Parents = list[list[int]]
 _DEFAULT_MACHINES = 10

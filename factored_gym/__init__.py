@@ -1,7 +1,18 @@
 """Factored MDPs as Gymnasium environments, with planners that handle 2^100 states.
 
-Importing this package registers its tasks. Everything else is imported on first use.
+Importing this package registers its tasks. Everything else is imported on first use. The planners are in
+`factored_gym.planners`, the learners in `factored_gym.agents`, and the tasks' models in `factored_gym.envs`.
+
+Example:
+    >>> import gymnasium as gym
+    >>> import factored_gym as fg
+    >>> env = gym.make("factored_gym/SysAdminRing-v0", n_machines=4)
+    >>> plan = fg.planners.FVI(seed=0).plan(env)
+    >>> round(plan.start_value, 1)
+    86.9
 """
+
+# ruff: noqa: F403, F405
 
 import importlib
 import os
@@ -13,56 +24,6 @@ from factored_gym.version import __version__
 # In a checkout, planners/ and envs/ lie beside this folder; in a wheel they lie inside it.
 if not os.path.isdir(os.path.join(__path__[0], "planners")):
     __path__.append(os.path.dirname(__path__[0]))
-
-if TYPE_CHECKING:
-    from factored_gym.comparison.results import Comparison, load_comparison
-    from factored_gym.comparison.runner import compare
-    from factored_gym.declarations import Override, Precondition, Reward, Terminal, Transition
-    from factored_gym.env import FactoredEnv, heuristic_policy
-    from factored_gym.errors import (
-        ConvergenceWarning,
-        FileFormatError,
-        InputError,
-        MemoryLimitError,
-        MissingExtraError,
-        ModelError,
-        PlanningError,
-    )
-    from factored_gym.estimates import Estimate
-    from factored_gym.estimation import fit_model
-    from factored_gym.evaluation import Evaluation, evaluate
-    from factored_gym.importers.rddl import from_rddl
-    from factored_gym.importers.rddl_agent import RDDLAgent
-    from factored_gym.importers.transition_table import from_gymnasium
-    from factored_gym.memory import get_memory_limit, set_memory_limit
-    from factored_gym.model import FactoredMDP, model_of
-    from factored_gym.model_file import load_model
-    from factored_gym.planners.certificate import Certificate, certify
-    from factored_gym.planners.plan_file import load_plan
-    from factored_gym.policies import MyopicPolicy, Policy, RandomPolicy
-    from factored_gym.vector_env import FactoredVectorEnv
-
-_NAMES_BY_MODULE = {
-    "comparison.results": "Comparison load_comparison",
-    "comparison.runner": "compare",
-    "declarations": "Override Precondition Reward Terminal Transition",
-    "env": "FactoredEnv heuristic_policy",
-    "errors": "ConvergenceWarning FileFormatError InputError MemoryLimitError "
-    "MissingExtraError ModelError PlanningError",
-    "estimates": "Estimate",
-    "estimation": "fit_model",
-    "evaluation": "Evaluation evaluate",
-    "importers.rddl": "from_rddl",
-    "importers.rddl_agent": "RDDLAgent",
-    "importers.transition_table": "from_gymnasium",
-    "memory": "get_memory_limit set_memory_limit",
-    "model": "FactoredMDP model_of",
-    "model_file": "load_model",
-    "planners.certificate": "Certificate certify",
-    "planners.plan_file": "load_plan",
-    "policies": "MyopicPolicy Policy RandomPolicy",
-    "vector_env": "FactoredVectorEnv",
-}
 
 __all__ = [
     "Certificate",
@@ -106,13 +67,42 @@ __all__ = [
 ]
 
 
+# Where a public name is looked for. The quickest to import come first, so a name costs little more than its folder.
+_FOLDERS = (
+    "support",
+    "model",
+    "simulation",
+    "policies",
+    "evaluation",
+    "importers",
+    "planners.plan",
+    "planners",
+    "agents.estimation",
+    "comparison",
+    "policies.rddl_agent",
+)
+
+if TYPE_CHECKING:
+    from factored_gym.agents.estimation import fit_model
+    from factored_gym.comparison import *
+    from factored_gym.evaluation import *
+    from factored_gym.importers import *
+    from factored_gym.model import *
+    from factored_gym.planners import *
+    from factored_gym.planners.plan import load_plan
+    from factored_gym.policies import *
+    from factored_gym.policies.rddl_agent import RDDLAgent
+    from factored_gym.simulation import *
+    from factored_gym.support import *
+
+
 def __getattr__(name: str) -> Any:
     if name in ("agents", "envs", "planners"):
         return importlib.import_module(f"{__name__}.{name}")
-    for module, names in _NAMES_BY_MODULE.items():
-        if name in names.split():
-            globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
-            return globals()[name]
+    for folder in _FOLDERS if name in __all__ else ():
+        module = importlib.import_module(f"{__name__}.{folder}")
+        if name in vars(module):
+            return globals().setdefault(name, vars(module)[name])
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -4,8 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
+from factored_gym.support.checks import check_integer, unknown
+from factored_gym.support.errors import InputError
+
 if TYPE_CHECKING:
-    from factored_gym.model import FactoredMDP
+    from factored_gym.model import ModelSource
 
 NAMESPACE = "factored_gym"
 
@@ -21,6 +24,7 @@ TASKS = {
 
 
 def register_tasks() -> None:
+    """Register those of the built-in tasks that are not yet."""
     for name, (module, env_class, time_limit) in TASKS.items():
         if f"{NAMESPACE}/{name}" not in gym.registry:
             gym.register(
@@ -31,14 +35,23 @@ def register_tasks() -> None:
             )
 
 
-def register(env_id: str, model: "FactoredMDP", max_episode_steps: int | None = None) -> None:
-    """Make a model of your own available to `gym.make` and `gym.make_vec` under `env_id`."""
-    from factored_gym.model import model_of
+def register(env_id: str, model: "ModelSource", max_episode_steps: int | None = None) -> None:
+    """Make a model of your own available to `gym.make` and `gym.make_vec`.
+
+    Args:
+        env_id: Such as "my/Pump-v0".
+        model: A model, or an env that has one.
+        max_episode_steps: A time limit. Without one, episodes end only where the model says so.
+
+    Raises:
+        InputError: If there is no model.
+    """
+    from factored_gym.model import model_of  # here, so that importing the package stays quick
 
     gym.register(
         env_id,
-        entry_point="factored_gym.env:FactoredEnv",
-        vector_entry_point="factored_gym.vector_env:FactoredVectorEnv",
+        entry_point="factored_gym.simulation.env:FactoredEnv",
+        vector_entry_point="factored_gym.simulation.vector_env:FactoredVectorEnv",
         max_episode_steps=max_episode_steps,
         kwargs={"model": model_of(model)},
     )
@@ -46,9 +59,6 @@ def register(env_id: str, model: "FactoredMDP", max_episode_steps: int | None = 
 
 def full_id(env_id: str) -> str:
     """The registered id that a name stands for: the namespace, and a built-in task's version, may be left out."""
-    from factored_gym.checks import unknown
-    from factored_gym.errors import InputError
-
     for candidate in (
         f"{NAMESPACE}/{env_id}",
         env_id,
@@ -59,11 +69,8 @@ def full_id(env_id: str) -> str:
     raise InputError(unknown("env", env_id, TASKS))
 
 
-def make_env(env_id: str, /, **settings: Any) -> Any:
+def make_env(env_id: str, /, **settings: Any) -> gym.Env[Any, Any]:
     """`gym.make`, with a user's mistakes as InputError."""
-    from factored_gym.checks import check_integer
-    from factored_gym.errors import InputError
-
     if settings.get("max_episode_steps") not in (None, -1):
         check_integer("max_episode_steps", settings["max_episode_steps"])
     try:

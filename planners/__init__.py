@@ -1,13 +1,10 @@
 """Planners: each has `plan(env_or_model)`, which returns a `Plan`."""
 
 from factored_gym.planners import projections, theory
-from factored_gym.planners.alp import ALP
-from factored_gym.planners.arrays_export import FlatMDP, to_arrays
-from factored_gym.planners.basis import Basis, BasisFunction
-from factored_gym.planners.basis_choice import make_basis
-from factored_gym.planners.certificate import Certificate, certify
-from factored_gym.planners.exact import Exact, PolicyValue
+from factored_gym.planners.alp import ALP, Certificate, certify
+from factored_gym.planners.exact import Exact, FlatMDP, PolicyValue, to_arrays
 from factored_gym.planners.fvi import FVI
+from factored_gym.planners.linear import Basis, BasisFunction, make_basis
 from factored_gym.planners.plan import Plan, Round
 
 __all__ = [

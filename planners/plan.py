@@ -1,21 +1,36 @@
 """What every planner returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from factored_gym.arrays import Floats, Ints, frozen
-from factored_gym.estimates import Estimate
-from factored_gym.files import PathLike
-from factored_gym.memory import require_memory
-from factored_gym.model import FactoredMDP
-from factored_gym.observations import check_observations
-from factored_gym.planners.basis import Basis
-from factored_gym.policies import Policy, check_step
+from factored_gym.evaluation import Estimate
+from factored_gym.model import FactoredMDP, Observations
+from factored_gym.planners import plan_file
+from factored_gym.planners.linear import Basis, LinearValue
+from factored_gym.planners.tabular_value import TabularValue
+from factored_gym.policies import Policy
+from factored_gym.policies.policy import check_step
+from factored_gym.support.arrays import Floats, Ints, frozen
+from factored_gym.support.files import PathLike
+from factored_gym.support.memory import require_memory
+
+_REPORTED = ("planner", "method", "status", "guarantee", "explanation", "seconds", "n_samples", "blend")
 
 Guarantee = Literal["optimal", "upper_bound", "contraction", "none"]
+Status = Literal["converged", "diverged", "oscillated", "max_iterations"]
+
+
+@dataclass(frozen=True)
+class Run:
+    """How an iteration ended: its weights or values, and the change in each of its steps."""
+
+    weights: Floats
+    residuals: list[float]
+    status: Status
+    blend: float | None = None
 
 
 class ValueFunction(Protocol):
@@ -24,6 +39,7 @@ class ValueFunction(Protocol):
     model: FactoredMDP
     weights: Floats
 
+    def start_value(self) -> float: ...
     def values(self, states: Ints, t: int) -> Floats: ...
     def q_values(self, states: Ints, t: int) -> Floats: ...
     def actions(self, states: Ints, t: int) -> Ints: ...
@@ -35,18 +51,28 @@ class GreedyPolicy(Policy):
 
     def __init__(self, function: ValueFunction) -> None:
         super().__init__(function.model)
-        self._function = function
+        self.value_function = function
 
-    def _act(self, states: Ints, t: int) -> Ints:
-        return self._function.actions(states, t)
+    def act(self, observations: Ints, t: int) -> Ints:
+        """The greedy actions."""
+        return self.value_function.actions(np.ascontiguousarray(observations.T), t)
 
-    def _act_one(self, state: Ints, t: int) -> int:
-        return self._function.action(state, t)
+    def act_on_one(self, observation: Ints, t: int) -> int:
+        """The greedy action."""
+        return self.value_function.action(observation, t)
 
 
 @dataclass(frozen=True)
 class Round:
-    """One round of the default FVI: a sample, a fit, and the fitted policy's simulated return."""
+    """One round of the default FVI: a sample, a fit, and the fitted policy's simulated return.
+
+    Attributes:
+        n_features: The size of its basis.
+        n_samples: The distinct states that it was fitted to.
+        iterations: How many its fit took.
+        blend: The λ at which the fit ended; None with a horizon.
+        score: The return on the episodes that select among the rounds, so it leans high for the best.
+    """
 
     n_features: int
     n_samples: int
@@ -73,7 +99,7 @@ class Plan:
         rounds: The default FVI's rounds.
     """
 
-    _function: ValueFunction
+    value_function: ValueFunction
     planner: str
     method: str
     status: str
@@ -91,61 +117,110 @@ class Plan:
 
     @property
     def model(self) -> FactoredMDP:
-        return self._function.model
+        """The model that it was made for."""
+        return self.value_function.model
 
     @property
     def weights(self) -> Floats:
         """One for each feature (for `Exact`, each state); with a horizon, one row for each step."""
-        return self._function.weights
+        return self.value_function.weights
 
     @property
     def basis(self) -> Basis | None:
         """The features; None for `Exact`."""
-        return getattr(self._function, "basis", None)
+        return getattr(self.value_function, "basis", None)
 
     @property
     def converged(self) -> bool:
+        """Whether `status` is "converged"."""
         return self.status == "converged"
 
     @property
     def iterations(self) -> int:
+        """The length of `residuals`."""
         return len(self.residuals)
 
     @cached_property
     def policy(self) -> Policy:
-        return GreedyPolicy(self._function)
+        """The greedy policy: the legal action with the highest Q-value, and the first of equals."""
+        return GreedyPolicy(self.value_function)
 
     @property
     def start_value(self) -> float:
         """The expectation of `value` under the start distribution."""
-        from factored_gym.planners.start import start_value
+        return self.value_function.start_value()
 
-        return start_value(self._function)
+    def value(self, observations: Observations, t: int = 0) -> Any:
+        """The plan's estimate of the return from here on. Terminal states are worth 0.
 
-    def value(self, observations: Any, t: int = 0) -> Any:
-        """One observation -> a float; an (n, variables) batch -> n values. Terminal states are worth 0."""
-        states = check_observations(self.model, observations)
+        Args:
+            observations: One, or a batch of shape (n, variables).
+            t: The step, from 0. It matters only with a horizon.
+
+        Returns:
+            A float for one observation, and n values for a batch.
+
+        Raises:
+            InputError: If an observation or `t` is out of range, or the plan covers only other states.
+        """
+        states = self.model.spaces.check_observations(observations)
         batch = np.ascontiguousarray(np.atleast_2d(states).T)
-        values = self._function.values(batch, check_step(self.model, t))
-        values = np.where(self.model._simulator.terminal(batch), 0.0, values)
+        values = self.value_function.values(batch, check_step(self.model, t))
+        values = np.where(self.model.network.terminal(batch), 0.0, values)
         return float(values[0]) if states.ndim == 1 else values
 
-    def q_values(self, observations: Any, t: int = 0) -> Floats:
-        """Shape (actions,) or (n, actions); -inf for an illegal action."""
-        states = check_observations(self.model, observations)
+    def q_values(self, observations: Observations, t: int = 0) -> Floats:
+        """Each action's reward, plus the discounted expectation of `value` after it.
+
+        Args:
+            observations: One, or a batch of shape (n, variables).
+            t: The step, from 0. It matters only with a horizon.
+
+        Returns:
+            Shape (actions,) or (n, actions); -inf for an illegal action.
+
+        Raises:
+            InputError: If an observation or `t` is out of range, or the plan covers only other states.
+        """
+        states = self.model.spaces.check_observations(observations)
         batch = np.ascontiguousarray(np.atleast_2d(states).T)
         require_memory(16 * self.model.n_actions * batch.shape[1], "these Q-values", "Ask for fewer at once.")
-        q = self._function.q_values(batch, check_step(self.model, t)).T
+        q = self.value_function.q_values(batch, check_step(self.model, t)).T
         return q[0] if states.ndim == 1 else q
 
     def save(self, path: PathLike) -> None:
-        """Write the plan, with its model, as an .npz archive for `load_plan`."""
-        from factored_gym.planners.plan_file import save_plan
+        """Write the plan, with its model, as an .npz archive for `load_plan`.
 
-        save_plan(self, path)
+        Args:
+            path: The file. One that exists is replaced only once the new one is complete.
+
+        Raises:
+            OSError: If it cannot be written.
+        """
+        report = {name: getattr(self, name) for name in _REPORTED} | {"rounds": list(map(asdict, self.rounds))}
+        assert isinstance(self.value_function, LinearValue | TabularValue)
+        plan_file.write_plan(path, self.value_function, self.residuals, report)
 
     def __repr__(self) -> str:
         return (
             f"Plan({self.planner} {self.method}, {self.weights.shape[-1]:,} weights, status={self.status!r} after "
             f"{self.iterations:,} iterations, guarantee={self.guarantee!r}, {self.seconds:.2f} s)"
         )
+
+
+def load_plan(path: PathLike) -> Plan:
+    """Read a plan that `Plan.save` wrote. No code in the file is run.
+
+    Args:
+        path: An .npz archive, from this release or an earlier one.
+
+    Returns:
+        The plan, with its model.
+
+    Raises:
+        FileFormatError: If the file is damaged, of another kind, or from a newer release.
+        OSError: If it cannot be read.
+    """
+    with plan_file.read_plan(path) as (function, residuals, header):
+        rounds = tuple(Round(**entry | {"score": Estimate(**entry["score"])}) for entry in header["rounds"])
+        return Plan(function, residuals=residuals, rounds=rounds, **{name: header[name] for name in _REPORTED})

@@ -4,49 +4,48 @@ import json
 import math
 import zipfile
 import zlib
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
 
-from factored_gym.errors import FileFormatError, InputError
-from factored_gym.estimates import Estimate
-from factored_gym.factors import Table
-from factored_gym.files import PathLike, atomic_write, parse_document
-from factored_gym.memory import require_memory
 from factored_gym.model import FactoredMDP
-from factored_gym.model_file import model_from_json, model_to_json
-from factored_gym.planners.basis import Basis
-from factored_gym.planners.linear_value import LinearValue
-from factored_gym.planners.plan import Plan, Round, ValueFunction
+from factored_gym.model.factors import Table
+from factored_gym.model.mdp import model_from_json
+from factored_gym.planners.linear import Basis, LinearValue
 from factored_gym.planners.tabular_value import TabularValue
+from factored_gym.support.arrays import Floats
+from factored_gym.support.errors import FileFormatError, InputError
+from factored_gym.support.files import PathLike, atomic_write, parse_document
+from factored_gym.support.memory import require_memory
 
 VERSION = 1
-_REPORTED = ("planner", "method", "status", "guarantee", "explanation", "seconds", "n_samples", "blend")
+
+SavedFunction = LinearValue | TabularValue
 
 
-def save_plan(plan: Plan, path: PathLike) -> None:
-    header = {"format": "factored-gym plan", "version": VERSION} | {name: getattr(plan, name) for name in _REPORTED}
-    header["rounds"] = [asdict(own) for own in plan.rounds]
-    arrays: dict[str, Any] = {"weights": plan.weights, "residuals": plan.residuals}
-    function = plan._function
+def write_plan(path: PathLike, function: SavedFunction, residuals: Floats, report: dict[str, Any]) -> None:
+    """`report` holds what goes into the header besides the format and the features."""
+    header = {"format": "factored-gym plan", "version": VERSION} | report
+    arrays: dict[str, Any] = {"weights": function.weights, "residuals": residuals}
     if isinstance(function, TabularValue):
         arrays |= {"actions": function.table} | ({} if function.listed is None else {"states": function.listed.T})
-    elif plan.basis is not None and plan.basis._functions is None:
-        header["conjunctions"] = plan.basis._conjunctions
-    elif plan.basis is not None:
-        header["functions"] = [
-            {"scope": own.scope, "table": own.values.tolist()} for own in plan.basis._functions or ()
-        ]
-    for name, text in [("header", json.dumps(header)), ("model", model_to_json(plan.model))]:
+    elif function.basis.functions is None:
+        header["conjunctions"] = function.basis.conjunctions
+    else:
+        tables = function.basis.functions
+        header["functions"] = [{"scope": table.scope, "table": table.values.tolist()} for table in tables]
+    for name, text in [("header", json.dumps(header)), ("model", function.model.to_json())]:
         arrays[name] = np.frombuffer(text.encode(), dtype=np.uint8)
     with atomic_write(path) as file:
         np.savez_compressed(file, **arrays)
 
 
-def load_plan(path: PathLike) -> Plan:
-    """Read a plan that `Plan.save` wrote. No code in the file is run."""
+@contextmanager
+def read_plan(path: PathLike) -> Iterator[tuple[SavedFunction, Floats, dict[str, Any]]]:
+    """Gives what `write_plan` took. What goes wrong in the `with` block is put down to a damaged header."""
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise FileFormatError(f"{path} is not a factored-gym plan: expected an .npz archive from plan.save")
@@ -56,9 +55,7 @@ def load_plan(path: PathLike) -> Plan:
                 raise FileFormatError(f"{path} is not a factored-gym plan: the archive has no header")
             header = parse_document(arrays["header"].tobytes().decode(), path, "plan", VERSION)
             model = model_from_json(arrays["model"].tobytes().decode(), path)
-            rounds = tuple(Round(**own | {"score": Estimate(**own["score"])}) for own in header["rounds"])
-            reported = {name: header[name] for name in _REPORTED}
-            return Plan(_function(model, header, arrays), residuals=arrays["residuals"], rounds=rounds, **reported)
+            yield _function(model, header, arrays), arrays["residuals"], header
         except InputError:
             raise
         except (
@@ -90,7 +87,7 @@ def _read_arrays(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
     return arrays
 
 
-def _function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str, Any]) -> ValueFunction:
+def _function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str, Any]) -> SavedFunction:
     weights, steps = (
         arrays["weights"].astype(float, casting="safe"),
         (model.horizon,) if model.horizon else (),
@@ -107,15 +104,15 @@ def _function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str, Any]
         )
         return TabularValue(model, listed, weights, table)
     if "functions" in header:
-        tables = [Table(tuple(own["scope"]), np.array(own["table"], dtype=float)) for own in header["functions"]]
-        shapes = [tuple(model.sizes[variable] for variable in own.scope) for own in tables]
-        _expect([own.values.shape for own in tables] == shapes, "basis tables that fit their scopes")
-        basis = Basis._of_functions(model, tables)
+        tables = [Table(tuple(entry["scope"]), np.array(entry["table"], dtype=float)) for entry in header["functions"]]
+        shapes = [tuple(model.sizes[variable] for variable in table.scope) for table in tables]
+        _expect([table.values.shape for table in tables] == shapes, "basis tables that fit their scopes")
+        basis = Basis.of_functions(model, tables)
     else:
-        conjunctions = [tuple((variable, value) for variable, value in own) for own in header["conjunctions"]]
+        conjunctions = [tuple((variable, value) for variable, value in pairs) for pairs in header["conjunctions"]]
         basis = Basis(model, conjunctions)
-        _expect(basis._conjunctions == conjunctions, "distinct conjunctions, in order")
-    literals = zip(basis._variables, basis._values, strict=True)
+        _expect(basis.conjunctions == conjunctions, "distinct conjunctions, in order")
+    literals = (literal for conjunction in basis.conjunctions for literal in conjunction)
     _expect(
         all(variable >= 0 and 0 <= value < model.sizes[variable] for variable, value in literals),
         "the model's values",
@@ -124,6 +121,6 @@ def _function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str, Any]
     return LinearValue(basis, weights)
 
 
-def _expect(holds: Any, what: str) -> None:
+def _expect(holds: object, what: str) -> None:
     if not holds:
         raise ValueError(f"expected {what}")

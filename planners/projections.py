@@ -12,15 +12,16 @@ projections too; docs/theory.md has the counter-examples.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Union
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.linalg import qr
 
-from factored_gym.arrays import Floats
-from factored_gym.checks import check_choice, check_number
-from factored_gym.errors import InputError, PlanningError
+from factored_gym.support.arrays import Floats
+from factored_gym.support.checks import check_choice, check_number
+from factored_gym.support.errors import InputError, PlanningError
 
 __all__ = [
     "LinearProjection",
@@ -40,6 +41,8 @@ __all__ = [
 _SINGULAR_CUTOFF = 1e-10
 
 Projector = Callable[[Floats], Floats]
+ProjectionLike = Union[str, "Projection", Callable[[Floats, Floats], ArrayLike]]
+"""A name, an object, or a function `(features, values) -> weights`."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,7 +61,19 @@ class Projection:
     guarantees_convergence: bool = False
 
     def __call__(self, features: ArrayLike, values: ArrayLike, norm_bound: float | None = None) -> Floats:
-        """The weights for H and v. `norm_bound` defaults to ‖H‖∞ of the given rows."""
+        """Fit weights.
+
+        Args:
+            features: H, shape (states, features).
+            values: v, shape (states,).
+            norm_bound: A bound on ‖H‖∞ over all states; by default that of the given rows.
+
+        Returns:
+            w, shape (features,).
+
+        Raises:
+            InputError: If the arrays are not finite, or do not fit each other.
+        """
         matrix, vector = _finite(features, "features", 2), _finite(values, "values", 1)
         if len(vector) != len(matrix):
             raise InputError(f"expected one value for each of the {len(matrix)} rows of features, got {len(vector)}")
@@ -69,7 +84,13 @@ class Projection:
 
 
 class LinearProjection(Projection):
-    """A projection w = G v, given by `(features, norm_bound) -> G` of shape (features, states)."""
+    """A projection w = G v.
+
+    Args:
+        name: For reports.
+        build: `(features, norm_bound) -> G`, of shape (features, states).
+        guarantees_convergence: As for `Projection`.
+    """
 
     def __init__(
         self, name: str, build: Callable[[Floats, float], Floats], guarantees_convergence: bool = False
@@ -77,6 +98,18 @@ class LinearProjection(Projection):
         super().__init__(name, _Linear(build), guarantees_convergence)
 
     def matrix(self, features: ArrayLike, norm_bound: float | None = None) -> Floats:
+        """Build G.
+
+        Args:
+            features: H, shape (states, features).
+            norm_bound: A bound on ‖H‖∞ over all states; by default that of the given rows.
+
+        Returns:
+            Shape (features, states).
+
+        Raises:
+            InputError: If H is not a finite matrix.
+        """
         assert isinstance(self.prepare, _Linear)
         checked = _finite(features, "features", 2)
         return self.prepare.build(checked, _bound(checked, norm_bound))
@@ -91,7 +124,19 @@ class _Linear:
 
 
 def normalize(matrix: ArrayLike, features: ArrayLike, norm_bound: float | None = None) -> Floats:
-    """The paper's N(G): row k of G, divided by its absolute sum and by ‖H‖∞. Then ‖H N(G)‖∞ ≤ 1."""
+    """The paper's N(G): row k of G, divided by its absolute sum and by ‖H‖∞. Then ‖H N(G)‖∞ ≤ 1.
+
+    Args:
+        matrix: G, shape (features, states).
+        features: H, shape (states, features).
+        norm_bound: A bound on ‖H‖∞ over all states; by default that of the given rows.
+
+    Returns:
+        N(G), in the shape of G.
+
+    Raises:
+        InputError: If the matrices are not finite, or do not fit each other.
+    """
     linear, basis = _finite(matrix, "matrix", 2), _finite(features, "features", 2)
     if linear.shape != basis.shape[::-1]:
         raise InputError(
@@ -104,7 +149,15 @@ def normalize(matrix: ArrayLike, features: ArrayLike, norm_bound: float | None =
 
 
 def normalized_map(build: Callable[[Floats], ArrayLike], name: str = "normalized_map") -> LinearProjection:
-    """N(G) for any linear map `build(H) -> G`. It guarantees convergence whatever G is."""
+    """Normalise any linear map. The result guarantees convergence whatever the map is.
+
+    Args:
+        build: `H -> G`.
+        name: For reports.
+
+    Returns:
+        The projection N(G).
+    """
     return LinearProjection(name, partial(_normalized, build), guarantees_convergence=True)
 
 
@@ -117,7 +170,7 @@ def _pseudoinverse(features: Floats, norm_bound: float = 0) -> Floats:
 
 
 def _constrained_least_squares(features: Floats, norm_bound: float) -> Projector:
-    from scipy.optimize import nnls
+    from scipy.optimize import nnls  # slow to import
 
     left, singular, right = np.linalg.svd(features, full_matrices=False)
     kept = singular > _SINGULAR_CUTOFF * singular[0]
@@ -141,8 +194,7 @@ def _constrained_least_squares(features: Floats, norm_bound: float) -> Projector
 
 def _linear_program(features: Floats, norm_bound: float, *, shared_slack: bool, constrained: bool) -> Projector:
     """Minimise the slack s with |H w - v| ≤ s: one s for all states gives L∞, one each gives L1."""
-    from scipy.linalg import qr
-    from scipy.optimize import linprog
+    from scipy.optimize import linprog  # slow to import
 
     # With dependent columns the solver's choice of weights would jump about while H w stood still.
     triangle, order = qr(features, mode="r", pivoting=True)
@@ -170,12 +222,19 @@ def _linear_program(features: Floats, norm_bound: float, *, shared_slack: bool, 
 
 
 least_squares = LinearProjection("least_squares", _pseudoinverse)
+"""H⁺: the best fit in the 2-norm. Value iteration may diverge with it."""
 normalized = normalized_map(_pseudoinverse, "normalized")
+"""N(H⁺), the paper's choice. It always converges, and plans poorly."""
 probabilistic = normalized_map(np.transpose, "probabilistic")
+"""N(Hᵀ): each weight is an average of values. It always converges."""
 constrained_least_squares = Projection("constrained_least_squares", _constrained_least_squares)
+"""Least squares subject to ‖H w‖∞ ≤ ‖v‖∞, which keeps the iterates bounded."""
 max_norm = Projection("max_norm", partial(_linear_program, shared_slack=True, constrained=False))
+"""The best fit in the max-norm, by a linear program."""
 constrained_max_norm = Projection("constrained_max_norm", partial(_linear_program, shared_slack=True, constrained=True))
+"""The same, subject to ‖H w‖∞ ≤ ‖v‖∞."""
 l1 = Projection("l1", partial(_linear_program, shared_slack=False, constrained=False))
+"""The best fit in the 1-norm, by a linear program."""
 
 BY_NAME = {
     projection.name: projection
@@ -191,12 +250,13 @@ BY_NAME = {
 }
 
 
-def resolve(projection: Any) -> Projection:
+def resolve(projection: ProjectionLike) -> Projection:
     """A projection from its name, or from a function `(features, values) -> weights`."""
     if isinstance(projection, Projection):
         return projection
     if callable(projection):
-        return Projection(getattr(projection, "__name__", "custom"), lambda features, _: partial(projection, features))
+        name = getattr(projection, "__name__", "custom")
+        return Projection(name, lambda features, _: lambda values: np.asarray(projection(features, values)))
     check_choice("projection", projection, ["auto", *BY_NAME])
     if projection == "auto":
         raise InputError("'auto' adapts as it iterates, so it is no single projection; name one, such as 'normalized'")
@@ -214,5 +274,5 @@ def _finite(given: ArrayLike, name: str, dimensions: int) -> Floats:
 
 
 def _bound(features: Floats, norm_bound: float | None) -> float:
-    own = float(np.abs(features).sum(axis=1).max())
-    return (own or 1.0) if norm_bound is None else check_number("norm_bound", norm_bound, own * (1 - 1e-9))
+    actual = float(np.abs(features).sum(axis=1).max())
+    return (actual or 1.0) if norm_bound is None else check_number("norm_bound", norm_bound, actual * (1 - 1e-9))

@@ -1,15 +1,14 @@
 """A value and an action for each state."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from factored_gym.arrays import Floats, Ints, column_blocks
-from factored_gym.errors import InputError
 from factored_gym.model import FactoredMDP
-from factored_gym.planners.samples import keys_of, numbers_of
-from factored_gym.planners.successors import Outcomes
+from factored_gym.model.enumeration import Keys, keys_of, numbers_of
+from factored_gym.model.expectation import Outcomes
+from factored_gym.support.arrays import Floats, Ints, column_blocks
+from factored_gym.support.errors import InputError
 
 
 class TabularValue:
@@ -22,34 +21,41 @@ class TabularValue:
         self.model, self.listed, self.weights, self.table = model, listed, weights, table
 
     def values(self, states: Ints, t: int) -> Floats:
+        """Each state's value."""
         return np.atleast_2d(self.weights)[t, self._places(states)]
 
     def actions(self, states: Ints, t: int) -> Ints:
-        if self.model._simulator.has_preconditions:
-            self.model._simulator.legal(states)  # refuses a state that allows no action
+        """Each state's action."""
+        if self.model.network.has_preconditions:
+            self.model.network.legal(states)  # refuses a state that allows no action
         return np.atleast_2d(self.table)[t, self._places(states)].astype(np.int64)
 
     def action(self, state: Ints, t: int) -> int:
+        """One state's action."""
         return int(self.actions(state[:, None], t)[0])
 
+    def start_value(self) -> float:
+        """The mean over the start states."""
+        return Outcomes(self.model.network).mean_at_start(lambda states: self.values(states, 0))
+
     def q_values(self, states: Ints, t: int) -> Floats:
-        model, simulator, outcomes = self.model, self.model._simulator, Outcomes(self.model)
-        ended = simulator.terminal(states)
-        q = np.where(simulator.legal(states, check=False), 0, -np.inf)
-        actions, columns = np.nonzero((q == 0) & ~ended)
+        """Shape (actions, n)."""
+        model, network, outcomes = self.model, self.model.network, Outcomes(self.model.network)
+        q = np.where(network.legal(states, check=False), 0, -np.inf)
+        actions, columns = np.nonzero((q == 0) & ~network.terminal(states))
         for block in column_blocks(len(actions), self.weights.shape[-1], 1 << 20):
-            cells = simulator.cells(states[:, columns[block]], actions[block])
-            earned = simulator.values.take(cells[model.n_variables :]).sum(axis=0)
+            moves = states[:, columns[block]], actions[block]
+            earned = network.expected_rewards(*moves)
             if t + 1 != model.horizon:
-                owners, following, chances = outcomes.expand(cells[: model.n_variables])
+                sources, following, chances = outcomes.expand(outcomes.situations(*moves))
                 later = self.values(following, t + 1 if model.horizon else 0)
-                earned += model.discount * np.bincount(owners, chances * later)
+                earned += model.discount * np.bincount(sources, chances * later)
             q[actions[block], columns[block]] = earned
         return q
 
     def _places(self, states: Ints) -> Ints:
         if self.listed is None:
-            return numbers_of(self.model, states)
+            return numbers_of(self.model.sizes, states)
         keys, order = self._sorted_keys
         places = order[np.searchsorted(keys, keys_of(states)).clip(max=len(keys) - 1)]
         strangers = (self.listed[:, places] != states).any(axis=0)
@@ -61,7 +67,7 @@ class TabularValue:
         return places
 
     @cached_property
-    def _sorted_keys(self) -> tuple[Any, Ints]:
+    def _sorted_keys(self) -> tuple[Keys, Ints]:
         assert self.listed is not None
         keys = keys_of(self.listed)
         order = np.argsort(keys)

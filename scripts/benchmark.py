@@ -17,7 +17,7 @@ import numpy as np
 from measuring import best_seconds, in_fresh_process, machine, picture_path, publish, run_sections, table
 
 import factored_gym as fg
-from factored_gym import plots
+from factored_gym.drawing import plots
 from factored_gym.envs import highway_model, intersections_model, sysadmin_model
 from factored_gym.planners import ALP, FVI, Exact, to_arrays
 

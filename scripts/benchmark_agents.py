@@ -7,7 +7,7 @@ import gymnasium as gym
 from measuring import machine, picture_path, publish, run_sections
 
 import factored_gym as fg
-from factored_gym import plots
+from factored_gym.drawing import plots
 
 AGENTS = "fvi,alp,rmax,ppo,dqn,a2c,qlearning,heuristic,random"
 TASKS: dict[str, tuple[str, dict[str, Any]]] = {

@@ -8,7 +8,7 @@ import numpy as np
 from measuring import machine, picture_path, publish, run_sections, table
 
 import factored_gym as fg
-from factored_gym import plots
+from factored_gym.drawing import plots
 from factored_gym.envs import sysadmin_model
 from factored_gym.planners import ALP, FVI, BasisFunction, Exact, Plan, projections
 
@@ -137,7 +137,7 @@ def small_tasks(write: bool) -> None:
             fg.RandomPolicy(env),
             fg.MyopicPolicy(env),
             fg.heuristic_policy(env),
-            *(FVI(seed=seed).plan(env) for seed in range(10)),
+            *(FVI(seed=seed).plan(env).policy for seed in range(10)),
         ]
         values = [Exact().evaluate(policy, env).start_value for policy in policies]
         figures = *values[:3], min(values[3:]), Exact().plan(env).start_value

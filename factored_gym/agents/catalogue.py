@@ -5,16 +5,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from factored_gym import actors
 from factored_gym.agents.protocol import Agent, BaselineAgent, FixedAgent, PlannerAgent
 from factored_gym.agents.q_learning import QLearning
 from factored_gym.agents.rmax import RMax
 from factored_gym.agents.sb3 import DEFAULTS, SB3Agent
-from factored_gym.checks import check_choice, check_keywords
-from factored_gym.env import BASELINES, has_heuristic
-from factored_gym.errors import InputError
 from factored_gym.model import model_of
 from factored_gym.planners import ALP, FVI, Exact
+from factored_gym.policies import actors
+from factored_gym.policies.baselines import BASELINES, has_heuristic
+from factored_gym.support.checks import check_choice, check_keywords
+from factored_gym.support.errors import InputError
 
 PLANNERS: dict[str, Callable[..., Any]] = {"fvi": FVI, "alp": ALP, "exact": Exact}
 

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import gymnasium as gym
 
-from factored_gym.env import BASELINES
-from factored_gym.errors import PlanningError
+from factored_gym.policies.baselines import BASELINES
+from factored_gym.support.errors import PlanningError
 
 Report = Callable[[int, Any], None]
 

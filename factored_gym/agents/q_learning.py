@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from factored_gym.agents.protocol import Report
-from factored_gym.arrays import Floats, Ints
-from factored_gym.checks import check_number
-from factored_gym.memory import require_memory
 from factored_gym.model import FactoredMDP, model_of
 from factored_gym.policies import Policy
+from factored_gym.support.arrays import Floats, Ints
+from factored_gym.support.checks import check_number
+from factored_gym.support.memory import require_memory
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class QLearning:
         policy, updates, mean_reward = _TablePolicy(model, seed), dict[Any, Floats](), 0.0
         (state, _), t = env.reset(seed=seed), 0
         for step in range(1, steps + 1):
-            key, legal = policy.key(state, t), np.flatnonzero(model._simulator.legal(state))
+            key, legal = policy.key(state, t), np.flatnonzero(model.network.legal(state))
             if key not in policy.table:
                 policy.table[key], updates[key] = np.zeros((2, model.n_actions))
             row, epsilon = policy.table[key], max(self.final_epsilon, 1 - 2 * step / steps)
@@ -47,7 +47,7 @@ class QLearning:
             mean_reward += (reward - mean_reward) / step
             target = reward - (0 if model.terminals else mean_reward)
             if not terminated and t != model.horizon and (later := policy.table.get(policy.key(state, t))) is not None:
-                target += model.discount * later[model._simulator.legal(state)].max()
+                target += model.discount * later[model.network.legal(state)].max()
             updates[key][action] += 1
             row[action] += (target - row[action]) * updates[key][action] ** -self.rate_exponent
             if terminated or truncated:
@@ -70,9 +70,9 @@ class _TablePolicy(Policy):
     def key(self, state: Ints, t: int) -> Any:
         return state.tobytes(), t if self.model.horizon else 0
 
-    def _act(self, states: Ints, t: int) -> Ints:
-        q = self._random.random((states.shape[1], self.model.n_actions))
-        for row, state in enumerate(np.ascontiguousarray(states.T)):
+    def act(self, observations: Ints, t: int) -> Ints:
+        q = self._random.random((len(observations), self.model.n_actions))
+        for row, state in enumerate(np.ascontiguousarray(observations)):
             if (known := self.table.get(self.key(state, t))) is not None:
                 q[row] = known
-        return np.where(self.model._simulator.legal(states).T, q, -np.inf).argmax(axis=1)
+        return np.where(self.model.network.legal(observations.T).T, q, -np.inf).argmax(axis=1)

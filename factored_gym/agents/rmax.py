@@ -3,14 +3,13 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from factored_gym.agents.estimation import Experience
 from factored_gym.agents.protocol import Report
-from factored_gym.checks import check_integer
-from factored_gym.declarations import Reward
-from factored_gym.errors import InputError
-from factored_gym.estimation import Experience
-from factored_gym.model import FactoredMDP, model_of
-from factored_gym.planners.fvi import FVI
+from factored_gym.model import FactoredMDP, Reward, model_of
+from factored_gym.planners.fvi.planner import FVI
 from factored_gym.policies import Policy, RandomPolicy
+from factored_gym.support.checks import check_integer
+from factored_gym.support.errors import InputError
 
 # Features × samples, summed over the plans. Small models can afford to replan far more often than large ones.
 _EAGER_WORK = 5_000_000

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from factored_gym.agents.protocol import Report, StepCounter
-from factored_gym.checks import check_choice, check_integer, check_keywords
-from factored_gym.errors import InputError
-from factored_gym.extras import import_extra
 from factored_gym.model import model_of
+from factored_gym.support.checks import check_choice, check_integer, check_keywords
+from factored_gym.support.errors import InputError
+from factored_gym.support.extras import import_extra
 
 # docs/comparison.md says how these were chosen.
 DEFAULTS: dict[str, dict[str, Any]] = {

@@ -8,9 +8,9 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
-from factored_gym.evaluation import effective_horizon, plain_model, time_limit
 from factored_gym.model import FactoredMDP
-from factored_gym.vector_env import FactoredVectorEnv
+from factored_gym.simulation import effective_horizon, plain_model, time_limit
+from factored_gym.simulation.vector_env import FactoredVectorEnv
 
 
 def vectorize(env: Any, n_envs: int) -> Any:

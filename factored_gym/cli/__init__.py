@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import gymnasium as gym
 
-from factored_gym.checks import one_line
 from factored_gym.cli.parser import build_parser
-from factored_gym.errors import InputError, MissingExtraError, PlanningError
+from factored_gym.support.checks import one_line
+from factored_gym.support.errors import InputError, MissingExtraError, PlanningError
 
 __all__ = ["main"]
 

@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from factored_gym import actors
-from factored_gym.checks import check_choice, check_integer, check_keywords, format_count, listing
 from factored_gym.cli.targets import as_settings, open_target
-from factored_gym.env import FactoredEnv, TaskEnv, baselines, has_heuristic
-from factored_gym.errors import InputError, PlanningError
-from factored_gym.evaluation import Evaluation, evaluate, time_limit
-from factored_gym.files import check_writable
+from factored_gym.evaluation import Evaluation, evaluate
 from factored_gym.model import FactoredMDP, find_model, model_of
+from factored_gym.policies import actors
+from factored_gym.policies.baselines import baselines_of, has_heuristic
 from factored_gym.registration import TASKS, make_env
-from factored_gym.tables import format_table
+from factored_gym.simulation import FactoredEnv, TaskEnv, time_limit
+from factored_gym.support.checks import check_choice, check_integer, check_keywords, format_count, listing
+from factored_gym.support.errors import InputError, PlanningError
+from factored_gym.support.files import check_writable
+from factored_gym.support.text_tables import format_table
 
 _SHOWN_VARIABLES = 12
 
@@ -67,7 +68,11 @@ def _check_outputs(options: Namespace) -> None:
 
 def _list(options: Namespace) -> Report:
     envs = [make_env(name) for name in TASKS]
-    rows = [{"id": env.spec.id, "summary": env.unwrapped.__doc__} | _about(model_of(env)) for env in envs]
+    rows: list[dict[str, Any]] = [
+        {"id": getattr(env.spec, "id", ""), "summary": str(env.unwrapped.__doc__).splitlines()[0]}
+        | _about(model_of(env))
+        for env in envs
+    ]
     columns = {
         "id": [row["id"] for row in rows],
         "states": [row["states"] for row in rows],
@@ -83,7 +88,7 @@ def _describe(options: Namespace) -> Report:
     if isinstance(env.unwrapped, TaskEnv):
         parameters = inspect.signature(type(env.unwrapped).build_model).parameters
         arguments = {name: own.default for name, own in parameters.items()} | env.spec.kwargs
-    parents = [model._names(factor.scope) for factor in model._factors.transitions]
+    parents = [model.spaces.names_of(factor.scope) for factor in model.factors.transitions]
     variables = [
         {"name": name, "values": list(values), "parents": own}
         for (name, values), own in zip(model.variables.items(), parents, strict=True)
@@ -115,8 +120,8 @@ def _describe(options: Namespace) -> Report:
 
 
 def _plan(options: Namespace) -> Report:
-    from factored_gym import plots
     from factored_gym.agents.catalogue import PLANNERS
+    from factored_gym.drawing import plots
     from factored_gym.planners import certify
 
     # Every mistake that can be seen now is reported before the work starts.
@@ -135,7 +140,7 @@ def _plan(options: Namespace) -> Report:
     if options.save:
         plan.save(options.save)
     policies = {plan.planner: plan.policy} | {
-        name: build(_source(env, model)) for name, build in baselines(env).items()
+        name: build(_source(env, model)) for name, build in baselines_of(env).items()
     }
     results = {name: evaluate(policy, env, options.episodes, options.seed) for name, policy in policies.items()}
     facts = [
@@ -184,7 +189,7 @@ def _plan(options: Namespace) -> Report:
 
 def _evaluate(options: Namespace) -> Report:
     if options.plan:
-        from factored_gym.planners.plan_file import load_plan
+        from factored_gym.planners.plan import load_plan
 
         policy = load_plan(options.plan).policy
         env, model = open_target(options, policy.model)
@@ -193,7 +198,7 @@ def _evaluate(options: Namespace) -> Report:
         env, model = open_target(options)
         if options.policy == "heuristic" and not has_heuristic(env):
             raise InputError("only the built-in tasks have a heuristic policy")
-        policy = baselines(env)[options.policy](_source(env, model))
+        policy = baselines_of(env)[options.policy](_source(env, model))
     result = evaluate(policy, env, options.episodes, options.seed)
     return Report(
         {"model": _about(model), "evaluation": _outcome(result)},

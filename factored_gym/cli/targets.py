@@ -4,11 +4,11 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from factored_gym.checks import check_choice, check_integer
-from factored_gym.env import FactoredEnv, TaskEnv
-from factored_gym.errors import InputError
 from factored_gym.model import FactoredMDP, find_model, model_of
 from factored_gym.registration import NAMESPACE, full_id, make_env
+from factored_gym.simulation import FactoredEnv, TaskEnv
+from factored_gym.support.checks import check_choice, check_integer
+from factored_gym.support.errors import InputError
 
 
 def open_target(options: Namespace, fallback: FactoredMDP | None = None) -> tuple[Any, FactoredMDP]:
@@ -28,7 +28,7 @@ def open_target(options: Namespace, fallback: FactoredMDP | None = None) -> tupl
             raise InputError("name an env id or a model file, or use --rddl; `factored-gym list` shows the tasks")
         return _around(fallback, settings)
     if Path(target).is_file() or Path(target).suffix:
-        from factored_gym.model_file import load_model
+        from factored_gym.model import load_model
 
         return _around(load_model(target), settings)
     if full_id(target).startswith(f"{NAMESPACE}/"):

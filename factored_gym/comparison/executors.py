@@ -11,8 +11,8 @@ from typing import Any
 import cloudpickle
 
 from factored_gym.comparison.jobs import Job, Run
-from factored_gym.errors import InputError
-from factored_gym.extras import import_extra
+from factored_gym.support.errors import InputError
+from factored_gym.support.extras import import_extra
 
 _CONNECT_SECONDS = 10
 

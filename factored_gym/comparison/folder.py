@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from factored_gym.comparison.jobs import Run
-from factored_gym.errors import FileFormatError, InputError
-from factored_gym.files import PathLike, decode, parse_document, write_text
+from factored_gym.support.errors import FileFormatError, InputError
+from factored_gym.support.files import PathLike, decode, parse_document, write_text
 
 VERSION = 1
 OUTPUTS = (

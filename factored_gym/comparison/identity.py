@@ -14,11 +14,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from factored_gym import actors
-from factored_gym.evaluation import time_limit
 from factored_gym.model import FactoredMDP, model_of
-from factored_gym.planners.basis import Basis
+from factored_gym.planners.linear import Basis
 from factored_gym.planners.plan import GreedyPolicy
+from factored_gym.policies import actors
+from factored_gym.simulation import time_limit
 
 _DEEPEST = 12
 
@@ -57,11 +57,11 @@ def describe(thing: Any, within: tuple[int, ...] = ()) -> Any:
     if isinstance(thing, gym.Env):
         return kind
     if isinstance(thing, FactoredMDP):
-        return f"{thing} {_digest(thing._fingerprint, [row.tolist() for row in thing.start.values()])}"
+        return f"{thing} {_digest(thing.fingerprint, [row.tolist() for row in thing.start.values()])}"
     if isinstance(thing, GreedyPolicy):
-        return {"type": kind, "weights": inner(thing._function.weights)}
+        return {"type": kind, "weights": inner(thing.value_function.weights)}
     if isinstance(thing, Basis):
-        return _digest(thing._conjunctions, inner(thing._functions))
+        return _digest(thing.conjunctions, inner(thing.functions))
     if isinstance(thing, Mapping):
         return {str(key): inner(value) for key, value in thing.items()}
     if isinstance(thing, list | tuple):

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from factored_gym.agents.protocol import Agent, FixedAgent, StepCounter
-from factored_gym.errors import InputError
 from factored_gym.evaluation import Evaluation, evaluate
-from factored_gym.memory import get_memory_limit, set_memory_limit
-from factored_gym.planners.threads import one_thread
-from factored_gym.progress import progress_bar
+from factored_gym.support.errors import InputError
+from factored_gym.support.memory import get_memory_limit, set_memory_limit
+from factored_gym.support.progress import progress_bar
+from factored_gym.support.threads import one_thread
 
 
 @dataclass(frozen=True)

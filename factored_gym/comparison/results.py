@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.arrays import Floats
-from factored_gym.checks import check_choice
 from factored_gym.comparison.folder import check_replaceable, read_document, run_from, write_document
 from factored_gym.comparison.jobs import Run
-from factored_gym.errors import FileFormatError, InputError
-from factored_gym.estimates import Estimate
-from factored_gym.files import PathLike, write_text
-from factored_gym.tables import format_table
+from factored_gym.evaluation import Estimate
+from factored_gym.support.arrays import Floats
+from factored_gym.support.checks import check_choice
+from factored_gym.support.errors import FileFormatError, InputError
+from factored_gym.support.files import PathLike, write_text
+from factored_gym.support.text_tables import format_table
 
 
 @dataclass(frozen=True, repr=False)
@@ -131,7 +131,7 @@ class Comparison:
 
     def plot(self, path: PathLike, against: str = "steps") -> None:
         """Learning curves against "steps" or "seconds", with the agents that do not learn as lines."""
-        from factored_gym.plots import plot_comparison
+        from factored_gym.drawing.plots import plot_comparison
 
         check_choice("against", against, ["steps", "seconds"])
         plot_comparison(self, path, against)

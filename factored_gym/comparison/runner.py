@@ -11,23 +11,22 @@ from typing import Any
 
 import gymnasium as gym
 
-from factored_gym import actors
 from factored_gym.agents.catalogue import as_agent, default_agents
 from factored_gym.agents.protocol import Agent, BaselineAgent, FixedAgent, PlannerAgent
-from factored_gym.checks import check_integer
 from factored_gym.comparison import executors
 from factored_gym.comparison.folder import Folder
 from factored_gym.comparison.identity import describe, describe_env
 from factored_gym.comparison.jobs import Job, Run
 from factored_gym.comparison.results import Comparison
-from factored_gym.env import FactoredEnv, heuristic_policy
-from factored_gym.errors import InputError
-from factored_gym.evaluation import plain_model
-from factored_gym.files import PathLike
 from factored_gym.model import FactoredMDP, model_of
 from factored_gym.planners import Exact
-from factored_gym.progress import progress_bar
+from factored_gym.policies import actors, heuristic_policy
 from factored_gym.registration import make_env
+from factored_gym.simulation import FactoredEnv, plain_model
+from factored_gym.support.checks import check_integer
+from factored_gym.support.errors import InputError
+from factored_gym.support.files import PathLike
+from factored_gym.support.progress import progress_bar
 from factored_gym.version import __version__
 
 _SOLVED_EXACTLY_UP_TO = 2**16  # states

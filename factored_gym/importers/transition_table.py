@@ -5,11 +5,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from factored_gym.declarations import Reward, Terminal, Transition
-from factored_gym.errors import InputError, ModelError
-from factored_gym.memory import require_memory
-from factored_gym.model import FactoredMDP
-from factored_gym.tabulation import BYTES_PER_CELL
+from factored_gym.model import FactoredMDP, Reward, Terminal, Transition
+from factored_gym.model.tabulation import BYTES_PER_CELL
+from factored_gym.support.errors import InputError, ModelError
+from factored_gym.support.memory import require_memory
 
 
 def from_gymnasium(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from factored_gym.errors import ModelError
+from factored_gym.support.errors import ModelError
 
 _MOST_STEPS = 4_000_000
 

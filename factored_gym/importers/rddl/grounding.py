@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.errors import ModelError
 from factored_gym.importers.rddl.expressions import OPERATIONS, Algebra, Expression, Node
+from factored_gym.support.errors import ModelError
 
 Bindings = dict[str, int]
 

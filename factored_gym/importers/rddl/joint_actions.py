@@ -4,10 +4,10 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 
-from factored_gym.checks import listing
-from factored_gym.errors import ModelError
 from factored_gym.importers.rddl.expressions import Algebra, Expression, Node
 from factored_gym.importers.rddl.grounding import Fluent
+from factored_gym.support.checks import listing
+from factored_gym.support.errors import ModelError
 
 JointAction = tuple[tuple[int, int], ...]
 """The action fluents that differ from their defaults, each with its value."""

@@ -9,10 +9,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from factored_gym.checks import one_line, unknown
-from factored_gym.errors import FileFormatError, InputError, ModelError
-from factored_gym.extras import import_extra
-from factored_gym.files import PathLike, decode
+from factored_gym.support.checks import one_line, unknown
+from factored_gym.support.errors import FileFormatError, InputError, ModelError
+from factored_gym.support.extras import import_extra
+from factored_gym.support.files import PathLike, decode
 
 _PARSER_LOCK = threading.Lock()
 _SECTIONS = re.compile(
@@ -106,8 +106,8 @@ def _parse(text: str, path: Path) -> Any:
         refuse(token.lineno, f"unexpected {token.value!r}")
 
     parser = _parser()
-    lexer = parser.lexer._lexer
-    lexer.lineno, parser._parser.errorfunc = 1, on_syntax_error
+    lexer, grammar = parser.lexer._lexer, parser._parser  # noqa: SLF001  (pyRDDLGym offers no hook for errors)
+    lexer.lineno, grammar.errorfunc = 1, on_syntax_error
     # pyRDDLGym would skip the character and read on, which can change what the file means.
     lexer.lexerrorf = lambda token: refuse(token.lineno, f"unexpected character {token.value[0]!r}")
     return parser.parse(text)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.arrays import Floats
-from factored_gym.errors import ModelError
 from factored_gym.importers.rddl.expressions import Algebra, Expression, Node, apply, states_of
+from factored_gym.support.arrays import Floats
+from factored_gym.support.errors import ModelError
 
 Outcomes = list[tuple[Any, Any]]
 """Pairs of a probability and a value, each of which broadcasts over the scope."""

@@ -8,18 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.checks import check_integer, format_count
-from factored_gym.declarations import Override, Precondition, Reward, Terminal, Transition
-from factored_gym.errors import MemoryLimitError, ModelError
-from factored_gym.files import PathLike
 from factored_gym.importers.rddl import parsing
 from factored_gym.importers.rddl.expressions import Expression, Node, states_of
 from factored_gym.importers.rddl.grounding import Grounder, refuse_unsupported
 from factored_gym.importers.rddl.joint_actions import JointAction, joint_actions
 from factored_gym.importers.rddl.probabilities import Evaluator
-from factored_gym.memory import require_memory
-from factored_gym.model import FactoredMDP
-from factored_gym.tabulation import BYTES_PER_CELL
+from factored_gym.model import FactoredMDP, Override, Precondition, Reward, Terminal, Transition
+from factored_gym.model.tabulation import BYTES_PER_CELL
+from factored_gym.support.checks import check_integer, format_count
+from factored_gym.support.errors import MemoryLimitError, ModelError
+from factored_gym.support.files import PathLike
+from factored_gym.support.memory import require_memory
 
 Variants = dict[Expression, list[int]]
 """What an expression becomes under the joint actions, with those that make it so. The no-op's comes first."""

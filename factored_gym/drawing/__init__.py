@@ -1,0 +1,1 @@
+"""Plots and canvases. They draw the plain numbers that they are given, and compute nothing."""

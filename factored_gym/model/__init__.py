@@ -1,0 +1,26 @@
+"""The factored MDP: what a user declares, its checks, and its files.
+
+Neighbours take a `FactoredMDP` and ask three of its parts: `spaces` for names and checks of observations and actions,
+`factors` for the tables, and `network` for what a step does. `expectation/` says what to expect of the next state.
+"""
+
+from factored_gym.model.declarations import Override, Precondition, Reward, Terminal, Transition
+from factored_gym.model.lookup import AnyEnv, Env, ModelSource, find_model, model_of
+from factored_gym.model.mdp import FactoredMDP, load_model
+from factored_gym.model.spaces import Observations
+
+__all__ = [
+    "AnyEnv",
+    "Env",
+    "FactoredMDP",
+    "ModelSource",
+    "Observations",
+    "Override",
+    "Precondition",
+    "Reward",
+    "Terminal",
+    "Transition",
+    "find_model",
+    "load_model",
+    "model_of",
+]

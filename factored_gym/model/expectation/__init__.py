@@ -1,0 +1,17 @@
+"""The one expectation: E[f(next state) | state, action].
+
+- `Expectation`: for features that each read a few variables, on a batch of states.
+- `OneStateGains`: the same for a single state, in the fewest NumPy calls.
+- `Outcomes`: for any f, by listing the next states.
+- `Contraction`: for f given as a table, in every state at once.
+
+No module outside this folder and the network multiplies probabilities.
+"""
+
+from factored_gym.model.expectation.contraction import Contraction
+from factored_gym.model.expectation.features import Conjunction, Expectation, scope_of
+from factored_gym.model.expectation.one_state import OneStateGains
+from factored_gym.model.expectation.outcomes import Outcomes
+from factored_gym.model.expectation.products import Products
+
+__all__ = ["Conjunction", "Contraction", "Expectation", "OneStateGains", "Outcomes", "Products", "scope_of"]

@@ -1,0 +1,94 @@
+"""Looks a state up in many tables at once, with no Python loop over them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from factored_gym.model.factors import Table
+from factored_gym.support.arrays import Ints, expand_runs, sparse_rows, starts_of
+
+
+class TableIndex:
+    """For each of some tables that lie end to end in one flat array, the cell that a state selects.
+
+        cell = offset + Σ stride · value of a variable
+
+    In a transition table that cell is the first of a row of probabilities. The terms of the sum
+    are stored as the rows of a sparse matrix: table k owns `starts[k]:starts[k + 1]`.
+    """
+
+    def __init__(self, starts: Ints, variables: Ints, strides: Ints, offsets: Ints, n_variables: int) -> None:
+        self._starts, self._variables, self._strides, self._offsets = starts, variables, strides, offsets
+        self._heads = starts[:-1]
+        self._n_variables = n_variables
+
+    @classmethod
+    def flatten(cls, tables: Sequence[Table], n_variables: int) -> tuple["TableIndex", list[NDArray[Any]]]:
+        """The index, and the distinct arrays in the order in which it expects them to be laid out."""
+        places: dict[int, int] = {}
+        arrays, offsets, lengths, variables, strides = [], [], [], list[int](), []
+        end = 0
+        for table in tables:
+            values = table.values
+            if id(values) not in places:
+                places[id(values)] = end
+                arrays.append(values)
+                end += values.size
+            offsets.append(places[id(values)])
+            # An empty scope gets one term that adds nothing, because reduceat cannot sum an empty run.
+            lengths.append(len(table.scope) or 1)
+            variables += table.scope or [0]
+            stride = values.size
+            for length in values.shape[: len(table.scope)]:
+                stride //= length
+                strides.append(stride)
+            if not table.scope:
+                strides.append(0)
+        terms = [np.array(part, dtype=np.int64) for part in (variables, strides, offsets)]
+        return cls(starts_of(lengths), terms[0], terms[1], terms[2], n_variables), arrays
+
+    def __len__(self) -> int:
+        return len(self._offsets)
+
+    @property
+    def n_terms(self) -> int:
+        """The size of the index."""
+        return len(self._variables)
+
+    def select(self, tables: Ints, shifts: Ints | int = 0) -> "TableIndex":
+        """An index of the chosen tables, whose cells are moved along by `shifts`."""
+        _, terms = expand_runs(self._starts, tables)
+        starts = starts_of(self._starts[tables + 1] - self._starts[tables])
+        offsets = self._offsets[tables] + shifts
+        return TableIndex(starts, self._variables[terms], self._strides[terms], offsets, self._n_variables)
+
+    def cells(self, states: Ints) -> Ints:
+        """(variables,) -> (tables,), or (variables, n) -> (tables, n)."""
+        if states.ndim == 1:
+            cells = np.add.reduceat(states[self._variables] * self._strides, self._heads)
+            cells += self._offsets
+        else:
+            cells = self._matrix @ states
+            cells += self._offsets[:, None]
+        return cells
+
+    def paired_cells(self, tables: Ints, states: Ints, columns: Ints) -> Ints:
+        """The cell of `tables[k]` in state `states[:, columns[k]]`, for each k."""
+        variables, strides = self._padded
+        places = variables.take(tables, axis=1) * states.shape[1] + columns
+        return (states.take(places) * strides.take(tables, axis=1)).sum(axis=0) + self._offsets[tables]
+
+    @cached_property
+    def _matrix(self) -> Any:
+        return sparse_rows((self._strides, self._variables, self._starts), (len(self), self._n_variables))
+
+    @cached_property
+    def _padded(self) -> tuple[Ints, Ints]:
+        owners, terms = expand_runs(self._starts, np.arange(len(self)))
+        depths = terms - self._starts[owners]
+        variables, strides = np.zeros((2, depths.max() + 1, len(self)), dtype=np.int64)
+        variables[depths, owners], strides[depths, owners] = self._variables, self._strides
+        return variables, strides

@@ -1,0 +1,137 @@
+"""A model's states and actions: their names, and checks of those that come in from outside."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from factored_gym.support.arrays import Ints
+from factored_gym.support.checks import unknown
+from factored_gym.support.errors import InputError, ModelError
+
+Values = Sequence[str] | range
+"""What a variable can be. Observations hold positions in this sequence."""
+
+Observations = ArrayLike
+"""One observation, shape (variables,), or a batch, shape (n, variables)."""
+
+
+class Spaces:
+    """The checked variables and actions of one model."""
+
+    def __init__(self, variables: Mapping[str, Values], actions: tuple[str, ...]) -> None:
+        self.variables, self.actions = dict(variables), actions
+        self.names, self.values = tuple(variables), tuple(variables.values())
+        self.sizes = tuple(map(len, self.values))
+        self._positions = {name: position for position, name in enumerate(self.names)}
+        self._unsigned_sizes = np.array(self.sizes, dtype=np.uint64)
+
+    def position(self, name: object, where: str) -> int:
+        """A variable's number. `where` says who named it, for the message."""
+        if not isinstance(name, str) or name not in self._positions:
+            raise ModelError(f"{where}: {unknown('variable', name, self.names)}")
+        return self._positions[name]
+
+    def value_index(self, variable: int, value: object, where: str) -> int:
+        """The position of a variable's value, which is given by name or by position."""
+        values = self.values[variable]
+        if isinstance(value, str) and not isinstance(values, range) and value in values:
+            return values.index(value)
+        if isinstance(value, Integral | np.bool_) and 0 <= int(value) < len(values):
+            return int(value)
+        raise ModelError(f"{where}: {unknown(f'{self.names[variable]!r} value', value, values)}")
+
+    def names_of(self, scope: Iterable[int]) -> tuple[str, ...]:
+        """The names of some variables."""
+        return tuple(self.names[variable] for variable in scope)
+
+    def n_cells(self, scope: Iterable[int]) -> int:
+        """How many combinations of values some variables have."""
+        return math.prod(self.sizes[variable] for variable in scope)
+
+    def encode(self, state: Mapping[str, Any]) -> Ints:
+        """The observation of a state that is given by names."""
+        observation = np.full(len(self.names), -1)
+        for name, value in state.items():
+            variable = self.position(name, "state")
+            observation[variable] = self.value_index(variable, value, "state")
+        if observation.min() < 0:
+            raise InputError(f"state: {self.names[observation.argmin()]!r} is missing")
+        return observation
+
+    def decode(self, observation: Observations) -> dict[str, Any]:
+        """The inverse of `encode`."""
+        pairs = zip(self.variables.items(), self.check_observation(observation), strict=True)
+        return {name: values[index] for (name, values), index in pairs}
+
+    def check_observations(self, observations: Observations) -> Ints:
+        """Shape (variables,) or (n, variables). A model of one variable also takes a bare number, or a flat batch."""
+        array = _integers(observations, "an observation")
+        sizes = self._unsigned_sizes
+        if array.shape != sizes.shape:
+            if len(sizes) == 1 and array.ndim <= 1:
+                array = array[..., None]
+            elif array.ndim != 2 or array.shape[1] != len(sizes):
+                raise InputError(
+                    f"expected an observation of shape ({len(sizes)},) or a batch of shape (n, {len(sizes)}), "
+                    f"got shape {array.shape}"
+                )
+        # Seen as unsigned, a negative value is a huge one: one comparison checks both ends.
+        outside = array.view(np.uint64) >= sizes
+        if np.count_nonzero(outside):
+            index = np.unravel_index(outside.argmax(), array.shape)
+            row = f" in row {index[0]}" if array.ndim == 2 else ""
+            raise InputError(
+                f"observation out of range{row}: {self.names[index[-1]]!r} is {array[index]}, "
+                f"expected 0 to {self.sizes[index[-1]] - 1}"
+            )
+        return array
+
+    def check_observation(self, observation: Observations) -> Ints:
+        """Exactly one observation, shape (variables,)."""
+        array = self.check_observations(observation)
+        if array.ndim != 1:
+            raise InputError(f"expected one observation of shape ({len(self.names)},), got shape {array.shape}")
+        return array
+
+    def as_states(self, observations: Observations) -> Ints:
+        """One observation or many as a batch of states in the shape used inside: (variables, n)."""
+        return np.ascontiguousarray(np.atleast_2d(self.check_observations(observations)).T)
+
+    def check_action(self, action: Any) -> int:
+        """One action, from an integer or an array that holds one."""
+        if isinstance(action, int | np.integer) and not isinstance(action, bool) and 0 <= action < len(self.actions):
+            return int(action)
+        if isinstance(action, str) and action in self.actions:
+            raise InputError(f"an action is an integer: {action!r} is action {self.actions.index(action)}")
+        array = np.asarray(action) if isinstance(action, bool | np.bool_) else _integers(action, "an action")
+        return int(self.check_actions(array.reshape(-1) if array.size == 1 else array, 1)[0])
+
+    def check_actions(self, actions: ArrayLike, n: int) -> Ints:
+        """Exactly n actions, shape (n,)."""
+        array = _integers(actions, "an action")
+        if np.asarray(actions).dtype == bool:
+            raise InputError(f"an action must be an integer, got {actions!r}")
+        if array.shape != (n,):
+            raise InputError(f"expected {'one action' if n == 1 else f'{n} actions'}, got shape {array.shape}")
+        outside = array.view(np.uint64) >= len(self.actions)
+        if np.count_nonzero(outside):
+            raise InputError(f"action {array[outside][0]} is out of range: expected 0 to {len(self.actions) - 1}")
+        return array
+
+
+def _integers(given: object, what: str) -> Ints:
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind in "iub":
+        return array.astype(np.int64, copy=False)
+    if array.dtype.kind == "f" and np.all((np.abs(array) < 2.0**62) & (array == np.round(array))):
+        return array.astype(np.int64)
+    source = "predict() returns (action, state)" if what == "an action" else "env.reset() returns (observation, info)"
+    hint = f". {source}" if isinstance(given, tuple) and len(given) == 2 else ""
+    raise InputError(f"{what} must consist of integers, got {' '.join(repr(given).split())[:80]}{hint}")

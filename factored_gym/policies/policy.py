@@ -1,0 +1,130 @@
+"""The base of this package's policies, and of users'."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
+from factored_gym.support.arrays import Ints
+from factored_gym.support.checks import check_integer
+from factored_gym.support.errors import InputError
+
+
+class Policy:
+    """Maps observations of a model to actions. It is callable, and has Stable-Baselines3's `predict`.
+
+    To write one, subclass this and implement `act`. It then checks its input, takes one observation or a batch,
+    and is evaluated in batches.
+
+    Args:
+        model: A model, or an env that has one.
+
+    Attributes:
+        model: The model.
+
+    Raises:
+        InputError: If there is no model.
+
+    Example:
+        >>> class RebootFirstDown(fg.Policy):
+        ...     def act(self, observations, t):
+        ...         return np.where(observations.all(axis=1), 0, observations.argmin(axis=1) + 1)
+        >>> policy = RebootFirstDown(fg.envs.sysadmin_model(3))
+        >>> policy([1, 0, 0]), policy([[1, 1, 1], [1, 1, 0]]).tolist()
+        (2, [0, 3])
+    """
+
+    batched = True
+    """Tells `evaluate` that a batch of observations may be passed at once."""
+
+    def __init__(self, model: ModelSource) -> None:
+        self.model = model_of(model)
+
+    def act(self, observations: Ints, t: int) -> ArrayLike:
+        """Choose an action for each observation. This is the one method that a subclass implements.
+
+        Args:
+            observations: Checked positions, shape (n, variables). Leave them unchanged.
+            t: The step, from 0. It is always 0 for a model without a horizon.
+
+        Returns:
+            n actions, as positions in `model.actions`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must implement act(self, observations, t)")
+
+    def act_on_one(self, observation: Ints, t: int) -> int:
+        """Internal: `act` for one checked observation. A subclass overrides it only to be faster."""
+        return int(self.model.spaces.check_actions(self.act(observation[None], t), 1)[0])
+
+    def __call__(self, observation: Observations, t: int = 0) -> Any:
+        """Choose actions.
+
+        Args:
+            observation: One, or a batch of shape (n, variables).
+            t: The step, from 0. It matters only with a horizon.
+
+        Returns:
+            An int for one observation, and n actions for a batch.
+
+        Raises:
+            InputError: If an observation or `t` is out of range, or `act` returns something other than actions.
+        """
+        spaces = self.model.spaces
+        checked, t = spaces.check_observations(observation), check_step(self.model, t)
+        if checked.ndim == 1:
+            return self.act_on_one(checked, t)
+        return spaces.check_actions(self.act(checked, t), len(checked)) if len(checked) else np.zeros(0, dtype=np.int64)
+
+    def predict(
+        self,
+        observation: Observations,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        *,
+        t: int | None = None,
+    ) -> tuple[Any, Any]:
+        """Choose actions, in Stable-Baselines3's protocol.
+
+        Args:
+            observation: One, or a batch.
+            state: What the last call returned. With a horizon it counts each episode's steps.
+            episode_start: For each observation, whether its episode has just begun.
+            deterministic: Ignored.
+            t: The step, in place of `state`.
+
+        Returns:
+            The actions, and the state to pass next time.
+
+        Raises:
+            InputError: If an observation or the step is out of range.
+        """
+        states = self.model.spaces.check_observations(observation)
+        if np.ndim(observation) == 1 and self.model.n_variables == 1 and self.model.metadata.get("scalar_observations"):
+            states = states.reshape(-1, 1)
+        if self.model.horizon is None or t is not None:
+            return np.asarray(self(states, t or 0)), None
+        batch = np.atleast_2d(states)
+        steps = np.zeros(len(batch), dtype=np.int64) if state is None else np.array(state[0])
+        if episode_start is not None:
+            steps[np.broadcast_to(np.asarray(episode_start, dtype=bool), steps.shape)] = 0
+        actions = np.empty(len(batch), dtype=np.int64)
+        for step in np.unique(steps):
+            actions[steps == step] = self(batch[steps == step], int(step))
+        return actions.reshape(states.shape[:-1]), (steps + 1,)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.model})"
+
+
+def check_step(model: FactoredMDP, t: Any) -> int:
+    """The step whose values apply: always 0 where there is no horizon."""
+    step = t if type(t) is int and t >= 0 else check_integer("t", t, 0)
+    if model.horizon is None:
+        return 0
+    if step >= model.horizon:
+        raise InputError(
+            f"t={step} is out of range: with a horizon of {model.horizon}, expected 0 to {model.horizon - 1}"
+        )
+    return step

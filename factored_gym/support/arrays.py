@@ -1,0 +1,46 @@
+"""Array type aliases, and the index arithmetic of ragged arrays."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+
+def starts_of(lengths: Sequence[int] | Ints | Bools) -> Ints:
+    """Where each of some consecutive runs starts, followed by their total length."""
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def expand_runs(starts: Ints, runs: Ints) -> tuple[Ints, Ints]:
+    """For every element of the chosen runs: its run's place in `runs`, and its index."""
+    first = starts[runs]
+    lengths = starts[runs + 1] - first
+    owners = np.repeat(np.arange(len(runs)), lengths)
+    return owners, np.arange(len(owners)) + (first - (np.cumsum(lengths) - lengths))[owners]
+
+
+def column_blocks(n_columns: int, n_rows: int, cells: int = 1 << 18) -> list[slice]:
+    """Slices that cut a matrix into blocks small enough to stay in the processor's cache."""
+    width = max(32, cells // max(1, n_rows))
+    return [slice(start, min(start + width, n_columns)) for start in range(0, n_columns, width)]
+
+
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    """The same array, made read-only."""
+    array.setflags(write=False)
+    return array
+
+
+def sparse_rows(parts: object, shape: tuple[int, int]) -> "csr_array":
+    """SciPy's `csr_array`. It is imported on first use, which spares an env that steps alone a tenth of a second."""
+    from scipy.sparse import csr_array
+
+    return csr_array(parts, shape=shape)

@@ -1,0 +1,78 @@
+"""How planners use the processor's cores.
+
+BLAS gets one thread: its pools (NumPy and SciPy have one each) fight over the cores between the small
+products of an iteration, and its rounding changes with their number. Large jobs are instead split into
+independent blocks, so the result is the same on any number of threads.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import TypeVar
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_MOST_THREADS = 8  # more only queue for the interpreter's lock and for memory
+_LEAST_BLOCKS = 6  # fewer are done before a pool of threads has started
+
+
+_lock, _holders = threading.Lock(), ExitStack()
+_depth = 0
+_thread_cap: ContextVar[int] = ContextVar("thread_cap", default=_MOST_THREADS)
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """The limit is process-wide, so it is lifted only when the last thread that asked for it leaves."""
+    global _depth
+    with _lock:
+        if _depth == 0:
+            _holders.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _depth += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _depth -= 1
+            if _depth == 0:
+                _holders.close()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """No threads at all, for runs that share the machine and whose times are compared."""
+    token = _thread_cap.set(1)
+    try:
+        with single_threaded_blas():
+            yield
+    finally:
+        _thread_cap.reset(token)
+
+
+def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item], least: int = _LEAST_BLOCKS) -> list[Result]:
+    """`map`, on several threads if there are at least `least` blocks. $OMP_NUM_THREADS caps them."""
+    n_threads = min(_available_threads(), len(blocks))
+    if n_threads < 2 or len(blocks) < least:
+        return [function(block) for block in blocks]
+    shares = [blocks[len(blocks) * k // n_threads : len(blocks) * (k + 1) // n_threads] for k in range(n_threads)]
+    with ThreadPoolExecutor(n_threads - 1) as pool:
+        others = [pool.submit(lambda share: [function(block) for block in share], share) for share in shares[1:]]
+        return [function(block) for block in shares[0]] + [result for other in others for result in other.result()]
+
+
+def _available_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cap = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores, _thread_cap.get(), int(cap) if cap.isdigit() else _MOST_THREADS)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()

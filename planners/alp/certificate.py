@@ -1,0 +1,144 @@
+"""How far from optimal a policy can be, on a model too large to solve."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from factored_gym.evaluation import Evaluation, evaluate
+from factored_gym.model import FactoredMDP, ModelSource, model_of
+from factored_gym.planners.alp.compact_program import CompactProgram
+from factored_gym.planners.alp.planner import ALP
+from factored_gym.planners.elimination.bucket_tree import TooWideError
+from factored_gym.planners.linear import Basis, BasisLike, make_basis
+from factored_gym.policies import PolicyLike
+from factored_gym.simulation import effective_horizon
+from factored_gym.support.checks import check_integer, check_number
+from factored_gym.support.errors import InputError, PlanningError
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """With probability `confidence`:  lower ≤ the policy's value ≤ the optimal value ≤ upper,  at the start.
+
+    Attributes:
+        lower: A confidence limit, from rollouts.
+        upper: A bound, from the approximate linear program.
+        confidence: One-sided.
+        evaluation: The rollouts.
+        n_features: The size of the bound's basis.
+    """
+
+    lower: float
+    upper: float
+    confidence: float
+    evaluation: Evaluation
+    n_features: int
+
+    @property
+    def gap(self) -> float:
+        """The policy loses at most this much against an optimal one."""
+        return self.upper - self.lower
+
+    @property
+    def share(self) -> float | None:
+        """The policy earns at least this share of the optimal value; None unless `lower` is positive."""
+        return min(1.0, self.lower / self.upper) if self.lower > 0 and self.upper > 0 else None
+
+    def __str__(self) -> str:
+        claim = (
+            f"within {max(self.gap, 0):.4g}"
+            if self.share is None
+            else f"at least {math.floor(1000 * self.share) / 10}%"
+        )
+        return (
+            f"{claim} of optimal, with {100 * self.confidence:g}% confidence "
+            f"(policy ≥ {self.lower:.5g}, optimum ≤ {self.upper:.5g})"
+        )
+
+
+def certify(
+    policy: PolicyLike,
+    env: ModelSource,
+    episodes: int = 10_000,
+    seed: int | None = 0,
+    *,
+    confidence: float = 0.95,
+    basis: BasisLike = None,
+    max_constraints: int = 30_000,
+    progress: bool = True,
+) -> Certificate:
+    """Bound a policy's value from below by rollouts, and the optimal value from above by exact ALP.
+
+    Both concern the model, with its endless episodes: the env's wrappers and time limit play no part.
+
+    Args:
+        policy: Any that `evaluate` takes.
+        env: An env or a model, discounted and without a horizon.
+        episodes: Rollouts for the lower limit, which rests on Student's t.
+        seed: For the rollouts.
+        confidence: One-sided.
+        basis: For the upper bound. By default the richest of a ladder of bases whose program fits.
+        max_constraints: The largest program to attempt. More gives a tighter bound, and takes longer.
+        progress: Show a bar, if stderr is a terminal.
+
+    Returns:
+        Both limits. Printed, they read as a sentence.
+
+    Raises:
+        InputError: If the model has a horizon or is too wide, or the policy was made for another.
+        PlanningError: If the rollouts contradict the bound, which means that they missed rare losses.
+
+    Example:
+        >>> model = fg.envs.sysadmin_model(4)
+        >>> fg.certify(FVI().plan(model), model, episodes=500).share > 0.95
+        True
+    """
+    model = model_of(env)
+    check_integer("episodes", episodes, 2)
+    check_integer("max_constraints", max_constraints)
+    check_number("confidence", confidence, 0, 1, exclusive=True)
+    if model.horizon is not None:
+        raise InputError("a certificate needs a discounted model without a horizon")
+    chosen = _richest_basis(model, max_constraints) if basis is None else basis
+    steps = effective_horizon(model.discount)
+    rollouts = evaluate(policy, model, episodes, seed, max_steps=steps, progress=progress)
+    bound = ALP(chosen, "exact", objective="start", max_constraints=max_constraints).plan(model)
+    # The optimum is a hard bound, so a mean far above it proves that the rollouts were misleading.
+    if (
+        rollouts.mean - bound.start_value
+        > 4 * rollouts.stderr + 1e-4 * abs(bound.start_value) + 1e-9 * model.network.reward_scale
+    ):
+        raise PlanningError(
+            f"the rollouts' mean, {rollouts.discounted}, is above the optimum's bound of "
+            f"{bound.start_value:.5g}, so they missed rare, large losses. Use more episodes"
+        )
+    worst_tail = model.discount**steps * min(model.network.reward_range[0], 0) / (1 - model.discount)
+    lower = rollouts.discounted.lower_limit(confidence) + worst_tail
+    return Certificate(lower, bound.start_value, confidence, rollouts, len(bound.weights))
+
+
+def _richest_basis(model: FactoredMDP, max_constraints: int) -> BasisLike:
+    richest: BasisLike = "singles"
+    for basis in _ladder(model, max_constraints // 8):
+        try:
+            CompactProgram(basis, max_constraints)
+        except TooWideError:
+            break
+        richest = basis
+    return richest
+
+
+def _ladder(model: FactoredMDP, most_features: int) -> Iterator[Basis]:
+    """The graph's scopes; then, in turn, each scope joined with one more parent of its variables."""
+    basis = make_basis(model, "graph")
+    parents = [{model.variable_names[parent] for parent in factor.scope} for factor in model.factors.transitions]
+    parents_by_name = dict(zip(model.variable_names, parents, strict=True))
+    while len(basis) <= most_features:
+        yield basis
+        scopes = {frozenset(scope) for scope in basis.scopes}
+        wider = {scope | {parent} for scope in scopes for name in scope for parent in parents_by_name[name]} - scopes
+        added = sum(math.prod(len(model.variables[name]) - 1 for name in scope) for scope in wider)
+        if not wider or len(basis) + added > most_features:
+            return
+        basis = make_basis(model, [sorted(scope) for scope in itertools.chain(scopes, wider)])

@@ -1,0 +1,1 @@
+"""Sums of local functions, and their maximum by variable elimination."""

@@ -1,0 +1,99 @@
+"""A small model as the flat arrays that other MDP libraries take."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from factored_gym.model import ModelSource, model_of
+from factored_gym.model.enumeration import all_states, numbers_of
+from factored_gym.model.expectation import Outcomes
+from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks
+from factored_gym.support.checks import format_count
+from factored_gym.support.memory import require_memory
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FlatMDP:
+    """State k is `states[k]`, with the last variable changing fastest.
+
+    Attributes:
+        states: Shape (states, variables).
+        transitions: Shape (actions, states, states). Terminal states lead to themselves.
+        rewards: Shape (states, actions).
+        legal: Shape (states, actions).
+        start: Shape (states,).
+        discount: The model's.
+        horizon: The model's.
+    """
+
+    states: Ints
+    transitions: Floats
+    rewards: Floats
+    legal: Bools
+    start: Floats
+    discount: float
+    horizon: int | None
+
+    def for_quantecon(self) -> tuple[Floats, Floats, float]:
+        """The arguments of `quantecon.markov.DiscreteDP`.
+
+        Returns:
+            The rewards, with -inf for illegal actions; the transitions as (states, actions, states); the discount.
+        """
+        return (
+            np.where(self.legal, self.rewards, -np.inf),
+            np.ascontiguousarray(self.transitions.swapaxes(0, 1)),
+            self.discount,
+        )
+
+    def for_mdptoolbox(self) -> tuple[Floats, Floats, float]:
+        """The arguments of `mdptoolbox.mdp.PolicyIteration` and its kin.
+
+        Returns:
+            The transitions, the rewards and the discount. An illegal action acts as the first legal one.
+        """
+        rows = np.arange(len(self.states))[:, None]
+        carried_out = np.where(self.legal, np.arange(self.legal.shape[1]), self.legal.argmax(axis=1)[:, None])
+        transitions = self.transitions[carried_out.T, rows.T]
+        # That library wants each row to sum to 1 within ten roundings.
+        transitions /= transitions.sum(axis=2, keepdims=True)
+        return transitions, self.rewards[rows, carried_out], self.discount
+
+    def __repr__(self) -> str:
+        return f"FlatMDP({len(self.states):,} states, {len(self.transitions):,} actions)"
+
+
+def to_arrays(env: ModelSource) -> FlatMDP:
+    """List the states of a model, and multiply its tables out.
+
+    Args:
+        env: A model, or an env that has one.
+
+    Returns:
+        Dense arrays.
+
+    Raises:
+        MemoryLimitError: If actions × states² numbers exceed the memory limit.
+
+    Example:
+        >>> to_arrays(fg.envs.sysadmin_model(3)).transitions.shape
+        (4, 8, 8)
+    """
+    model = model_of(env)
+    network, outcomes, n = model.network, Outcomes(model.network), model.n_states
+    require_memory(8 * model.n_actions * n * n, f"the transition matrices of {format_count(n)} states")
+    states = all_states(model.sizes)
+    transitions, rewards, start = np.zeros((model.n_actions, n, n)), np.empty((n, model.n_actions)), np.zeros(n)
+    for action in range(model.n_actions):
+        actions = np.full(n, action)
+        rewards[:, action] = network.expected_rewards(states, actions)
+        for block in column_blocks(n, n):
+            sources, following, chances = outcomes.expand(outcomes.situations(states[:, block], actions[block]))
+            transitions[action, block.start + sources, numbers_of(model.sizes, following)] = chances
+    ended = network.is_final(states)
+    transitions[:, ended], rewards[ended] = 0, 0
+    transitions[:, ended, ended] = 1
+    starts, chances = outcomes.starts()
+    start[numbers_of(model.sizes, starts)] = chances
+    legal = network.legal(states, check=False) | ended
+    return FlatMDP(states.T, transitions, rewards, legal.T, start, model.discount, model.horizon)

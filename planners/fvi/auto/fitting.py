@@ -1,0 +1,142 @@
+"""One round's fit: value iteration with least squares, under a safeguard that makes it converge."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from factored_gym.planners.fvi.auto.sampling import Sampler
+from factored_gym.planners.fvi.auto.settings import Settings
+from factored_gym.planners.fvi.auto.tuning import TUNING
+from factored_gym.planners.fvi.backup import SampledBackup
+from factored_gym.planners.fvi.iteration import Operator, backward_pass
+from factored_gym.planners.linear import Basis, LinearValue, Samples
+from factored_gym.planners.linear.regression import Regression
+from factored_gym.planners.plan import Run
+from factored_gym.support.arrays import Floats
+
+_ROUNDING = 1e-12  # the relative noise of one backup and fit
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A value function, how its iteration went, and the multiplications that this took."""
+
+    value: LinearValue
+    run: Run
+    n_samples: int
+    work: float
+
+
+def fit(basis: Basis, samples: Samples, earlier: LinearValue | None, tol: float, max_iterations: int) -> Fit:
+    """Fit the basis to its own backups on the sample, starting from `earlier`."""
+    regression, backup = regression_on(basis, samples), SampledBackup(basis, samples.states)
+    if basis.model.horizon is not None:
+        run = backward_pass(backup, regression, basis.model, len(basis), clip=True)
+    else:
+        start = np.zeros(len(basis)) if earlier is None else regression(earlier.values(samples.states, 0))
+        run = iterate_safeguarded(backup, regression, start, tol, max_iterations)
+    work = backup.cost * len(run.residuals) + len(basis) ** 2 * len(samples) / TUNING.gram_speedup
+    return Fit(LinearValue(basis, run.weights), run, len(samples), work)
+
+
+def regression_on(basis: Basis, samples: Samples) -> Regression:
+    """Least squares, with ridges where there are other states to generalise to."""
+    if samples.complete or basis.functions is not None:
+        return Regression(basis, samples)
+    lengths = np.array([len(conjunction) for conjunction in basis.conjunctions])
+    return Regression(
+        basis, samples, np.select([lengths > 1, lengths == 1], [TUNING.interaction_ridge, TUNING.single_ridge])
+    )
+
+
+def tolerance(basis: Basis, settings: Settings, sampler: Sampler) -> float:
+    """The change below which more iterations would only polish the error of the approximation."""
+    model = basis.model
+    share = TUNING.tolerance * max(1 - model.discount, 1 / (model.horizon or np.inf))
+    if basis.is_table:
+        share = TUNING.table_tolerance
+    elif sampler.is_hard_to_reach:
+        share /= TUNING.delicate_tolerance_ratio
+    return settings.tol or share * model.network.reward_scale
+
+
+def calibrated(fitted: Fit, residuals: Floats) -> Fit:
+    """Adds the constant that makes the Bellman residual zero on average where the policy goes.
+
+    `residuals` holds that average for each step.
+    """
+    basis, model = fitted.value.basis, fitted.value.model
+    if basis.constant is None or model.network.has_terminals or fitted.run.status != "converged":
+        return fitted
+    shift: Floats | float
+    if model.horizon is None:
+        shift = np.average(residuals, weights=model.discount ** np.arange(len(residuals))) / (1 - model.discount)
+    else:
+        shifts = np.zeros(model.horizon + 1)
+        for t in reversed(range(model.horizon)):
+            shifts[t] = residuals[t] + model.discount * shifts[t + 1]
+        shift = shifts[:-1, None]
+    return replace(fitted, value=LinearValue(basis, fitted.value.weights + shift * basis.constant))
+
+
+def iterate_safeguarded(
+    backup: Operator, regression: Regression, start: Floats, tol: float, max_iterations: int
+) -> Run:
+    """Iterate with G = λ·(least squares) + (1 - λ)·(normalised), lowering λ whenever the change stalls.
+
+    The ladder ends at λ = 0, where the iteration is a contraction, so it always converges.
+    """
+    model, constant = regression.basis.model, regression.basis.constant
+    # A reward that is paid whatever happens only shifts V. Left in, it would drown the change in rounding.
+    can_shift = constant is not None and not model.network.has_terminals
+    offset = float(np.clip(0, *model.network.reward_range)) if can_shift else 0.0
+    shift = (0.0 if constant is None else constant) * offset / (1 - model.discount)
+    ladder = [1 - step * (1 - model.discount) for step in TUNING.blend_steps]
+    weights, residuals = start - shift if start.any() else start, list[float]()
+
+    def shifted_backup(current: Floats) -> Floats:
+        return backup(current) - offset
+
+    for blend in [*(blend for blend in ladder if blend > TUNING.lowest_blend), TUNING.lowest_blend, 0.0]:
+        most = max_iterations - len(residuals)
+        run = _iterate_blend(shifted_backup, regression, blend, weights, tol + _ROUNDING * abs(offset), most)
+        weights, residuals = run.weights, residuals + run.residuals
+        if run.status != "diverged" or len(residuals) == max_iterations:
+            break
+    return Run(weights + shift, residuals, "converged" if run.status == "converged" else "max_iterations", run.blend)
+
+
+def _iterate_blend(
+    backup: Operator, regression: Regression, blend: float, weights: Floats, tol: float, max_iterations: int
+) -> Run:
+    model, constant = regression.basis.model, regression.basis.constant
+    shrink = 1.0 if blend == 1 else blend + (1 - blend) * regression.normalisers
+    # Least squares passes a constant through, and a constant moves no greedy action: it need not settle.
+    ignore_constant = blend == 1 and not model.network.has_terminals and constant is not None
+    residuals: list[float] = []
+    steadiest, smallest, previous = weights, np.inf, backup(weights)
+    weights = shrink * regression(previous)
+    for _ in range(max_iterations):
+        targets = backup(weights)
+        weights, change, previous = shrink * regression(targets), targets - previous, targets
+        residuals.append(float(np.ptp(change) if ignore_constant else np.abs(change).max()))
+        if residuals[-1] < tol + _ROUNDING * np.abs(targets).max():
+            if ignore_constant:
+                weights = weights + constant * change.mean() * model.discount / (1 - model.discount)
+            return Run(weights, residuals, "converged", blend)
+        if residuals[-1] < smallest:
+            steadiest, smallest = weights, residuals[-1]
+        if blend > 0 and _stalled(residuals, smallest, model.discount):
+            return Run(steadiest, residuals, "diverged", blend)
+    return Run(weights, residuals, "max_iterations", blend)
+
+
+def _stalled(residuals: list[float], smallest: float, discount: float) -> bool:
+    """Whether the change has exploded, or has lately shrunk far more slowly than a contraction's would."""
+    window = TUNING.stall_window
+    if not residuals[-1] < TUNING.stall_growth * smallest:
+        return True
+    if len(residuals) < 3 * window:
+        return False
+    earlier, recent = max(residuals[-3 * window : -2 * window]), max(residuals[-window:])
+    return recent > earlier * max(discount, TUNING.stall_least_discount) ** (2 * window * TUNING.stall_rate)

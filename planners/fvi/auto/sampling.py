@@ -1,0 +1,79 @@
+"""The states that each round is fitted to: a broad sample first, and then where the policy goes."""
+
+from typing import Protocol
+
+import numpy as np
+
+from factored_gym.model.enumeration import all_states, compact
+from factored_gym.planners.fvi.auto.settings import Settings
+from factored_gym.planners.fvi.auto.tuning import TUNING
+from factored_gym.planners.linear import Basis, Samples
+from factored_gym.planners.states.reachable import few_reachable_states
+from factored_gym.planners.states.uniform import uniform_states
+from factored_gym.planners.states.walks import explore, unseen_share
+from factored_gym.support.arrays import Ints
+
+
+class Visits(Protocol):
+    """Where a policy went, and where other actions would have led. Both have shape (variables, n)."""
+
+    @property
+    def visited(self) -> Ints: ...
+    @property
+    def alternatives(self) -> Ints: ...
+
+
+class Sampler:
+    """Starts with uniform states, as in the paper, unless most of them would be states that never occur.
+
+    Attributes:
+        broad: The first sample, shape (variables, n).
+        is_complete: Whether that holds every reachable state.
+        is_hard_to_reach: Whether a short random walk misses much of the product space.
+    """
+
+    def __init__(self, basis: Basis, settings: Settings, random: np.random.Generator) -> None:
+        self._model, self._random = basis.model, random
+        self.is_complete = self.is_hard_to_reach = False
+        given = settings.samples
+        self.broad = self._pool = self._draw_broad(basis, settings.sample_size(basis)) if given is None else given
+
+    def take_all_states(self) -> None:
+        """Start from every state instead, reachable or not."""
+        self.broad = self._pool = compact(self._model.sizes, all_states(self._model.sizes))
+
+    def first(self) -> Samples:
+        """The sample of the first round."""
+        return Samples.of(self.broad, self.is_complete)
+
+    def around(self, latest: Visits, best: Visits, n: int) -> Samples:
+        """About n states. A round that went wrong shows where the values mislead; the best one, where they matter."""
+
+        def some(states: Ints, share: float) -> Ints:
+            count = max(1, int(share * n))
+            return states[:, self._random.choice(states.shape[1], count, replace=count > states.shape[1])]
+
+        earlier = Samples.of(self._pool).states
+        if earlier.shape[1] > TUNING.earlier_share * n:
+            earlier = some(earlier, TUNING.earlier_share)
+        visited = [some(trial.visited, TUNING.visited_share / 2) for trial in (latest, best)]
+        alternatives = [some(trial.alternatives, TUNING.alternative_share / 2) for trial in (latest, best)]
+        self._pool = np.hstack([earlier, *visited, *alternatives])
+        return Samples.of(np.hstack([self._pool, self.broad]) if self.is_complete else self._pool, self.is_complete)
+
+    def _draw_broad(self, basis: Basis, n: int) -> Ints:
+        model, random = self._model, self._random
+        if basis.is_table or model.n_states <= min(n, TUNING.always_listed):
+            self.is_complete = True
+            return compact(model.sizes, all_states(model.sizes))
+        for steps in TUNING.probing_steps:
+            walked = explore(model, TUNING.probing_walkers * steps, steps, random, TUNING.walk)
+            if unseen_share(model, walked) <= TUNING.tolerated_unseen:
+                self.is_complete = model.n_states <= n
+                return compact(model.sizes, uniform_states(model, n, random))
+        most = TUNING.search_oversampling * n
+        reachable = few_reachable_states(model, most, TUNING.search_bytes)
+        self.is_complete, self.is_hard_to_reach = reachable is not None, True
+        if reachable is not None:
+            return reachable
+        return explore(model, most, TUNING.search_steps, random, TUNING.walk, persist=True)

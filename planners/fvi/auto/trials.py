@@ -1,0 +1,159 @@
+"""Simulates a round's greedy policy: to score it, and to see where it goes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from factored_gym.model import FactoredMDP
+from factored_gym.model.enumeration import all_states, compact, numbers_of
+from factored_gym.planners.fvi.auto.sampling import Sampler
+from factored_gym.planners.fvi.auto.tuning import TUNING
+from factored_gym.planners.linear import Basis, LinearValue
+from factored_gym.planners.states.walks import at_random, varied_choices
+from factored_gym.simulation import SimulatedEpisodes, effective_horizon, rollout
+from factored_gym.support.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Trial:
+    """How one policy played."""
+
+    scores: Floats
+    """Each scored episode's return, less the part that the plan's values put down to luck."""
+    residuals: Floats
+    """For each step, the scored episodes' mean of max Q - V."""
+    visited: Ints
+    """The states to learn from, shape (variables, n)."""
+    alternatives: Ints
+    """Where other actions would have led from there: the values that each choice was weighed against."""
+    n_steps: int
+    """Episodes times their length."""
+
+
+def episode_length(model: FactoredMDP) -> int:
+    """How many steps of an episode are simulated."""
+    return model.horizon or min(effective_horizon(model.discount, TUNING.episode_tail), TUNING.longest_episode)
+
+
+def random_return(model: FactoredMDP, random: np.random.Generator) -> float:
+    """A rough estimate of what acting at random earns."""
+    episodes = SimulatedEpisodes.drawing_from(model.network, random, TUNING.random_episodes)
+    steps = rollout(episodes, at_random(model, random, check=True), episode_length(model))
+    return sum(model.discount**step.t * float(np.mean(step.rewards)) for step in steps)
+
+
+class Trials:
+    """Plays three kinds of episode side by side.
+
+    - *Scored* ones are greedy, on the random numbers of the seed `luck`, which every round shares.
+    - *Unscored* ones are greedy on fresh numbers, and stand for the scored ones in the next sample: values that were
+      fitted to the scored episodes would flatter their score. A sample of all states needs none.
+    - *Exploring* ones are ε-greedy, and now and then jump to a state of the first sample. Such states thus come
+      along with what follows from them; least squares is unstable where a sampled state's successors are missing.
+    """
+
+    def __init__(self, basis: Basis, luck: int, random: np.random.Generator, sampler: Sampler) -> None:
+        self._luck, self._random, self._sampler = luck, random, sampler
+        self._model, self._length = basis.model, episode_length(basis.model)
+        affordable = TUNING.scoring_work // (self._length * basis.lookahead.height)
+        self._n_scored = int(np.clip(affordable, *TUNING.scored_episodes))
+
+    def play(self, value: LinearValue, sample_size: int) -> Trial:
+        """Score the greedy policy, and collect states for a sample of about this size."""
+        model, network, random, n_scored = self._model, self._model.network, self._random, self._n_scored
+        n_exploring = max(TUNING.least_exploring, int(TUNING.exploring_share * sample_size) // self._length)
+        n_greedy = n_scored + (0 if self._sampler.is_complete else n_exploring)
+        n, shared = n_greedy + n_exploring, np.random.default_rng(self._luck)
+        if model.horizon is None and model.n_states < n * self._length:
+            value = _Tabulated(value)
+
+        def uniforms(_: object = None) -> Floats:
+            return np.hstack(
+                [shared.random((network.n_draws, n_scored)), random.random((network.n_draws, n - n_scored))]
+            )
+
+        episodes = SimulatedEpisodes(network, network.start(uniforms()), uniforms)
+        player, scorer = _Player(value, n_greedy, n_exploring, random), _Scorer(value, episodes.states[:, :n_scored])
+        is_sampled = np.arange(n) >= (n_scored if n_greedy > n_scored else 0)
+        visited = [compact(model.sizes, episodes.states[:, is_sampled])]
+        alternatives, running = [compact(model.sizes, episodes.states)], ~network.terminal(episodes.states)
+        for step in rollout(episodes, player, self._length if running.any() else 0):
+            others = network.step(player.states, player.other_actions, random.random((network.n_draws, n)))[0]
+            jumping = n_greedy + np.flatnonzero(random.random(n_exploring) < TUNING.restart_rate)
+            restarts = self._sampler.broad
+            episodes.states[:, jumping] = restarts[:, random.integers(restarts.shape[1], size=len(jumping))]
+            running[jumping] = True
+            scorer.add(step.t, np.asarray(step.rewards), player.promised, episodes.states, running)
+            alternatives.append(compact(model.sizes, others[:, running & is_sampled]))
+            if step.t + 1 < self._length:
+                visited.append(compact(model.sizes, episodes.states[:, running & is_sampled]))
+            running &= ~network.terminal(episodes.states)
+            if not running.any():
+                break
+        return Trial(scorer.scores(), scorer.residuals, np.hstack(visited), np.hstack(alternatives), n * self._length)
+
+
+class _Player:
+    """The actor of a trial. It keeps its last states, the Q-values of its choices, and a second action for each."""
+
+    states: Ints
+    promised: Floats
+    other_actions: Ints
+
+    def __init__(self, value: LinearValue, n_greedy: int, n_exploring: int, random: np.random.Generator) -> None:
+        self._value, self._n_greedy, self._random = value, n_greedy, random
+        self._rates = np.concatenate([np.zeros(n_greedy), np.geomspace(*TUNING.exploration_rates, n_exploring)])
+
+    def __call__(self, observations: Ints, t: int) -> Ints:
+        model, self.states = self._value.model, observations.T
+        if model.network.has_preconditions:  # a dead end is an error only where it is reached without a jump
+            model.network.legal(self.states[:, : self._n_greedy])
+        q = self._value.q_of_choices(self.states, t if model.horizon else 0, check=False)
+        choices, exploring = self._value.best(q), self._random.random(len(observations)) < self._rates
+        others = varied_choices(q, self._random)
+        choices[exploring] = others[exploring]
+        self.promised, self.other_actions = q[choices, np.arange(len(choices))], model.network.choices[others]
+        return model.network.choices[choices]
+
+
+class _Scorer:
+    """Sums the returns of the first episodes of a batch, with a control variate.
+
+    V(x') - E[V(x') | x, a] has mean zero whatever V is, and the expectation is known exactly.
+    Subtracting it leaves the mean return as it is and removes most of its variance.
+    """
+
+    def __init__(self, value: LinearValue, starts: Ints) -> None:
+        self._value, self._values = value, value.values(starts, 0)
+        self._returns, self._surprises = np.zeros((2, starts.shape[1]))
+        self.residuals = np.zeros(episode_length(value.model))
+
+    def add(self, t: int, rewards: Floats, promised: Floats, following: Ints, running: np.ndarray) -> None:
+        model, n = self._value.model, len(self._returns)
+        self.residuals[t] = np.mean(promised[:n] - self._values)
+        is_last, later = t + 1 == model.horizon, t + 1 if model.horizon else 0
+        self._values = np.zeros(n) if is_last else self._value.values(following[:, :n], later)
+        weights = model.discount**t * running[:n]
+        self._returns += weights * rewards[:n]
+        self._surprises += weights * (rewards[:n] + model.discount * self._values - promised[:n])
+
+    def scores(self) -> Floats:
+        """Poor values would add variance, so only as much is subtracted as explains the returns."""
+        returns, surprises, spread = self._returns, self._surprises, self._surprises.var()
+        share = np.clip(np.mean((returns - returns.mean()) * surprises) / spread, 0, 1) if spread > 0 else 0
+        return returns - share * surprises
+
+
+class _Tabulated(LinearValue):
+    """For a model with fewer states than a trial has steps, looking Q up beats computing it."""
+
+    def __init__(self, value: LinearValue) -> None:
+        super().__init__(value.basis, value.weights)
+        states = all_states(self.model.sizes)
+        self._values, self._q = value.values(states, 0), value.q_of_choices(states, 0, check=False)
+
+    def values(self, states: Ints, t: int) -> Floats:
+        return self._values[numbers_of(self.model.sizes, states)]
+
+    def q_of_choices(self, states: Ints, t: int, *, check: bool = True) -> Floats:
+        return self._q.take(numbers_of(self.model.sizes, states), axis=1)

@@ -1,0 +1,125 @@
+"""Every constant of the default FVI, with the reason for its value."""
+
+from dataclasses import dataclass, field
+
+from factored_gym.planners.states.walks import Walk
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """One setting serves all models. Work is counted in arithmetic, so a seed gives one plan on any machine."""
+
+    # Sampling
+    samples_per_feature: int = 20
+    """Enough that noise in the fit is small beside the error of the basis."""
+    least_samples: int = 10_000
+    """Fewer save no time worth having, and miss rare values."""
+    usual_most_samples: int = 20_000
+    """Beyond this, time is better spent on another round."""
+    least_samples_per_feature: int = 10
+    """Below this a large basis fits noise, so it outranks `usual_most_samples`."""
+    always_listed: int = 512
+    """A model with no more states is sampled whole, without asking what can be reached."""
+    probing_steps: tuple[int, ...] = (8, 40)
+    """Walks that test whether uniform states occur. The short one settles most models at a fifth of the cost."""
+    probing_walkers: int = 100
+    """Enough to show every pair of values of a model that mixes well."""
+    tolerated_unseen: float = 0.01
+    """If the walks miss a larger share of the pairs of values, most uniform states never occur."""
+    search_bytes: float = 3e7
+    """A search for all reachable states gives up here, after about a tenth of a second."""
+    search_steps: int = 100
+    """The least length of the walks that stand in for that search: about an episode."""
+    search_oversampling: int = 2
+    """Walks repeat states, and a complete list is worth more than a sample, so both may be this many times as large."""
+    walk: Walk = field(default_factory=Walk)
+    """How those walks seek new states."""
+    earlier_share: float = 0.35
+    """Of a later sample: states of earlier rounds, so that the fit does not forget where it has been wrong."""
+    visited_share: float = 0.5
+    """States that the policy visits, whose values matter most."""
+    alternative_share: float = 0.15
+    """Where other actions lead. Unless these are fitted, the policy is drawn to their errors."""
+
+    # Fitting
+    interaction_ridge: float = 1.0
+    """In units of one sample. It keeps a conjunction that was seen once or twice from taking a wild weight."""
+    single_ridge: float = 0.01
+    """Light, because a single variable's rare values (a goal, say) are real."""
+    tolerance: float = 2e-3
+    """The error left in the values, as a share of one step's reward: well below the error of any basis."""
+    delicate_tolerance_ratio: float = 100
+    """Distant goals make for faint values, so models that are hard to reach get a tolerance this much finer."""
+    table_tolerance: float = 1e-10
+    """A table has no error of its own, so it is iterated until rounding."""
+    blend_steps: tuple[float, ...] = (0, 0.2, 0.6, 2, 6)
+    """λ = 1 - step · (1 - γ). Each rung acts like a smaller discount, so they start close to least squares."""
+    lowest_blend: float = 0.5
+    """The last rung before the paper's projection. Lower ones plan no better than that does."""
+    stall_window: int = 15
+    """Iterations. The change wobbles while greedy actions flip, so only its peak over a window is judged."""
+    stall_growth: float = 100
+    """A change this many times its lowest has exploded; there is no need to wait for the windows."""
+    stall_rate: float = 1 / 3
+    """A blend stalls if it shrinks the change at less than this share of a contraction's rate."""
+    stall_least_discount: float = 0.9
+    """With a smaller discount, a contraction's rate would be too much to ask of least squares."""
+
+    # Scoring
+    episode_tail: float = 0.01
+    """An episode is cut where the discount has fallen to this; the rest hardly tells two policies apart."""
+    longest_episode: int = 500
+    """It bounds a round's time where the discount is close to 1."""
+    scoring_work: int = 7_000_000
+    """Expansion numbers spent on the scored episodes: about as much time as a fit."""
+    scored_episodes: tuple[int, int] = (128, 512)
+    """The least that can rank rounds, and the most that still changes the ranking."""
+    exploring_share: float = 0.4
+    """The exploring episodes, and the unscored greedy ones, each visit this share of a sample: about what it takes."""
+    least_exploring: int = 16
+    """Episodes; enough to cover the range of exploration rates."""
+    exploration_rates: tuple[float, float] = (0.02, 0.3)
+    """From nearly greedy, which goes far, to often wrong, which learns to recover."""
+    restart_rate: float = 0.08
+    """An exploring episode jumps about every 12 steps: long enough to sample what follows from where it lands."""
+    random_episodes: int = 32
+    """The random policy's return only sets the scale of what counts as a gain."""
+
+    # Selection
+    most_rounds: int = 20
+    """Rarely reached: patience or the work budget ends the rounds first."""
+    patience: int = 4
+    """Rounds without a clear gain. Rounds are not monotone, and a gain often follows two or three poor ones."""
+    noticeable_gain: float = 0.003
+    """As a share of the best plan's lead over acting at random. A smaller gain is not worth more rounds."""
+    level_gains: float = 3
+    """Two rounds within so many noticeable gains of each other suggest a plateau, which costs double patience."""
+    caution: float = 1.5
+    """Standard errors. A rough early fit has a noisy score, and must not win by luck."""
+    tie_margin: float = 0.5
+    """Standard errors. With all states sampled, a later round within this of the best has seen more, and wins."""
+    work_budget: float = 2.2e10
+    """Multiplications: up to about a minute on one core."""
+    expansion_work: int = 5
+    """Making one number of an expansion takes as long as so many multiplications."""
+    gram_speedup: int = 30
+    """BLAS builds the Gram matrix this many times as fast as a backup multiplies."""
+
+    # Growth
+    growth_share: float = 0.5
+    """A round adds at most this share of the basis, so that each new residual guides the next features."""
+    least_growth: int = 50
+    """So that a small basis reaches a useful size within the rounds that patience allows."""
+    late_step: float = 2 / 3
+    """With a horizon, growth serves the first step and this one, where the end has begun to matter."""
+    shortlist_per_feature: int = 4
+    """The quick score ignores overlap, so several candidates compete for each place."""
+    ranked_per_shortlisted: int = 4
+    """Many of the best scored extensions are the same conjunction, or already in the basis."""
+    significance: float = 12.0
+    """A new feature must remove so many times the residual's mean square; one that fits noise removes about 1."""
+    least_novelty: float = 0.2
+    """In samples. A candidate that differs by less from the span of the basis is a copy, up to the ridge."""
+
+
+TUNING = Tuning()

@@ -1,0 +1,95 @@
+"""The Bellman backup on a fixed sample of states: w -> max_a (rᵃ + γ Bᵃ w)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from factored_gym.planners.linear import Basis
+from factored_gym.planners.linear.lookahead import Expansion, Lookahead
+from factored_gym.support.arrays import Floats, Ints, expand_runs
+from factored_gym.support.memory import require_memory
+from factored_gym.support.threads import map_blocks
+
+# Below this share of non-zero entries, sparse products are faster and smaller.
+_SPARSE_BELOW = 0.15
+_THREADS_PAY_ABOVE = 2e6  # multiplications; fewer are done before a pool of threads has started
+_PROBED_STATES = 32  # enough to tell a sparse model from a dense one
+
+
+class SampledBackup:
+    """Backprojects the basis once; each call then costs one pass over the stored numbers."""
+
+    def __init__(self, basis: Basis, states: Ints) -> None:
+        self._basis, self._lookahead = basis, basis.lookahead
+        lookahead, n = self._lookahead, states.shape[1]
+        variants = lookahead.expectation.choice_variants
+        probe = lookahead.expand(states[:, :: max(1, n // _PROBED_STATES)])
+        size = probe.expected.size + lookahead.n_entries * len(probe.reward)
+        filled = np.count_nonzero(probe.expected) + np.count_nonzero(probe.changes, axis=1)[variants].sum()
+        is_sparse = filled < _SPARSE_BELOW * size
+        per_state = filled / len(probe.reward) + lookahead.n_choices
+        require_memory(
+            int(n * (12 * per_state if is_sparse else 8 * lookahead.height)),
+            f"backprojecting {len(basis):,} features on {n:,} states",
+            "Lower n_samples or max_features.",
+        )
+        self.cost = n * (per_state if is_sparse else (lookahead.height + lookahead.n_entries) / 2)
+        """About the number of multiplications in one call."""
+        blocks = lookahead.blocks(n)
+        self._parts: Sequence[Expansion | _SparseExpansion]
+        if is_sparse:
+            self._parts = map_blocks(
+                lambda block: _SparseExpansion.of(lookahead, lookahead.expand(states[:, block])), blocks
+            )
+        else:
+            # One allocation gets huge pages; touching as much memory in small pieces is several times slower.
+            store = np.empty((n, lookahead.height))
+            self._parts = map_blocks(lambda block: lookahead.expand(states[:, block], out=store[block]), blocks)
+
+    def __call__(self, weights: Floats) -> Floats:
+        """The backed-up value of each sampled state, shape (n,)."""
+        weighing = self._lookahead.weigh(self._basis.coefficients(weights))
+
+        def back_up(part: Expansion | _SparseExpansion) -> Floats:
+            if isinstance(part, Expansion):
+                return self._lookahead.best_q(part, weighing)
+            return part.backup(weighing.discounted)
+
+        threads_pay = self.cost > _THREADS_PAY_ABOVE
+        return np.concatenate(map_blocks(back_up, self._parts) if threads_pay else list(map(back_up, self._parts)))
+
+
+@dataclass(frozen=True)
+class _SparseExpansion:
+    """An expansion as one sparse matrix, for models whose next values are mostly certain."""
+
+    matrix: csr_array  # ((1 + choices) · n, conjunctions): the default, then each choice's change
+    rewards: Floats  # (1 + choices, n), likewise
+    ended: Ints
+
+    @classmethod
+    def of(cls, lookahead: Lookahead, expansion: Expansion) -> "_SparseExpansion":
+        expectation, (n_conjunctions, n) = lookahead.expectation, expansion.expected.shape
+        defaults, changes = np.flatnonzero(expansion.expected != 0), np.flatnonzero(expansion.changes != 0)
+        variant_starts = np.searchsorted(changes, n * np.arange(len(expansion.changes) + 1))
+        entries, places = expand_runs(variant_starts, expectation.choice_variants)
+        changes = changes[places]
+        choices = np.repeat(np.arange(lookahead.n_choices), np.diff(expectation.choice_starts))[entries]
+        rows = np.concatenate([defaults % n, (1 + choices) * n + changes % n]).astype(np.int32)
+        columns = np.concatenate([defaults // n, expectation.variant_conjunctions[changes // n]]).astype(np.int32)
+        values = np.concatenate([expansion.expected.take(defaults), expansion.changes.take(changes)])
+        rewards = np.vstack([expansion.reward, expansion.gains])
+        return cls(
+            csr_array((values, (rows, columns)), shape=(rewards.size, n_conjunctions)),
+            rewards,
+            expansion.ended,
+        )
+
+    def backup(self, discounted: Floats) -> Floats:
+        parts = (self.matrix @ discounted).reshape(self.rewards.shape)
+        parts += self.rewards
+        values = parts[0] + parts[1:].max(axis=0)
+        values[self.ended] = 0
+        return values

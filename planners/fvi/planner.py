@@ -1,0 +1,223 @@
+"""Factored Value Iteration (Szita and Lőrincz)."""
+
+import time
+import warnings
+from dataclasses import KW_ONLY, dataclass, field, replace
+
+import numpy as np
+
+from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
+from factored_gym.planners import projections
+from factored_gym.planners.fvi.auto import Settings, plan_in_rounds
+from factored_gym.planners.fvi.backup import SampledBackup
+from factored_gym.planners.fvi.iteration import backward_pass, iterate
+from factored_gym.planners.linear import BasisLike, LinearValue, make_basis
+from factored_gym.planners.linear.basis_choice import NAMED_BASES
+from factored_gym.planners.plan import Guarantee, Plan, Run
+from factored_gym.planners.states.uniform import uniform_states
+from factored_gym.simulation import effective_horizon
+from factored_gym.support.arrays import Floats, Ints
+from factored_gym.support.checks import check_choice, check_integer, check_number, check_seed
+from factored_gym.support.errors import ConvergenceWarning, InputError
+from factored_gym.support.memory import require_memory
+from factored_gym.support.progress import progress_bar
+from factored_gym.support.threads import single_threaded_blas
+
+# For the paper's algorithm: a dense pseudoinverse of this size takes about a second.
+_LEAST_SAMPLES, _SAMPLES_PER_FEATURE = 4096, 5
+_WEIGHT_TOLERANCE = 1e-7  # of one step's reward: the paper's fixed point to as many digits as anyone compares
+_LEAST_STEPS = 100  # with a small discount, a projection that is no contraction still needs about so many
+_SPARE_ITERATIONS = 10  # times what a contraction needs: enough for every rung of the default's ladder
+
+
+@dataclass(frozen=True)
+class FVI:
+    """Fits V(x) = Σ_k w_k h_k(x) by iterating  w <- G max_a (rᵃ + γ Bᵃ w)  on a sample of states.
+
+    With the default `projection="auto"`, G is least squares for as long as that converges and moves
+    towards the paper's normalised projection if it does not. Planning runs in rounds, which sample where
+    the policy goes and grow the basis; the round with the best simulated return is kept.
+
+    With any other projection this is the paper's Algorithm 1: one uniform sample, one-hot features, w = 0
+    at the start, and no corrections. The paper's own choice is `"normalized"`.
+
+    Args:
+        basis: A name or a list of scopes and `BasisFunction`s; see `make_basis`.
+        projection: "auto", a name or object from `projections`, or a function `(H, v) -> w`.
+        n_samples: States in each sample. By default it follows the number of features.
+        tol: Stop when the change is smaller: in the values for "auto", else in the weights. By default a
+            small share of the range of the reward.
+        max_iterations: Give up after so many (in each round), with a warning. By default it follows the discount.
+        seed: The same seed gives the same plan. None draws a fresh one.
+        rounds: For "auto": exactly so many rounds. By default, until the return stops improving.
+        grow: For "auto": add features between rounds. By default only if `basis` is left to the planner.
+        max_features: The budget of automatic features.
+        samples: Observations to use as the one sample.
+        progress: Show a bar, if stderr is a terminal.
+
+    Raises:
+        InputError: If an argument is out of range, or two do not go together.
+
+    Example:
+        >>> env = gym.make("factored_gym/SysAdminRing-v0", n_machines=8)
+        >>> plan = FVI(seed=0).plan(env)
+        >>> plan.policy([1, 1, 1, 0, 1, 1, 1, 1])  # reboots machine 3
+        4
+    """
+
+    basis: BasisLike = None
+    projection: projections.ProjectionLike = "auto"
+    n_samples: int | None = None
+    tol: float | None = None
+    max_iterations: int | None = None
+    seed: int | None = 0
+    _: KW_ONLY
+    rounds: int | None = None
+    grow: bool | None = None
+    max_features: int = 1500
+    samples: Observations | None = field(default=None, repr=False)
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("n_samples", "max_iterations", "rounds"):
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name))
+        if self.tol is not None:
+            check_number("tol", self.tol, 0, exclusive=True)
+        if isinstance(self.basis, str):
+            check_choice("basis", self.basis, NAMED_BASES)
+        check_integer("max_features", self.max_features)
+        check_choice("grow", self.grow, [None, True, False])
+        check_seed(self.seed)
+        if not self._is_default:
+            projections.resolve(self.projection)
+        if (self.grow or (self.rounds or 1) > 1) and (not self._is_default or self.samples is not None):
+            raise InputError("rounds and grow need projection='auto', and no fixed samples")
+        if self.samples is not None and self.n_samples is not None:
+            raise InputError("give either samples or n_samples, not both")
+
+    def plan(self, env: ModelSource) -> Plan:
+        """Fit the weights.
+
+        Args:
+            env: A model, or an env that has one. Wrappers and the env's time limit play no part.
+
+        Returns:
+            The plan. If it did not converge it says so, and `ConvergenceWarning` is issued.
+
+        Raises:
+            InputError: If there is no model, or the basis or the samples do not suit it.
+            MemoryLimitError: If the basis and the sample would exceed the memory limit.
+        """
+        model, started = model_of(env), time.perf_counter()
+        random = np.random.default_rng(self.seed)
+        with single_threaded_blas():
+            plan = (self._plan_in_rounds if self._is_default else self._plan_as_published)(model, random)
+        if not plan.converged:
+            warnings.warn(plan.explanation, ConvergenceWarning, stacklevel=2)
+        return replace(plan, seconds=time.perf_counter() - started)
+
+    @property
+    def _is_default(self) -> bool:
+        return isinstance(self.projection, str) and self.projection == "auto"
+
+    def _plan_in_rounds(self, model: FactoredMDP, random: np.random.Generator) -> Plan:
+        basis = make_basis(model, self.basis, budget=self.max_features)
+        automatic = self.basis is None or (isinstance(self.basis, str) and self.basis == "auto")
+        if self.grow and basis.functions is not None:
+            raise InputError("grow needs a basis of scopes; it cannot extend BasisFunctions")
+        settings = Settings(
+            n_samples=self.n_samples,
+            samples=self._given_states(model),
+            rounds=self.rounds,
+            max_features=self.max_features,
+            grows=automatic if self.grow is None else self.grow,
+            chooses_basis=automatic,
+            tol=self.tol,
+            max_iterations=self.max_iterations or _SPARE_ITERATIONS * self._contraction_steps(model),
+        )
+        with progress_bar("planning", self.rounds, "round", self.progress) as bar:
+            best, history = plan_in_rounds(basis, settings, random, bar)
+        plan = _report(best.fit.value, best.fit.run, "auto", best.fit.run.blend == 0, best.fit.n_samples)
+        return replace(plan, rounds=tuple(history))
+
+    def _plan_as_published(self, model: FactoredMDP, random: np.random.Generator) -> Plan:
+        projection = projections.resolve(self.projection)
+        basis = make_basis(model, self.basis, one_hot=True, budget=self.max_features)
+        states = self._given_states(model)
+        if states is None:
+            n = min(self.n_samples or max(_LEAST_SAMPLES, _SAMPLES_PER_FEATURE * len(basis)), model.n_states)
+            require_memory(
+                40 * n * len(basis), f"projecting {n:,} states on {len(basis):,} features", "Lower n_samples."
+            )
+            states = uniform_states(model, n, random)
+        projector = projection.prepare(basis.features(states.T), basis.norm_bound)
+        backup = SampledBackup(basis, states)
+        with progress_bar("planning", model.horizon, "iteration", self.progress) as bar:
+
+            def project(values: Floats) -> Floats:
+                bar.update()
+                weights = np.array(projector(values), dtype=float)
+                if weights.shape != (len(basis),):
+                    raise InputError(f"the projection must return {len(basis)} weights, got shape {weights.shape}")
+                return weights
+
+            if model.horizon is not None:
+                run = backward_pass(backup, project, model, len(basis), clip=False)
+            else:
+                tol = self.tol or _WEIGHT_TOLERANCE * model.network.reward_scale / basis.norm_bound
+                steps = self._contraction_steps(model)
+                patience = np.inf if projection.guarantees_convergence else max(_LEAST_STEPS, steps / 4)
+                run = iterate(
+                    backup, project, len(basis), tol, self.max_iterations or _SPARE_ITERATIONS * steps, patience
+                )
+        value = LinearValue(basis, run.weights)
+        return _report(value, run, projection.name, projection.guarantees_convergence, states.shape[1])
+
+    def _given_states(self, model: FactoredMDP) -> Ints | None:
+        if self.samples is None:
+            return None
+        states = model.spaces.as_states(self.samples)
+        if not states.shape[1]:
+            raise InputError("samples is empty")
+        return states
+
+    @staticmethod
+    def _contraction_steps(model: FactoredMDP) -> int:
+        """Enough for a contraction to reach rounding error."""
+        return max(_LEAST_STEPS, effective_horizon(model.discount, 1e-14))
+
+
+def _report(value: LinearValue, run: Run, method: str, contracts: bool, n_samples: int) -> Plan:
+    guarantee: Guarantee = "none"
+    if run.status in ("diverged", "oscillated"):
+        explanation = (
+            f"FVI {run.status} with the {method} projection for {len(run.residuals):,} iterations. The plan keeps "
+            "the steadiest iterate, which should not be trusted. projection='auto' always converges."
+        )
+    elif run.status == "max_iterations":
+        explanation = (
+            f"FVI did not converge: it stopped at max_iterations={len(run.residuals):,} with a change of "
+            f"{run.residuals[-1]:.3g}. Raise max_iterations or tol."
+        )
+    elif value.model.horizon is not None:
+        explanation = "One backward pass, which always ends. Nothing is proved about the policy's quality."
+    elif contracts:
+        guarantee = "contraction"
+        explanation = (
+            "The iteration is a contraction, so it had to converge. That says nothing of the policy's quality."
+        )
+    else:
+        explanation = "The iteration converged, though no proof covers this projection or the policy's quality."
+    residuals = np.array(run.residuals)
+    return Plan(
+        value,
+        "FVI",
+        method,
+        run.status,
+        guarantee,
+        explanation,
+        residuals,
+        n_samples=n_samples,
+        blend=run.blend,
+    )
