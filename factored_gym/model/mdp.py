@@ -18,7 +18,7 @@ from factored_gym.model.network import Network
 from factored_gym.model.spaces import Observations, Spaces, Values
 from factored_gym.model.validation import FactorBuilder, check_actions, check_variables
 from factored_gym.support.arrays import Floats, Ints
-from factored_gym.support.checks import check_integer, check_number, format_count
+from factored_gym.support.checks import check_choice, check_integer, check_number, format_count
 from factored_gym.support.errors import FileFormatError, InputError, ModelError
 from factored_gym.support.files import PathLike, decode, write_text
 from factored_gym.support.memory import require_memory
@@ -37,10 +37,13 @@ class FactoredMDP:
         transitions: One `Transition` for each variable.
         rewards: The `Reward` terms, which are summed.
         start: For each variable a value, a list of probabilities, or a mapping from values to them.
-        discount: In [0, 1). With a horizon it may be 1, and is 1 unless given.
+        discount: In [0, 1]. With a horizon it is 1 unless given. Without one, 1 needs terminal conditions, and
+            means the total reward until the end.
         horizon: The number of steps of an episode, or None for no end.
         terminals: `Terminal` conditions. A state that meets one is absorbing and earns nothing.
         preconditions: `Precondition`s. An action is legal where all of its preconditions hold.
+        criterion: "discounted", the expected sum of discounted rewards; or "average", the reward per step in the
+            long run, which takes no discount, horizon or terminal conditions.
         name: A label for printing.
         metadata: JSON-safe notes that are saved with the model.
 
@@ -48,6 +51,7 @@ class FactoredMDP:
         actions: The actions' names.
         discount: As given, or 1.
         horizon: As given.
+        criterion: As given.
         name: As given.
 
     Raises:
@@ -70,6 +74,7 @@ class FactoredMDP:
     actions: tuple[str, ...]
     discount: float
     horizon: int | None
+    criterion: str
     name: str
     spaces: Spaces
     """Internal: names, and checks of observations and actions."""
@@ -91,9 +96,10 @@ class FactoredMDP:
         preconditions: Iterable[Precondition] = (),
         name: str = "",
         metadata: Mapping[str, Any] | None = None,
+        criterion: str = "discounted",
     ) -> None:
         spaces = Spaces(check_variables(variables), check_actions(actions))
-        discount, horizon = _check_objective(discount, horizon)
+        discount, horizon = _check_objective(discount, horizon, criterion)
         if not isinstance(name, str):
             raise ModelError(f"name must be a string, got {name!r}")
         try:
@@ -101,10 +107,12 @@ class FactoredMDP:
         except (TypeError, ValueError) as error:
             raise ModelError(f"metadata must be a mapping that JSON can hold: {error}") from None
         factors = FactorBuilder(spaces).build(transitions, rewards, terminals, preconditions, start)
+        _check_endings(discount, horizon, criterion, bool(factors.terminals))
         self.__dict__.update(
             actions=spaces.actions,
             discount=discount,
             horizon=horizon,
+            criterion=criterion,
             name=name,
             spaces=spaces,
             factors=factors,
@@ -221,7 +229,12 @@ class FactoredMDP:
             ModelError: If the changed model is not valid.
         """
         names = "variables actions transitions rewards start discount horizon terminals preconditions name metadata"
-        return FactoredMDP(**{name: getattr(self, name) for name in names.split()} | changes)
+        kept = {name: getattr(self, name) for name in names.split()}
+        if changes.get("criterion") == "average":
+            kept |= {"discount": None, "horizon": None}
+        elif changes.get("discount") is None and changes.get("horizon") is None:
+            kept["criterion"] = self.criterion
+        return FactoredMDP(**kept | changes)
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON, for `load_model`.
@@ -242,9 +255,10 @@ class FactoredMDP:
     def __repr__(self) -> str:
         label = f"{self.name!r}, " if self.name else ""
         horizon = "" if self.horizon is None else f", horizon={self.horizon}"
+        objective = "average reward" if self.criterion == "average" else f"discount={self.discount:g}{horizon}"
         return (
             f"FactoredMDP({label}{self.n_variables:,} variables, {format_count(self.n_states)} states, "
-            f"{self.n_actions:,} actions, discount={self.discount:g}{horizon})"
+            f"{self.n_actions:,} actions, {objective})"
         )
 
     def __eq__(self, other: object) -> bool:
@@ -312,17 +326,31 @@ class _ReadOnlyDict(dict[str, Any]):
         return _ReadOnlyDict, (dict(self),)
 
 
-def _check_objective(discount: Any, horizon: Any) -> tuple[float, int | None]:
-    if discount is None and horizon is None:
-        raise ModelError("the discount is missing: give a discount below 1, a horizon, or both")
+def _check_objective(discount: Any, horizon: Any, criterion: Any) -> tuple[float, int | None]:
+    if discount is None and horizon is None and criterion == "discounted":
+        raise ModelError("the discount is missing: give a discount, a horizon, or both; or criterion='average'")
     try:
+        check_choice("criterion", criterion, ["discounted", "average"])
         horizon = None if horizon is None else check_integer("horizon", horizon)
         discount = 1.0 if discount is None else check_number("discount", discount, 0, 1)
     except InputError as error:
         raise ModelError(str(error)) from None
-    if discount == 1 and horizon is None:
-        raise ModelError("discount 1 needs a horizon; without one, expected a discount below 1")
+    if criterion == "average" and (discount != 1 or horizon is not None):
+        raise ModelError("criterion='average' is the reward per step in the long run: give no discount and no horizon")
     return discount, horizon
+
+
+def _check_endings(discount: float, horizon: int | None, criterion: str, has_terminals: bool) -> None:
+    if criterion == "average" and has_terminals:
+        raise ModelError(
+            "criterion='average' is for episodes without an end. Drop the terminal conditions, or use discount=1 "
+            "for the total reward until the end"
+        )
+    if criterion == "discounted" and discount == 1 and horizon is None and not has_terminals:
+        raise ModelError(
+            "discount 1 needs a horizon or terminal conditions, or the sum of rewards has no end; "
+            "otherwise give a discount below 1, or criterion='average'"
+        )
 
 
 def model_from_json(text: str, source: object) -> FactoredMDP:
