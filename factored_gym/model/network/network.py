@@ -6,12 +6,12 @@ batched and whichever actions are taken.
 """
 
 from functools import cached_property
-from statistics import median_low
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from factored_gym.model.factors import Factors
+from factored_gym.model.network.reward_scale import reward_range, reward_scale
 from factored_gym.model.network.storage import Conditions, Storage
 from factored_gym.model.network.table_index import TableIndex
 from factored_gym.model.spaces import Spaces
@@ -170,29 +170,12 @@ class Network:
     @cached_property
     def reward_range(self) -> tuple[float, float]:
         """Bounds on the reward of one step."""
-        lows = np.array([table.values.min() for table in self.tables])
-        highs = np.array([table.values.max() for table in self.tables])
-        actions, tables = self._reward_overrides
-
-        def by_action(bounds: Floats) -> Floats:
-            changes = bounds[tables] - bounds[self.table_factors[tables]]
-            totals = np.bincount(actions, changes, minlength=self.n_actions)
-            return totals + bounds[self.n_variables : self.n_factors].sum()
-
-        low, high = float(by_action(lows).min()), float(by_action(highs).max())
-        return (min(low, 0), max(high, 0)) if self.has_terminals else (low, high)
+        return reward_range(self.factors.rewards, self.n_actions, may_end=self.has_terminals)
 
     @cached_property
     def reward_scale(self) -> float:
-        """The unit of default tolerances: the reward's range, but not stretched by a few huge penalties."""
-        spreads = []
-        for factor in self.factors.rewards:
-            values = np.unique(np.concatenate([table.values.ravel() for table in factor.tables]))
-            gaps = np.diff(values)[~np.isclose(values[1:], values[:-1], rtol=1e-12, atol=0)]
-            spreads += [median_low(gaps) * len(gaps)] if len(gaps) else []
-        low, high = self.reward_range
-        typical = 2 * len(spreads) * float(median_low(spreads)) if spreads else np.inf
-        return max(min(high - low, typical), 1e-13 * (high - low)) or abs(high) or 1.0
+        """The unit of default tolerances: the size of the rewards that matter."""
+        return reward_scale(self.factors.rewards, self.reward_range)
 
     def _overriding(self, action: int) -> Ints:
         return self._override_tables[self._override_starts[action] : self._override_starts[action + 1]]
