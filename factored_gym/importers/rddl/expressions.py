@@ -7,26 +7,33 @@ equal nodes are one object. Folding constants here is what uncovers each fluent'
 import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
 
 from factored_gym.support.errors import ModelError
 
+# A step is about one node's worth of work, so a problem that is too large is refused within seconds.
 _MOST_STEPS = 4_000_000
+_SET_MEMBERS_PER_STEP, _OPERANDS_PER_STEP = 50, 8
+
+Numbers: TypeAlias = Any
+"""A float, or an array of them that broadcasts over a table's axes. Truth is 1."""
+Operation = Callable[..., Numbers]
+Label: TypeAlias = Any
+"""A fluent's number; or for a draw, the name of the fluent that makes it and a serial number."""
 
 
-def _folded(function: Callable[..., Any]) -> Callable[..., Any]:
+def _folded(function: Operation) -> Operation:
     return lambda *operands: functools.reduce(function, operands)
 
 
-def _position(choose: Callable[..., Any]) -> Callable[..., Any]:
+def _position(choose: Operation) -> Operation:
     return lambda *operands: choose(np.broadcast_arrays(*operands), axis=0)
 
 
-# Operands are floats, or arrays of them; truth is 1.
-OPERATIONS: dict[str, Callable[..., Any]] = {
+_OPERATIONS: dict[str, Operation] = {
     "+": _folded(np.add),
     "*": _folded(np.multiply),
     "and": _folded(np.logical_and),
@@ -56,24 +63,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "fmod": np.mod,
     "pow": np.power,
     "log": lambda value, base: np.log(value) / np.log(base),
-    **{
-        name: getattr(np, name)
-        for name in (
-            "abs",
-            "round",
-            "floor",
-            "ceil",
-            "cos",
-            "sin",
-            "tan",
-            "cosh",
-            "sinh",
-            "tanh",
-            "exp",
-            "sqrt",
-            "hypot",
-        )
-    },
+    **{name: getattr(np, name) for name in ("abs", "round", "floor", "ceil", "exp", "sqrt", "hypot")},
+    **{name: getattr(np, name) for name in ("cos", "sin", "tan", "cosh", "sinh", "tanh")},
 }
 
 
@@ -86,22 +77,24 @@ class Node:
     """
 
     op: str
-    operands: tuple[Any, ...]
-    label: Any
+    operands: tuple["Expression", ...]
+    label: Label
     states: frozenset[int]
     actions: frozenset[int]
-    draws: frozenset[Any]
+    draws: frozenset[Label]
 
 
 Expression = Node | float
 
 
-def apply(op: str, operands: Iterable[Any]) -> Any:
+def apply(op: str, operands: Iterable[Numbers]) -> Numbers:
+    """An operation on numbers. What is undefined gives NaN, for the caller to find."""
     with np.errstate(all="ignore"):
-        return np.asarray(OPERATIONS[op](*operands), dtype=float)
+        return np.asarray(_OPERATIONS[op](*operands), dtype=float)
 
 
 def states_of(expression: Expression) -> tuple[int, ...]:
+    """The state fluents that it reads, in order."""
     return tuple(sorted(expression.states)) if isinstance(expression, Node) else ()
 
 
@@ -109,16 +102,18 @@ class Algebra:
     """Builds nodes. It also counts its steps, so that a problem too large to ground is refused, not awaited."""
 
     def __init__(self) -> None:
-        self._nodes: dict[tuple[Any, ...], Node] = {}
+        self._nodes: dict[tuple[object, ...], Node] = {}
         self._steps = 0
-        self.subject = ""
+        self.subject = ""  # what is being built, for messages
 
     def spend(self, steps: int = 1) -> None:
+        """Count work, and refuse the problem once there has been too much."""
         self._steps += steps
         if self._steps > _MOST_STEPS:
             raise ModelError(f"{self.subject} is too large to ground: over {_MOST_STEPS:,} steps")
 
-    def node(self, op: str, operands: tuple[Any, ...] = (), label: Any = None) -> Node:
+    def node(self, op: str, operands: tuple[Expression, ...] = (), label: Label = None) -> Node:
+        """The one node with these parts, unsimplified."""
         key = (op, operands, label)
         if key not in self._nodes:
             inner = [operand for operand in operands if isinstance(operand, Node)]
@@ -126,11 +121,12 @@ class Algebra:
                 frozenset([label] if op == kind else []).union(*(getattr(operand, field) for operand in inner))
                 for kind, field in [("state", "states"), ("action", "actions"), ("draw", "draws")]
             ]
-            self.spend(sum(map(len, sets)) // 50)
+            self.spend(sum(map(len, sets)) // _SET_MEMBERS_PER_STEP)
             self._nodes[key] = Node(op, operands, label, *sets)
         return self._nodes[key]
 
     def make(self, op: str, *operands: Expression) -> Expression:
+        """An operation, with its constants folded."""
         self.spend()
         if op in ("and", "or"):
             return self.connect(op, operands)
@@ -145,8 +141,9 @@ class Algebra:
         return self.node(op, operands)
 
     def connect(self, op: str, operands: Iterable[Expression]) -> Expression:
-        """ "and" or "or". It stops reading `operands` at the first that decides the matter."""
-        decisive, kept = op == "or", dict[Node, None]()
+        """A conjunction or a disjunction. It stops reading `operands` at the first that decides the matter."""
+        decisive = op == "or"
+        kept: dict[Expression, None] = {}
         for operand in operands:
             if isinstance(operand, Node):
                 kept.update(dict.fromkeys(operand.operands if operand.op == op else [operand]))
@@ -154,13 +151,14 @@ class Algebra:
                 return decisive
         return self.node(op, tuple(kept)) if len(kept) > 1 else next(iter(kept), not decisive)
 
-    def draw(self, label: Any, probabilities: Iterable[Expression]) -> Expression:
+    def draw(self, label: Label, probabilities: Iterable[Expression]) -> Expression:
+        """A random index; a constant if it is certain."""
         chances = tuple(probabilities)
         if chances.count(0) == len(chances) - 1 and 1 in chances:
             return chances.index(1)
         return self.node("draw", chances, label)
 
-    def substitute(self, expression: Expression, field: str, values: Mapping[Any, float]) -> Expression:
+    def substitute(self, expression: Expression, field: str, values: Mapping[Label, float]) -> Expression:
         """Fix some of the "actions" or "draws"."""
         done: dict[Node, Expression] = {}
 
@@ -170,7 +168,7 @@ class Algebra:
             if f"{node.op}s" == field and node.label in values:
                 return values[node.label]
             if node not in done:
-                self.spend(1 + len(node.operands) // 8)
+                self.spend(1 + len(node.operands) // _OPERANDS_PER_STEP)
                 if node.op in ("and", "or"):
                     done[node] = self.connect(node.op, map(visit, node.operands))
                 elif node.op == "draw":
@@ -185,7 +183,8 @@ class Algebra:
 
     def _accumulate(self, op: str, operands: Iterable[Expression]) -> Expression:
         """Keeps the order of the operations: another rounds differently, which can flip a comparison."""
-        neutral, parts = 0 if op == "+" else 1, list[Expression]()
+        neutral = 0 if op == "+" else 1
+        parts: list[Expression] = []
         for operand in operands:
             if isinstance(operand, Node):
                 parts += operand.operands if operand.op == op and not parts else [operand]

@@ -1,16 +1,23 @@
 """From pyRDDLGym's syntax tree to ground expressions over numbered state and action fluents."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from factored_gym.importers.rddl.expressions import OPERATIONS, Algebra, Expression, Node
+from factored_gym.importers.rddl.expressions import Algebra, Expression, Node
+from factored_gym.importers.rddl.parsing import Lifted, Tree
+from factored_gym.importers.rddl.rounding import Order
+from factored_gym.importers.rddl.tokens import OTHERWISE
 from factored_gym.support.errors import ModelError
 
 Bindings = dict[str, int]
+"""The object, by its index, that each variable stands for."""
+Value = str | float
+Values = Value | list[Value]
+"""As pyRDDLGym holds a fluent: one value, or one for each combination of arguments."""
 
 _AGGREGATES = {"sum": "+", "avg": "+", "prod": "*", "minimum": "min", "maximum": "max"}
 
@@ -28,35 +35,31 @@ class Fluent:
     initial: int
 
 
-def refuse_unsupported(lifted: Any) -> None:
-    """What the declarations alone rule out."""
-    for name in lifted.observ_fluents:
-        raise ModelError(
-            f"{name} is an observation fluent: the problem is partially observed, and a factored MDP is not"
-        )
-    for name in (*lifted.state_fluents, *lifted.action_fluents):
-        if lifted.variable_ranges[name] in ("real", "int"):
-            kind = {"real": "real-valued", "int": "integer-valued"}[lifted.variable_ranges[name]]
-            raise ModelError(
-                f"the {lifted.variable_types[name]} {name} is {kind}; only boolean and enumerated ones can be imported"
-            )
-
-
 class Grounder:
-    """Non-fluents are folded in, and intermediate and next-state fluents are written out where they are read."""
+    """Non-fluents are folded in, and intermediate and next-state fluents are written out where they are read.
 
-    def __init__(self, lifted: Any) -> None:
-        self._lifted, self.algebra = lifted, Algebra()
-        self.states, self.actions = self._fluents(lifted.state_fluents), self._fluents(lifted.action_fluents)
+    Args:
+        lifted: A problem that has passed the type checks.
+        orders: How to add up the sums whose rounding matters.
+        at_start: Fold the start state in too.
+    """
+
+    def __init__(self, lifted: Lifted, orders: Mapping[int, Order], *, at_start: bool = False) -> None:
+        self._lifted = lifted
+        self._orders = orders
+        self.algebra = Algebra()
+        self.states = self._fluents(lifted.state_fluents)
+        self.actions = self._fluents(lifted.action_fluents)
         self._known: dict[tuple[str, tuple[int, ...]], Expression] = {}
         for op, fluents in [("state", self.states), ("action", self.actions)]:
             for number, fluent in enumerate(fluents):
                 self._known[fluent.base, fluent.arguments] = self.algebra.node(op, label=number)
-        for name, values in lifted.non_fluents.items():
+        for name, values in (lifted.non_fluents | (lifted.state_fluents if at_start else {})).items():
             self._known.update({(name, arguments): value for arguments, value in self._entries(name, values)})
         self._serial = itertools.count()
 
     def fluent(self, base: str, arguments: tuple[int, ...]) -> Expression:
+        """The value of one ground fluent. A next value's name ends in a prime."""
         if (base, arguments) not in self._known:
             parameters, tree = self._lifted.cpfs[base]
             reader, self.algebra.subject = self.algebra.subject, self._name(base, arguments)
@@ -65,29 +68,29 @@ class Grounder:
             self.algebra.subject = reader
         return self._known[base, arguments]
 
-    def ground(self, tree: Any, subject: str) -> Expression:
+    def ground(self, tree: Tree, subject: str) -> Expression:
+        """An expression without free variables. `subject` names it in messages."""
         self.algebra.subject = subject
         return self._ground(tree, {})
 
-    def _ground(self, tree: Any, bindings: Bindings) -> Expression:
+    def _ground(self, tree: Tree, bindings: Bindings) -> Expression:
         if isinstance(tree, str):
             return bindings[tree] if tree.startswith("?") else self._lifted.object_to_index[tree.lstrip("@")]
-        (kind, op), parts, algebra = tree.etype, tree.args, self.algebra
+        kind, op = tree.etype
+        parts, algebra = tree.args, self.algebra
         algebra.spend()
         if kind == "constant":
             return parts
         if kind == "pvar":
-            if op not in self._lifted.variable_params:
+            if not parts[1] and self._lifted.variable_params.get(op) != []:  # a variable, or an object
                 return self._ground(op, bindings)
             return self._read(op, tuple([self._ground(argument, bindings) for argument in parts[1] or ()]))
         if kind == "aggregation":
-            return self._aggregate(op, parts, bindings)
+            return self._aggregate(op, parts, bindings, self._orders.get(id(tree)))
         if kind == "randomvar":
             return self._random(op, parts, bindings)
         if kind == "control":
             return self._branch(op, parts, bindings)
-        if kind not in ("arithmetic", "boolean", "relational", "func") or (kind == "func" and op not in OPERATIONS):
-            raise ModelError(f"{algebra.subject} uses {op} ({kind}), which cannot be imported")
         operands = (self._ground(part, bindings) for part in parts)
         if op in ("^", "&", "|"):
             return algebra.connect("or" if op == "|" else "and", operands)
@@ -98,7 +101,7 @@ class Grounder:
             return algebra.make("+", *minuend, algebra.make("*", -1, subtrahend))
         return algebra.make({"~": "not", "<=>": "=="}.get(op, op), *operands)
 
-    def _read(self, base: str, arguments: tuple[Any, ...]) -> Expression:
+    def _read(self, base: str, arguments: tuple[Expression, ...]) -> Expression:
         """An argument that is itself a fluent turns the read into a choice among its values."""
         for place, argument in enumerate(arguments):
             if isinstance(argument, Node):
@@ -107,58 +110,74 @@ class Grounder:
                     self._read(base, (*arguments[:place], value, *arguments[place + 1 :])) for value in range(size)
                 ]
                 return self._select(argument, list(enumerate(options)), options.pop())
-        return self.fluent(base, tuple(map(int, arguments)))
+        return self.fluent(base, tuple([int(index) for index in arguments if not isinstance(index, Node)]))
 
-    def _select(self, selector: Expression, cases: list[tuple[Any, Expression]], otherwise: Expression) -> Expression:
+    def _select(
+        self, selector: Expression, cases: Sequence[tuple[Expression, Expression]], otherwise: Expression
+    ) -> Expression:
         for value, result in reversed(cases):
             otherwise = self.algebra.make("if", self.algebra.make("==", selector, value), result, otherwise)
         return otherwise
 
-    def _branch(self, op: str, parts: Any, bindings: Bindings) -> Expression:
+    def _branch(self, op: str, parts: Sequence[Tree], bindings: Bindings) -> Expression:
         selector = self._ground(parts[0], bindings)
         if op == "if":
             if not isinstance(selector, Node):
                 return self._ground(parts[1 if selector else 2], bindings)
             return self.algebra.make("if", selector, *(self._ground(part, bindings) for part in parts[1:]))
         cases = [
-            (self._ground(own[0], bindings), self._ground(own[1], bindings)) for tag, own in parts[1:] if tag == "case"
+            (self._ground(case[0], bindings), self._ground(case[1], bindings))
+            for tag, case in parts[1:]
+            if tag == "case"
         ]
-        defaults = [self._ground(own, bindings) for tag, own in parts[1:] if tag == "default"]
+        defaults = [self._ground(result, bindings) for tag, result in parts[1:] if tag == "default"]
         return self._select(selector, cases, defaults[0] if defaults else cases[-1][1])
 
-    def _each(self, declared: Any, tree: Any, bindings: Bindings) -> Iterator[Expression]:
+    def _each(self, declared: Sequence[Tree], tree: Tree, bindings: Bindings) -> Iterator[Expression]:
         variables = [variable for _, (variable, _) in declared]
         for values in itertools.product(*(range(len(self._objects(kind))) for _, (_, kind) in declared)):
             yield self._ground(tree, bindings | dict(zip(variables, values, strict=True)))
 
-    def _aggregate(self, op: str, parts: Any, bindings: Bindings) -> Expression:
+    def _aggregate(self, op: str, parts: Sequence[Tree], bindings: Bindings, order: Order | None) -> Expression:
         each = self._each(parts[:-1], parts[-1], bindings)
         if op in ("forall", "exists"):
             return self.algebra.connect("and" if op == "forall" else "or", each)
         operands = list(each)
-        total = self.algebra.make(_AGGREGATES.get(op, op), *operands)
+        combine = partial(self.algebra.make, _AGGREGATES.get(op, op))
+        total = order.total(operands, combine) if order else combine(*operands)
         return self.algebra.make("/", total, len(operands)) if op == "avg" else total
 
-    def _random(self, distribution: str, parts: Any, bindings: Bindings) -> Expression:
+    def _random(self, distribution: str, parts: Sequence[Tree], bindings: Bindings) -> Expression:
         algebra = self.algebra
         if distribution in ("KronDelta", "DiracDelta"):
             return self._ground(parts[0], bindings)
         if distribution == "Bernoulli":
             chance = self._ground(parts[0], bindings)
-            chances = [algebra.make("+", 1, algebra.make("*", -1, chance)), chance]
+            chances = [self._complement(chance), chance]
         elif distribution in ("Discrete", "UnnormDiscrete"):
-            given = {name.lstrip("@"): tree for _, (name, tree) in parts[1:]}
-            chances = [self._ground(given[name], bindings) for name in self._objects(parts[0][1])]
-        elif distribution in ("Discrete(p)", "UnnormDiscrete(p)"):
-            chances = list(self._each(parts[:-1], parts[-1][0], bindings))
+            chances = self._listed_chances(distribution, parts, bindings)
         else:
-            raise ModelError(
-                f"{algebra.subject} draws from {distribution}; only Bernoulli and Discrete draws can be imported"
-            )
+            chances = list(self._each(parts[:-1], parts[-1][0], bindings))
         if distribution.startswith("Unnorm"):
             total = algebra.make("+", *chances)
             chances = [algebra.make("/", chance, total) for chance in chances]
         return algebra.draw((algebra.subject, next(self._serial)), chances)
+
+    def _listed_chances(self, distribution: str, parts: Sequence[Tree], bindings: Bindings) -> list[Expression]:
+        """A value that is not listed has no chance."""
+        (_, kind), *cases = parts
+        given = {name.lstrip("@"): tree for _, (name, tree) in cases}
+        rest = [name for name, tree in given.items() if tree.args is OTHERWISE]
+        if len(rest) > (distribution == "Discrete"):
+            raise ModelError(f"{self.algebra.subject}: `otherwise` can stand only once, and only in a Discrete")
+        listed = [name for name in self._objects(kind) if name in given and name not in rest]
+        chances = {name: self._ground(given[name], bindings) for name in listed}
+        for name in rest:
+            chances[name] = self._complement(self.algebra.make("+", *chances.values()))
+        return [chances.get(name, 0) for name in self._objects(kind)]
+
+    def _complement(self, chance: Expression) -> Expression:
+        return self.algebra.make("+", 1, self.algebra.make("*", -1, chance))
 
     def _objects(self, kind: str) -> list[str]:
         return self._lifted.type_to_objects[kind]
@@ -170,13 +189,13 @@ class Grounder:
     def _name(self, base: str, arguments: tuple[int, ...]) -> str:
         return f"{base}({','.join(self._spelt(base, arguments))})" if arguments else base
 
-    def _entries(self, base: str, values: Any) -> Iterator[tuple[tuple[int, ...], Any]]:
+    def _entries(self, base: str, values: Values) -> Iterator[tuple[tuple[int, ...], float]]:
         kinds = self._lifted.variable_params[base]
         places = np.ndindex(*(len(self._objects(kind)) for kind in kinds))
-        for arguments, value in zip(places, values if kinds else [values], strict=True):
+        for arguments, value in zip(places, values if isinstance(values, list) else [values], strict=True):
             yield arguments, self._lifted.object_to_index[value] if isinstance(value, str) else value
 
-    def _fluents(self, initial: dict[str, Any]) -> list[Fluent]:
+    def _fluents(self, initial: dict[str, Values]) -> list[Fluent]:
         fluents = []
         for base, values in initial.items():
             kind = self._lifted.variable_ranges[base]

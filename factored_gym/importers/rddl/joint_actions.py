@@ -13,6 +13,7 @@ JointAction = tuple[tuple[int, int], ...]
 """The action fluents that differ from their defaults, each with its value."""
 
 Interval = tuple[float, float]
+"""The least and the greatest value that an expression can still take."""
 _ANYTHING = (-math.inf, math.inf)
 
 
@@ -20,14 +21,15 @@ def joint_actions(
     fluents: Sequence[Fluent], concurrency: int, constraints: Sequence[Node], most: int, algebra: Algebra
 ) -> list[JointAction]:
     """Smallest first. A branch is left as soon as a constraint fails whatever the state and later fluents are."""
-    algebra.subject = f"the set of joint actions of {listing(dict.fromkeys(own.base for own in fluents), 4)}"
+    algebra.subject = f"the set of joint actions of {listing(dict.fromkeys(fluent.base for fluent in fluents), 4)}"
     watching = defaultdict(list)
     for constraint in constraints:
         for fluent in constraint.actions:
             watching[fluent].append(constraint)
 
     def possible(action: JointAction, decided: int, among: Sequence[Node]) -> bool:
-        chosen, known = dict(action), dict[Node, Interval]()
+        chosen = dict(action)
+        known: dict[Node, Interval] = {}
 
         def bounds(node: Expression) -> Interval:
             if not isinstance(node, Node):
@@ -59,6 +61,7 @@ def joint_actions(
 
 
 def _combine(op: str, parts: list[Interval]) -> Interval:
+    """Interval arithmetic."""
     lows, highs = [low for low, _ in parts], [high for _, high in parts]
     if op == "+":
         return sum(lows), sum(highs)

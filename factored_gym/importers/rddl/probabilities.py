@@ -4,19 +4,20 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from factored_gym.importers.rddl.expressions import Algebra, Expression, Node, apply, states_of
+from factored_gym.importers.rddl.expressions import Algebra, Expression, Label, Node, Numbers, apply, states_of
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import ModelError
 
-Outcomes = list[tuple[Any, Any]]
+Outcomes = list[tuple[Numbers, Numbers]]
 """Pairs of a probability and a value, each of which broadcasts over the scope."""
 
 _ASSOCIATIVE = ("+", "*", "and", "or", "min", "max")
-_MOST_OUTCOMES = 10_000
+_MOST_OUTCOMES = 10_000  # each takes a pass over the table
+_CELLS_PER_STEP = 2000  # NumPy handles so many in the time of one of the algebra's steps
+_ROUNDING = 1e-12  # a probability such as 1 - 0.9 - 0.1 may fall this far below 0
 
 
 class Evaluator:
@@ -27,9 +28,11 @@ class Evaluator:
         scope = states_of(expression)
         self._shape = tuple(sizes[fluent] for fluent in scope)
         self._grids = dict(zip(scope, np.indices(self._shape, dtype=float, sparse=True), strict=True))
+        self._steps_per_pass = math.prod(self._shape) // _CELLS_PER_STEP
         self._known: dict[Node, Outcomes] = {}
 
     def distribution(self, n_values: int) -> Floats:
+        """The chance of each value, on a last axis. NaN marks a row with an invalid probability."""
         table = np.zeros((*self._shape, n_values))
         for chance, value in self._outcomes(self._expression):
             for candidate in range(n_values):
@@ -37,13 +40,14 @@ class Evaluator:
         return table
 
     def expectation(self) -> Floats:
+        """The mean value. NaN marks a row with an invalid probability."""
         return np.zeros(self._shape) + sum(_weighted(*pair) for pair in self._outcomes(self._expression))
 
     def _outcomes(self, node: Expression) -> Outcomes:
         if not isinstance(node, Node):
             return [(1.0, float(node))]
         if node not in self._known:
-            self._algebra.spend(5 + math.prod(self._shape) // 2000)
+            self._algebra.spend(5 + self._steps_per_pass)
             self._known[node] = _merged(self._compute(node))
         return self._known[node]
 
@@ -58,7 +62,7 @@ class Evaluator:
         if node.op == "draw":
             chances = [sum(_weighted(*pair) for pair in part) for part in parts]
             total = sum(chances)  # as in pyRDDLGym, 0.333333 three times is near enough
-            valid = np.isclose(total, 1) & (np.min(np.broadcast_arrays(*chances), axis=0) > -1e-12)
+            valid = np.isclose(total, 1) & (np.min(np.broadcast_arrays(*chances), axis=0) > -_ROUNDING)
             # NaN survives every later sum, so the fault shows unless it lies on a branch that is not taken.
             return [(chance / np.where(valid, total, np.nan), float(index)) for index, chance in enumerate(chances)]
         if node.op == "if":
@@ -80,7 +84,7 @@ class Evaluator:
             raise ModelError(
                 f"{self._algebra.subject} has too many random outcomes to sum exactly: over {_MOST_OUTCOMES:,}"
             )
-        self._algebra.spend(count * (2 + math.prod(self._shape) // 2000))
+        self._algebra.spend(count * (2 + self._steps_per_pass))
         return [
             (math.prod(chance for chance, _ in combination), apply(op, (value for _, value in combination)))
             for combination in itertools.product(*parts)
@@ -95,7 +99,7 @@ class Evaluator:
         ]
 
 
-def _innermost_draw(node: Node, label: Any) -> Node:
+def _innermost_draw(node: Node, label: Label) -> Node:
     """That draw; or, if its probabilities are themselves random, a draw that they rest on."""
     while node.label != label:
         node = next(part for part in node.operands if isinstance(part, Node) and label in part.draws)
@@ -103,7 +107,7 @@ def _innermost_draw(node: Node, label: Any) -> Node:
     return _innermost_draw(node, min(inner)) if inner else node
 
 
-def _weighted(weight: Any, value: Any) -> Any:
+def _weighted(weight: Numbers, value: Numbers) -> Numbers:
     """A branch that is not taken adds nothing, even if it would divide by zero."""
     return weight * np.where(weight == 0, 0, value)
 
@@ -115,4 +119,4 @@ def _merged(outcomes: Outcomes) -> Outcomes:
     values = np.unique(np.concatenate([np.ravel(value) for _, value in outcomes]))
     if len(values) >= len(outcomes) or np.isnan(values).any():
         return outcomes
-    return [(sum(np.where(own == value, chance, 0) for chance, own in outcomes), value) for value in values]
+    return [(sum(np.where(outcome == value, chance, 0) for chance, outcome in outcomes), value) for value in values]

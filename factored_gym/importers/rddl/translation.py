@@ -4,17 +4,20 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from factored_gym.importers.rddl import parsing
 from factored_gym.importers.rddl.expressions import Expression, Node, states_of
-from factored_gym.importers.rddl.grounding import Grounder, refuse_unsupported
+from factored_gym.importers.rddl.grounding import Grounder
 from factored_gym.importers.rddl.joint_actions import JointAction, joint_actions
 from factored_gym.importers.rddl.probabilities import Evaluator
+from factored_gym.importers.rddl.reward_terms import reward_terms
+from factored_gym.importers.rddl.rounding import Order, summation_orders
+from factored_gym.importers.rddl.type_checks import check_problem
 from factored_gym.model import FactoredMDP, Override, Precondition, Reward, Terminal, Transition
 from factored_gym.model.tabulation import BYTES_PER_CELL
+from factored_gym.support.arrays import Floats
 from factored_gym.support.checks import check_integer, format_count
 from factored_gym.support.errors import MemoryLimitError, ModelError
 from factored_gym.support.files import PathLike
@@ -22,6 +25,9 @@ from factored_gym.support.memory import require_memory
 
 Variants = dict[Expression, list[int]]
 """What an expression becomes under the joint actions, with those that make it so. The no-op's comes first."""
+ScopedTable = tuple[list[str], Floats]
+
+_ACTIONS_PER_STEP = 30  # grouping so many takes as long as one of the algebra's steps
 
 
 def from_rddl(
@@ -30,6 +36,7 @@ def from_rddl(
     *,
     max_actions: int = 10_000,
     max_table_rows: int = 2**20,
+    instance_name: str | None = None,
 ) -> FactoredMDP:
     """The exact model of an RDDL instance. What a factored MDP cannot hold is refused, with the reason.
 
@@ -38,32 +45,69 @@ def from_rddl(
         instance: A file, or an instance's name in rddlrepository. None if `domain` is a file that holds both.
         max_actions: Refuse more joint actions than this.
         max_table_rows: Refuse a table with more rows than this.
+        instance_name: Which instance to take, from a file that holds several.
+
+    Returns:
+        A model with a variable for each ground state fluent, and an action for each allowed joint action.
+
+    Raises:
+        FileFormatError: If a file has a syntax error, or lacks a block.
+        ModelError: If the problem is ill-typed, or a factored MDP cannot hold it.
+        MemoryLimitError: If a table is too large.
+        InputError: If a name is unknown.
+        MissingExtraError: Without the `rddl` extra.
+        OSError: If a file cannot be read.
+
+    Example:
+        >>> fg.from_rddl("SysAdmin_MDP_ippc2011", 1).actions[:3]
+        ('noop', 'reboot(c1)', 'reboot(c2)')
     """
     limits = check_integer("max_actions", max_actions), check_integer("max_table_rows", max_table_rows)
-    lifted = parsing.parse(parsing.locate(domain, instance))
+    lifted = parsing.parse(parsing.locate(domain, instance), instance_name)
     name = f"{lifted.ast.domain.name}, {lifted.ast.instance.name}"
     try:
-        refuse_unsupported(lifted)
-        parsing.check_types(lifted)
-        return _Translation(lifted, *limits).model(name)
+        orders = summation_orders(lifted, check_problem(lifted))
+        model = _Translation(lifted, orders, *limits).model(name)
     except RecursionError:
         raise ModelError(f"{name}: an expression is nested too deeply to import") from None
     except (ModelError, MemoryLimitError) as error:
         raise type(error)(f"{name}: {error}") from error.__cause__
+    if _start_breaks_an_invariant(lifted, orders):
+        warnings.warn(
+            f"{name}: the start breaks a state invariant. The model ignores invariants, but pyRDDLGym ends an "
+            "episode where one is broken",
+            stacklevel=2,
+        )
+    return model
+
+
+def _start_breaks_an_invariant(lifted: parsing.Lifted, orders: dict[int, Order]) -> bool:
+    if not lifted.invariants:
+        return False
+    grounder = Grounder(lifted, orders, at_start=True)
+    try:
+        return not all(grounder.ground(tree, "a state invariant") for tree in lifted.invariants)
+    except (ModelError, RecursionError):  # too large to check, which is no reason to refuse the model
+        return False
 
 
 class _Translation:
-    def __init__(self, lifted: Any, max_actions: int, max_table_rows: int) -> None:
-        self._lifted, self._max_table_rows, self._cells = lifted, max_table_rows, 0
-        self._grounder = grounder = Grounder(lifted)
-        self._algebra, self._sizes = grounder.algebra, [len(fluent.values) for fluent in grounder.states]
+    """Settles the joint actions when it is made; `model` then builds the tables."""
+
+    def __init__(self, lifted: parsing.Lifted, orders: dict[int, Order], max_actions: int, max_table_rows: int) -> None:
+        self._lifted = lifted
+        self._max_table_rows = max_table_rows
+        self._cells = 0
+        self._grounder = grounder = Grounder(lifted, orders)
+        self._algebra = grounder.algebra
+        self._sizes = [len(fluent.values) for fluent in grounder.states]
         trees = [*lifted.preconditions, *lifted.ast.domain.constraints]
         clauses = [clause for tree in trees for clause in _parts(grounder.ground(tree, "a constraint"), "and")]
         if not all(isinstance(clause, Node) or clause for clause in clauses):
             raise ModelError("the instance's non-fluents break one of the domain's constraints")
         # A clause on the state alone is an invariant: it describes the problem and forbids no action.
         self._constraints = [clause for clause in clauses if isinstance(clause, Node) and clause.actions]
-        self._use(
+        self._set_actions(
             joint_actions(grounder.actions, lifted.max_allowed_actions, self._constraints, max_actions, self._algebra)
         )
         banned = {
@@ -73,7 +117,7 @@ class _Translation:
             if not variant
             for action in actions
         }
-        self._use([action for number, action in enumerate(self._actions) if number not in banned])
+        self._set_actions([action for number, action in enumerate(self._actions) if number not in banned])
 
     def model(self, name: str) -> FactoredMDP:
         grounder, lifted = self._grounder, self._lifted
@@ -85,7 +129,7 @@ class _Translation:
             for fluent in grounder.states
         }
         _refuse_shared_draws(transitions)
-        terms = self._reward_terms(grounder.ground(lifted.reward, "the reward"))
+        terms = reward_terms(grounder.ground(lifted.reward, "the reward"), self._algebra)
         rewards = [self._variants(term, "a term of the reward") for term in terms]
         guards = [self._variants(clause, "a constraint") for clause in self._constraints]
         endings = [
@@ -108,7 +152,7 @@ class _Translation:
                 for fluent in grounder.states
             ],
             rewards=[Reward(*self._factor(variants, "the reward", None)) for variants in rewards],
-            start={fluent.name: fluent.initial for fluent in grounder.states},
+            start={fluent.name: fluent.values[fluent.initial] for fluent in grounder.states},
             discount=lifted.discount,
             horizon=lifted.horizon,
             terminals=[Terminal(*self._condition(ending, "a termination")) for ending in endings if ending],
@@ -128,22 +172,24 @@ class _Translation:
             },
         )
 
-    def _use(self, actions: list[JointAction]) -> None:
+    def _set_actions(self, actions: list[JointAction]) -> None:
         if not actions:
             raise ModelError("the constraints allow no action at all")
-        self._actions, self._users, fluents = actions, defaultdict(list), self._grounder.actions
+        self._actions = actions
+        self._users: dict[int, list[int]] = defaultdict(list)  # for each fluent, the joint actions that set it
         for number, action in enumerate(actions):
             for fluent, _ in action:
                 self._users[fluent].append(number)
 
         def spell(number: int, value: int) -> str:
-            own = fluents[number]
-            return own.name if own.is_boolean and value else f"{own.name}={own.values[value]}"
+            fluent = self._grounder.actions[number]
+            return fluent.name if fluent.is_boolean and value else f"{fluent.name}={fluent.values[value]}"
 
         self._names = [" + ".join(spell(*setting) for setting in action) for action in actions]
         self._names = [name or ("no action" if "noop" in self._names else "noop") for name in self._names]
 
-    def _assignment(self, action: JointAction) -> dict[str, Any]:
+    def _assignment(self, action: JointAction) -> dict[str, int]:
+        """The action as pyRDDLGym takes it."""
         fluents = self._grounder.actions
         return {fluents[number].key: bool(value) if fluents[number].is_boolean else value for number, value in action}
 
@@ -158,7 +204,7 @@ class _Translation:
             groups.setdefault(tuple(setting for setting in self._actions[number] if setting[0] in read), []).append(
                 number
             )
-        self._algebra.spend((len(self._actions) + len(groups) * len(read)) // 30)
+        self._algebra.spend((len(self._actions) + len(groups) * len(read)) // _ACTIONS_PER_STEP)
         defaults = {fluent: self._grounder.actions[fluent].initial for fluent in read}
         variants: Variants = {}
         for settings, actions in groups.items():
@@ -180,34 +226,9 @@ class _Translation:
         self._cells += rows * width
         require_memory(self._cells * BYTES_PER_CELL, f"the tables up to that of {subject}")
 
-    def _reward_terms(self, reward: Expression) -> list[Expression]:
-        """Summands, with those that read the same state fluents put together again."""
-        by_scope = defaultdict(list)
-        for term in self._summands(reward):
-            by_scope[states_of(term), term if isinstance(term, Node) and term.draws else None].append(term)
-        return [self._algebra.make("+", *terms) for terms in by_scope.values()]
-
-    def _summands(self, expression: Expression) -> list[Expression]:
-        if not isinstance(expression, Node) or (len(expression.states) <= 1 and len(expression.draws) <= 1):
-            return [expression]
-        op, operands, make = expression.op, expression.operands, self._algebra.make
-        if op == "+":
-            return [term for operand in operands for term in self._summands(operand)]
-        if op == "if":
-            then, otherwise = map(self._summands, operands[1:])
-            if len(then) + len(otherwise) > 2:
-                return [make("if", operands[0], term, 0) for term in then] + [
-                    make("if", operands[0], 0, term) for term in otherwise
-                ]
-        if op in ("*", "/"):  # distribute over the one factor that splits furthest
-            splits = [self._summands(operand) for operand in (operands if op == "*" else operands[:1])]
-            place = max(range(len(splits)), key=lambda k: len(splits[k]))
-            return [make(op, *operands[:place], term, *operands[place + 1 :]) for term in splits[place]]
-        return [expression]
-
     def _factor(
         self, variants: Variants, subject: str, n_values: int | None
-    ) -> tuple[list[str], Any, dict[Any, Override]]:
+    ) -> tuple[list[str], Floats, dict[tuple[str, ...], Override]]:
         default, *others = variants
         overrides = {
             tuple(self._names[action] for action in variants[variant]): Override(
@@ -217,18 +238,20 @@ class _Translation:
         }
         return *self._table(default, subject, n_values), overrides
 
-    def _condition(self, expression: Expression, subject: str) -> tuple[list[str], Any]:
+    def _condition(self, expression: Expression, subject: str) -> ScopedTable:
         if isinstance(expression, Node) and (expression.draws or expression.actions):
             raise ModelError(f"{subject} is random or reads an action where only the state may be read")
         return self._table(expression, subject, None)
 
-    def _table(self, expression: Expression, subject: str, n_values: int | None) -> tuple[list[str], Any]:
+    def _table(self, expression: Expression, subject: str, n_values: int | None) -> ScopedTable:
         """The scope and table, without the fluents that turn out to make no difference."""
         self._algebra.subject = subject
         evaluator, scope = Evaluator(expression, self._sizes, self._algebra), list(states_of(expression))
         table = evaluator.expectation() if n_values is None else evaluator.distribution(n_values)
         if not np.isfinite(table).all():
-            row = zip((self._grounder.states[own] for own in scope), np.argwhere(~np.isfinite(table))[0], strict=False)
+            row = zip(
+                (self._grounder.states[number] for number in scope), np.argwhere(~np.isfinite(table))[0], strict=False
+            )
             where = ", ".join(f"{fluent.name}={fluent.values[value]}" for fluent, value in row) or "any state"
             raise ModelError(f"{subject} has an invalid probability or divides by zero, in {where}")
         for axis in reversed(range(len(scope))):
@@ -244,7 +267,7 @@ def _parts(expression: Expression, op: str) -> Sequence[Expression]:
 
 def _refuse_shared_draws(transitions: dict[str, Variants]) -> None:
     """Next values must be independent given the state and the action."""
-    readers: dict[Any, list[tuple[str, set[int]]]] = defaultdict(list)
+    readers: dict[object, list[tuple[str, set[int]]]] = defaultdict(list)
     for name, variants in transitions.items():
         for variant, actions in variants.items():
             for draw in sorted(variant.draws) if isinstance(variant, Node) else ():

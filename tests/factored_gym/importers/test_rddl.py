@@ -36,8 +36,8 @@ def rows_and_reward(model, observation, action):
         scope, table = (table.scope, table.table) if isinstance(table, fg.Override) else (scope, table)
         return table[tuple(state[name] for name in scope)]
 
-    return [look_up(own.parents, own) for own in model.transitions], sum(
-        look_up(own.scope, own) for own in model.rewards
+    return [look_up(part.parents, part) for part in model.transitions], sum(
+        look_up(part.scope, part) for part in model.rewards
     )
 
 
@@ -92,12 +92,12 @@ def test_a_hand_worked_domain():
         "mend(a) + care=high",
         "mend(b) + care=high",
     )
-    assert [own.parents for own in model.transitions] == [
+    assert [part.parents for part in model.transitions] == [
         ("lit(a)", "weather"),
         ("lit(a)", "lit(b)", "weather"),
         ("weather",),
     ]
-    assert max(len(own.scope) for own in model.rewards) == 1
+    assert max(len(part.scope) for part in model.rewards) == 1
     rows, reward = rows_and_reward(model, model.encode({"lit(a)": "true", "lit(b)": "false", "weather": "storm"}), 0)
     assert [*np.concatenate(rows), reward] == pytest.approx([0.4, 0.6, 0.8, 0.2, 0, 1, 0, 0.5])
     rows, reward = rows_and_reward(model, [1, 0, 1], 5)
@@ -168,19 +168,13 @@ def edited(tmp_path, old, new, which=0):
             0,
             r"lit\(a\) and weather share the random outcome of spark\(a\)",
         ),
-        ("Bernoulli(RISK(weather))", "Normal(0, 1) > 1", 0, r"spark\(a\) draws from Normal"),
+        ("Bernoulli(RISK(weather))", "Normal(0, 1) > 1", 0, "spark draws from Normal"),
         ("Bernoulli(0.5));", "Bernoulli(1.5));", 0, r"lit\(a\).*probability"),
         ("Bernoulli(0.5) |", "Bernoulli(0.5 |", 0, "edited.rddl, line 22: syntax error"),
         ("0.1 * (care", "0.1 ! * (care", 0, "edited.rddl, line 29: syntax error: unexpected character '!'"),
         ("<= 1; };\n}", "<= 1; };", 0, "edited.rddl, line 32: syntax error: the file ends too early"),
         ("horizon = 12;", "horizon = ;", 1, "edited.rddl, line 12: syntax error"),
         ("horizon = 12;", "", 1, "must give a number as its horizon"),
-        (
-            "instance evening",
-            "non-fluents other { domain = lamps; }\ninstance evening",
-            1,
-            "line 7: non-fluents is given a second",
-        ),
         ("horizon = 12;", "horizon = 12; init-state { lit(b); };", 1, "line 12: init-state is given a second"),
         ("    termination", "    reward = 1; termination", 0, "line 30: reward is given a second"),
         ("FEEDS(a, b)", "FEEDS(a, c)", 1, "invalid RDDL.*FEEDS"),
