@@ -18,6 +18,7 @@ from factored_gym.support.files import PathLike
 from factored_gym.support.memory import require_memory
 
 _REPORTED = ("planner", "method", "status", "guarantee", "explanation", "seconds", "n_samples", "blend")
+_REPORTED_SINCE_VERSION_2 = ("gain", "expectations")
 
 Guarantee = Literal["optimal", "upper_bound", "contraction", "none"]
 Status = Literal["converged", "diverged", "oscillated", "max_iterations"]
@@ -31,6 +32,7 @@ class Run:
     residuals: list[float]
     status: Status
     blend: float | None = None
+    gain: float | None = None
 
 
 class ValueFunction(Protocol):
@@ -72,6 +74,7 @@ class Round:
         iterations: How many its fit took.
         blend: The λ at which the fit ended; None with a horizon.
         score: The return on the episodes that select among the rounds, so it leans high for the best.
+            With `criterion="average"`, their reward per step.
     """
 
     n_features: int
@@ -97,6 +100,9 @@ class Plan:
         n_samples: The number of distinct states that were backed up, where that applies.
         blend: The default FVI's λ: 1 is least squares, 0 the paper's normalised projection.
         rounds: The default FVI's rounds.
+        gain: With `criterion="average"`, the estimate of the reward per step in the long run, from the start.
+            Otherwise None.
+        expectations: "exact", or "sampled" if the model was too wide to sum over all that can happen in a step.
     """
 
     value_function: ValueFunction
@@ -110,6 +116,8 @@ class Plan:
     n_samples: int | None = None
     blend: float | None = None
     rounds: tuple[Round, ...] = ()
+    gain: float | None = None
+    expectations: Literal["exact", "sampled"] = "exact"
 
     def __post_init__(self) -> None:
         frozen(self.weights)
@@ -142,7 +150,10 @@ class Plan:
 
     @cached_property
     def policy(self) -> Policy:
-        """The greedy policy: the legal action with the highest Q-value, and the first of equals."""
+        """The greedy policy: the legal action with the highest Q-value, and the first of equals.
+
+        At discount 1, `Exact` takes among equals the one that ends the episode soonest.
+        """
         return GreedyPolicy(self.value_function)
 
     @property
@@ -152,6 +163,8 @@ class Plan:
 
     def value(self, observations: Observations, t: int = 0) -> Any:
         """The plan's estimate of the return from here on. Terminal states are worth 0.
+
+        With `criterion="average"` values are relative: only their differences have a meaning.
 
         Args:
             observations: One, or a batch of shape (n, variables).
@@ -197,14 +210,16 @@ class Plan:
         Raises:
             OSError: If it cannot be written.
         """
-        report = {name: getattr(self, name) for name in _REPORTED} | {"rounds": list(map(asdict, self.rounds))}
+        report = {name: getattr(self, name) for name in _REPORTED + _REPORTED_SINCE_VERSION_2}
+        report["rounds"] = list(map(asdict, self.rounds))
         assert isinstance(self.value_function, LinearValue | TabularValue)
         plan_file.write_plan(path, self.value_function, self.residuals, report)
 
     def __repr__(self) -> str:
+        gain = "" if self.gain is None else f"gain={self.gain:.6g}, "
         return (
-            f"Plan({self.planner} {self.method}, {self.weights.shape[-1]:,} weights, status={self.status!r} after "
-            f"{self.iterations:,} iterations, guarantee={self.guarantee!r}, {self.seconds:.2f} s)"
+            f"Plan({self.planner} {self.method}, {self.weights.shape[-1]:,} weights, {gain}status={self.status!r} "
+            f"after {self.iterations:,} iterations, guarantee={self.guarantee!r}, {self.seconds:.2f} s)"
         )
 
 
@@ -223,4 +238,5 @@ def load_plan(path: PathLike) -> Plan:
     """
     with plan_file.read_plan(path) as (function, residuals, header):
         rounds = tuple(Round(**entry | {"score": Estimate(**entry["score"])}) for entry in header["rounds"])
-        return Plan(function, residuals=residuals, rounds=rounds, **{name: header[name] for name in _REPORTED})
+        names = _REPORTED if header["version"] == 1 else _REPORTED + _REPORTED_SINCE_VERSION_2
+        return Plan(function, residuals=residuals, rounds=rounds, **{name: header[name] for name in names})

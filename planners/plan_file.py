@@ -21,7 +21,7 @@ from factored_gym.support.errors import FileFormatError, InputError
 from factored_gym.support.files import PathLike, atomic_write, parse_document
 from factored_gym.support.memory import require_memory
 
-VERSION = 1
+VERSION = 2
 
 SavedFunction = LinearValue | TabularValue
 
@@ -55,6 +55,7 @@ def read_plan(path: PathLike) -> Iterator[tuple[SavedFunction, Floats, dict[str,
                 raise FileFormatError(f"{path} is not a factored-gym plan: the archive has no header")
             header = parse_document(arrays["header"].tobytes().decode(), path, "plan", VERSION)
             model = model_from_json(arrays["model"].tobytes().decode(), path)
+            _check_report(header, model)
             yield _function(model, header, arrays), arrays["residuals"], header
         except InputError:
             raise
@@ -87,14 +88,24 @@ def _read_arrays(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
     return arrays
 
 
+def _check_report(header: dict[str, Any], model: FactoredMDP) -> None:
+    gain = header.get("gain")
+    if model.criterion == "average":
+        _expect(type(gain) in (int, float) and math.isfinite(header["gain"]), "a finite gain")
+    else:
+        _expect(gain is None, "no gain, since the model's criterion is not the average")
+    _expect(header.get("expectations", "exact") in ("exact", "sampled"), "exact or sampled expectations")
+
+
 def _function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str, Any]) -> SavedFunction:
-    weights, steps = (
-        arrays["weights"].astype(float, casting="safe"),
-        (model.horizon,) if model.horizon else (),
-    )
-    _expect(np.isfinite(weights).all(), "finite weights")
+    weights = arrays["weights"].astype(float, casting="safe")
+    steps = (model.horizon,) if model.horizon else ()
+    # At discount 1, a table gives -inf to the states in which no policy is sure to end.
+    is_endless = (weights == -np.inf) & ("actions" in arrays and model.discount == 1 and not steps)
+    _expect((np.isfinite(weights) | is_endless).all(), "finite weights")
     if "actions" in arrays:
-        listed, table = arrays["states"].T if "states" in arrays else None, arrays["actions"]
+        listed = arrays["states"].T if "states" in arrays else None
+        table = arrays["actions"]
         _expect(listed is None or (len(listed) == model.n_variables and listed.dtype.kind in "iu"), "whole states")
         n = model.n_states if listed is None else listed.shape[1]
         _expect(weights.shape == table.shape == (*steps, n), "a value and an action for each state")

@@ -4,29 +4,26 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
-from factored_gym.planners.exact.state_spaces import (
-    StateSpace,
-    greedy_backup,
-    greedy_choices,
-    policy_backup,
-    state_space,
-)
+from factored_gym.planners.exact import average, discounted, total
+from factored_gym.planners.exact.backups import Chances, Effort, Solution, greedy_choices, policy_backup
+from factored_gym.planners.exact.policy_table import tabulate
+from factored_gym.planners.exact.state_spaces import StateSpace, state_space
+from factored_gym.planners.exact.sweeps import MOST_FACTORED_STATES
 from factored_gym.planners.plan import Guarantee, Plan, Run
 from factored_gym.planners.tabular_value import TabularValue
-from factored_gym.policies import PolicyLike, RandomPolicy, actors
-from factored_gym.simulation import effective_horizon
+from factored_gym.policies import PolicyLike, actors
 from factored_gym.support.arrays import Floats, column_blocks
 from factored_gym.support.checks import check_choice, check_integer, check_number
 from factored_gym.support.errors import ConvergenceWarning, InputError, PlanningError
-from factored_gym.support.memory import require_memory
 from factored_gym.support.progress import ProgressBar, progress_bar
 from factored_gym.support.threads import single_threaded_blas
+
+_TOLERANCE = 1e-9  # of the reward's scale: more digits than anyone compares, and well above rounding
 
 
 @dataclass(frozen=True)
@@ -39,6 +36,11 @@ class PolicyValue:
     def start_value(self) -> float:
         """From the start distribution."""
         return self._plan.start_value
+
+    @property
+    def gain(self) -> float | None:
+        """With `criterion="average"`, the reward per step from the start; values are then relative. Otherwise None."""
+        return self._plan.gain
 
     def value(self, observations: Observations, t: int = 0) -> Any:
         """The return from some states on.
@@ -56,6 +58,8 @@ class PolicyValue:
         return self._plan.value(observations, t)
 
     def __repr__(self) -> str:
+        if self.gain is not None:
+            return f"PolicyValue(gain={self.gain:.8g})"
         return f"PolicyValue(start_value={self.start_value:.8g})"
 
 
@@ -63,12 +67,16 @@ class PolicyValue:
 class Exact:
     """Solves  V(x) = max_a R(x, a) + γ Σ_x' P(x' | x, a) V(x')  in every state.
 
+    At discount 1 it finds the best of the policies that are sure to end. With `criterion="average"` it finds the
+    best reward per step, `plan.gain`, also where chains are periodic or the gain depends on the start.
+
     Args:
         method: "value_iteration", "policy_iteration" or, with a horizon, "backward_induction".
-            "auto" takes the first or the last.
+            "auto" takes the first or the last; without a discount, the second for up to 4,096 states.
         reachable: True keeps to the states that can be reached from the start; False takes all. By
             default all, or the reachable ones if only those fit in memory.
-        tol: The largest error in any value. By default a billionth of the range of the reward.
+        tol: The largest error in any value, or in the gain. By default a billionth of the range of the reward,
+            huge penalties aside. The total reward at discount 1 is always iterated until rounding.
         max_iterations: Give up after so many, with a warning. By default it follows the discount.
         progress: Show a bar, if stderr is a terminal.
 
@@ -106,53 +114,46 @@ class Exact:
 
         Raises:
             InputError: If the method does not suit the model.
-            ModelError: If a state that allows no action can be reached.
+            ModelError: If a state that allows no action can be reached. At discount 1, if no policy is sure to end,
+                or one can earn without limit.
             MemoryLimitError: If there are too many states.
         """
         model, started = model_of(env), time.perf_counter()
-        natural = "value_iteration" if model.horizon is None else "backward_induction"
-        method = natural if self.method == "auto" else self.method
-        if (method == "backward_induction") != (model.horizon is not None):
-            raise InputError(f"{method} does not suit a model {'with' if model.horizon else 'without'} a horizon")
+        if self.method != "auto" and (self.method == "backward_induction") != (model.horizon is not None):
+            raise InputError(f"{self.method} does not suit a model {'with' if model.horizon else 'without'} a horizon")
         space = state_space(model, self.reachable)
-        with single_threaded_blas(), progress_bar("planning", model.horizon, "backup", self.progress) as bar:
-            if model.horizon is not None:
-                run, choices = _backward_induction(space, lambda values, t: greedy_choices(space, values), bar)
-            else:
-                if method == "value_iteration":
-                    run = self._fixed_point(
-                        model, partial(greedy_backup, space), np.zeros(space.n), self.max_iterations, bar
-                    )
-                else:
-                    run = self._policy_iteration(space, bar)
-                run, choices = (
-                    Run(_settled(space, run.weights), run.residuals, run.status),
-                    greedy_choices(space, run.weights)[1],
-                )
         _refuse_reachable_dead_ends(space)
+        try:
+            solution = self._solve(space)
+        except total.EndlessRewardError:
+            if space.listed is not None or self.reachable is False:
+                raise
+            space = state_space(model, reachable=True)  # the cycle may lie where no episode goes
+            solution = self._solve(space)
+        run = solution.run
         guarantee: Guarantee = "optimal"
-        explanation = f"Optimal in all {space.n:,} {'states' if space.listed is None else 'reachable states'}."
+        explanation = f"Optimal in all {space.n:,} {'states' if space.listed is None else 'reachable states'}"
+        explanation += ", among the policies that are sure to end." if _criterion(model) is total else "."
+        explanation = f"{explanation}{solution.remark} {solution.warning}".strip()
+        if solution.warning:
+            warnings.warn(solution.warning, stacklevel=2)
         if run.status != "converged":
             guarantee = "none"
-            explanation = (
-                f"Exact did not converge: it stopped at max_iterations={len(run.residuals):,}. Raise that or tol."
-            )
+            explanation = f"Exact did not converge: it stopped at max_iterations={len(run.residuals):,}. "
+            explanation += "Raise that or tol." if model.discount < 1 else "Raise that, or try the other method."
             warnings.warn(explanation, ConvergenceWarning, stacklevel=2)
-        table = model.network.choices.astype(np.int32)[choices]
-        function, seconds = (
-            TabularValue(model, space.listed, run.weights, table),
-            time.perf_counter() - started,
-        )
+        actions: Any = model.network.choices.astype(np.int32)[solution.choices]
         return Plan(
-            function,
+            TabularValue(model, space.listed, run.weights, actions),
             "Exact",
-            method,
+            self._method_for(space),
             run.status,
             guarantee,
             explanation,
             np.array(run.residuals),
-            seconds,
-            space.n,
+            seconds=time.perf_counter() - started,
+            n_samples=space.n,
+            gain=run.gain,
         )
 
     def evaluate(self, policy: PolicyLike, env: ModelSource, *, check_model: bool = True) -> PolicyValue:
@@ -169,68 +170,58 @@ class Exact:
         Raises:
             InputError: If the policy was made for another model.
             MemoryLimitError: If there are too many states.
-            PlanningError: If the values did not converge within `max_iterations`.
+            PlanningError: If the values did not converge within `max_iterations`. At discount 1, if the policy may
+                go on earning or paying for ever; where only other states than the start's lead to that, they get NaN.
         """
         model, policy = model_of(env), actors.policy_of(policy)
         actors.check_same_model(policy, model, tables=check_model)
         covers_only_reachable = getattr(getattr(policy, "value_function", None), "listed", None) is not None
         space = state_space(model, True if covers_only_reachable else self.reachable)
-        with (
-            single_threaded_blas(),
-            progress_bar("evaluating", model.horizon, "backup", self.progress) as bar,
-        ):
+        with single_threaded_blas(), progress_bar("evaluating", model.horizon, "backup", self.progress) as bar:
             if model.horizon is not None:
                 run, _ = _backward_induction(
-                    space, lambda v, t: (policy_backup(space, v, _tabulate(policy, space, t)), 0), bar
+                    space, lambda values, t: (policy_backup(space, values, tabulate(policy, space, t)), 0), bar
                 )
             else:
-                backup = partial(policy_backup, space, chances=_tabulate(policy, space, 0))
-                run = self._fixed_point(model, backup, np.zeros(space.n), self.max_iterations, bar)
+                run = _criterion(model).evaluate(space, tabulate(policy, space, 0), self._effort(space, bar))
         if run.status != "converged":
             raise PlanningError(f"the evaluation did not converge within max_iterations={len(run.residuals):,}")
         function = TabularValue(model, space.listed, run.weights, np.zeros(0, dtype=np.int64))
-        return PolicyValue(Plan(function, "Exact", "evaluation", run.status, "none", ""))
+        return PolicyValue(Plan(function, "Exact", "evaluation", run.status, "none", "", gain=run.gain))
 
-    def _fixed_point(
-        self,
-        model: FactoredMDP,
-        backup: Callable[[Floats], Floats],
-        values: Floats,
-        most: int | None,
-        bar: ProgressBar,
-    ) -> Run:
-        """MacQueen's bounds: the limit lies within γ/(1 - γ) times the smallest and the largest change."""
-        reach, residuals = model.discount / (1 - model.discount), []
-        tol = self.tol or 1e-9 * model.network.reward_scale
-        may_end = model.network.has_terminals or model.network.has_preconditions
-        for _ in range(most or 100 + effective_horizon(model.discount, 1e-20)):
-            values, previous = backup(values), values
-            change = values - previous
-            low, high = (min(change.min(), 0), max(change.max(), 0)) if may_end else (change.min(), change.max())
-            residuals.append(float(high - low))
-            bar.update()
-            rounding = 16 * np.finfo(float).eps * np.abs(values).max()
-            if reach * (high - low) / 2 < tol or high - low <= rounding:
-                return Run(values + reach * (low + high) / 2, residuals, "converged")
-        return Run(values, residuals, "max_iterations")
+    def _solve(self, space: StateSpace) -> Solution:
+        model = space.model
+        with single_threaded_blas(), progress_bar("planning", model.horizon, "backup", self.progress) as bar:
+            if model.horizon is not None:
+                return Solution(*_backward_induction(space, lambda values, t: greedy_choices(space, values), bar))
+            return _criterion(model).solve(space, self._effort(space, bar))
 
-    def _policy_iteration(self, space: StateSpace, bar: ProgressBar) -> Run:
-        values, residuals = np.zeros(space.n), list[float]()
-        tol = self.tol or 1e-9 * space.model.network.reward_scale
-        choices = greedy_choices(space, values)[1]
-        for _ in range(self.max_iterations or 1000):
-            values = self._fixed_point(
-                space.model, partial(policy_backup, space, chances=choices), values, None, bar
-            ).weights
-            best, improved = greedy_choices(space, values)
-            gains = best - policy_backup(space, values, choices)
-            residuals.append(float(gains.max()))
-            # Switching only for a real gain keeps ties from cycling.
-            switching = gains > max(tol * (1 - space.model.discount), 1e-11 * np.abs(values).max())
-            if not switching.any():
-                return Run(values, residuals, "converged")
-            choices = np.where(switching, improved, choices)
-        return Run(values, residuals, "max_iterations")
+    def _method_for(self, space: StateSpace) -> str:
+        if self.method != "auto":
+            return self.method
+        if space.model.horizon is not None:
+            return "backward_induction"
+        # Without a discount, nothing bounds the number of backups that value iteration needs.
+        return (
+            "policy_iteration" if space.model.discount == 1 and space.n <= MOST_FACTORED_STATES else "value_iteration"
+        )
+
+    def _effort(self, space: StateSpace, bar: ProgressBar) -> Effort:
+        tol = self.tol or _TOLERANCE * space.model.network.reward_scale
+        return Effort(self._method_for(space) == "policy_iteration", tol, self.max_iterations, bar)
+
+
+class _Criterion(Protocol):
+    """What the modules `discounted`, `total` and `average` each offer."""
+
+    def solve(self, space: StateSpace, effort: Effort) -> Solution: ...
+    def evaluate(self, space: StateSpace, chances: Chances, effort: Effort) -> Run: ...
+
+
+def _criterion(model: FactoredMDP) -> _Criterion:
+    if model.criterion == "average":
+        return average
+    return total if model.discount == 1 and model.horizon is None else discounted
 
 
 def _backward_induction(
@@ -245,11 +236,6 @@ def _backward_induction(
     return Run(values[:-1], residuals, "converged"), choices
 
 
-def _settled(space: StateSpace, values: Floats) -> Floats:
-    """One more backup puts terminal states back at exactly 0."""
-    return greedy_backup(space, values) if space.model.terminals else values
-
-
 def _refuse_reachable_dead_ends(space: StateSpace) -> None:
     """A state without a legal action is harmless only if it cannot be reached; the search refuses it otherwise."""
     network = space.model.network
@@ -257,25 +243,3 @@ def _refuse_reachable_dead_ends(space: StateSpace) -> None:
         blocks = column_blocks(space.n, space.model.n_actions + space.model.n_variables)
         if not all(network.legal(space.states(block), check=False).any(axis=0).all() for block in blocks):
             state_space(space.model, reachable=True)
-
-
-def _tabulate(policy: PolicyLike, space: StateSpace, t: int) -> Any:
-    """The choice that is carried out in each state; for the random policy, each choice's probability."""
-    model, network = space.model, space.model.network
-    actions, choice_of_action = network.choices, network.choice_of_action
-    at_random, act, parts = isinstance(policy, RandomPolicy), actors.batch_actor(policy), []
-    require_memory(8 * space.n * (len(actions) if at_random else 1), "the policy's table")
-    for block in column_blocks(space.n, model.n_actions + model.n_variables):
-        states = space.states(block)
-        legal = network.legal(states, check=False)
-        if at_random:
-            parts.append(legal[actions] * np.bincount(choice_of_action)[:, None] / np.maximum(legal.sum(axis=0), 1))
-            continue
-        asked, parts = (
-            legal.any(axis=0) & ~network.terminal(states),
-            [*parts, np.zeros(states.shape[1], dtype=np.int64)],
-        )
-        if asked.any():
-            chosen = model.spaces.check_actions(act(states[:, asked].T, t), int(asked.sum()))
-            parts[-1][asked] = choice_of_action[network.replace_illegal(states[:, asked], chosen)]
-    return np.hstack(parts)

@@ -14,6 +14,8 @@ from factored_gym.support.checks import check_choice, format_count
 from factored_gym.support.errors import MemoryLimitError
 from factored_gym.support.memory import require_memory
 
+_SWAMPS = 1000  # times the reward's scale: adding and subtracting so much costs three digits
+
 
 class StateSpace(Protocol):
     """Arrays over the states have shape (n,). Choices are the network's."""
@@ -46,13 +48,19 @@ class AllStates:
         )
         self._contraction = Contraction(network)
         self.shape, spread = self._contraction.shape, self._contraction.spread
+        defaults = {number: network.tables[number] for number in range(model.n_variables, network.n_factors)}
+        huge = _SWAMPS * network.reward_scale
+        # A huge default is never subtracted again, which would lose the other rewards: each choice adds its own table.
+        apart = [number for number, table in defaults.items() if np.abs(table.values).max() > huge]
         self._reward = np.zeros(self.shape)
-        for factor in model.factors.rewards:
-            self._reward += spread(factor.default)
+        for number in sorted(defaults.keys() - apart):
+            self._reward += spread(defaults[number])
         self._gains: list[list[Floats]] = []
         for action in network.choices:
-            paid = [pair for pair in network.overrides_of(action).items() if pair[0] >= model.n_variables]
-            gains = [spread(network.tables[table]) - spread(network.tables[factor]) for factor, table in paid]
+            overrides = network.overrides_of(action)
+            swapped = [number for number in overrides if number in defaults and number not in apart]
+            gains = [spread(network.tables[overrides[number]]) - spread(defaults[number]) for number in swapped]
+            gains += [spread(network.tables[overrides.get(number, number)]) for number in apart]
             guards = [case.table for case in model.factors.preconditions if action in case.actions]
             self._gains.append(gains + [np.where(spread(guard), 0, -np.inf) for guard in guards])
         self._ended = None
@@ -110,30 +118,3 @@ def state_space(model: FactoredMDP, reachable: bool | None) -> StateSpace:
                 "; the reachable ones are too many as well",
             )
             raise MemoryLimitError(message) from None
-
-
-def greedy_backup(space: StateSpace, values: Floats) -> Floats:
-    """(T V)(x) = max_a Q(x, a)."""
-    best = np.full(space.shape, -np.inf)
-    for _, part, q in space.q_parts(values):
-        np.maximum(best[part], q, out=best[part])
-    return best.reshape(-1)
-
-
-def greedy_choices(space: StateSpace, values: Floats) -> tuple[Floats, Ints]:
-    """T V, and the first choice that attains it to within rounding."""
-    best, choices = np.full(space.shape, -np.inf), np.zeros(space.shape, dtype=np.int64)
-    rounding = 1e-12 * max(np.abs(values).max(), space.model.network.reward_scale)
-    for choice, part, q in space.q_parts(values):
-        choices[part][(q > best[part] + rounding) | ((q >= best[part] - rounding) & (choice < choices[part]))] = choice
-        np.maximum(best[part], q, out=best[part])
-    return best.reshape(-1), choices.reshape(-1)
-
-
-def policy_backup(space: StateSpace, values: Floats, chances: Ints | Floats) -> Floats:
-    """(T_π V)(x), for one choice in each state, shape (n,), or probabilities, shape (choices, n)."""
-    total, certain = np.zeros(space.shape), chances.ndim == 1
-    for choice, part, q in space.q_parts(values):
-        share = chances.reshape(space.shape)[part] == choice if certain else chances[choice].reshape(space.shape)[part]
-        total[part] += np.where(share > 0, q, 0) * share
-    return total.reshape(-1)

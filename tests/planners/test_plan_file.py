@@ -72,7 +72,7 @@ def with_header(**changes):
     ("spoil", "message"),
     [
         (lambda arrays: {"x": np.zeros(3)}, "not a factored-gym plan"),
-        (with_header(version=2), "newer than this release"),
+        (with_header(version=3), "newer than this release"),
         (with_header(conjunctions=[[], [[7, 0]]]), "damaged"),
         (lambda arrays: arrays | {"weights": arrays["weights"][1:]}, "one weight for each feature"),
         (lambda arrays: arrays | {"weights": arrays["weights"] * np.nan}, "finite weights"),

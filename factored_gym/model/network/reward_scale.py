@@ -8,6 +8,9 @@ import numpy as np
 from factored_gym.model.factors import Factor
 from factored_gym.support.arrays import Floats
 
+# Taking a cost for a penalty only makes tolerances finer, so the ratio is the least that people use to forbid a thing.
+_DWARFS = 1000
+
 
 def reward_range(rewards: Sequence[Factor], n_actions: int, *, may_end: bool) -> tuple[float, float]:
     """Bounds on the reward of one step. With `may_end` they include the 0 of a terminal state."""
@@ -24,17 +27,25 @@ def reward_range(rewards: Sequence[Factor], n_actions: int, *, may_end: bool) ->
 
 
 def reward_scale(rewards: Sequence[Factor], bounds: tuple[float, float]) -> float:
-    """The unit of default tolerances: the reward's range `bounds`, but not stretched by a few huge penalties."""
-    spreads = []
-    for factor in rewards:
-        gaps = _gaps(np.concatenate([table.values.ravel() for table in factor.tables]))
-        spreads += [median_low(gaps) * len(gaps)] if len(gaps) else []
+    """The unit of default tolerances: the reward's range `bounds`, but not stretched by huge penalties."""
+    terms = [np.unique(np.concatenate([table.values.ravel() for table in factor.tables])) for factor in rewards]
+    least_penalty = _least_penalty(np.concatenate([np.zeros(0), *terms]))
+    ordinary = [values[values > -least_penalty] for values in terms]
+    spreads = [median_low(gaps) * len(gaps) for gaps in map(_gaps, ordinary) if len(gaps)]
+    if spreads:
+        typical = 2 * len(spreads) * float(median_low(spreads))
+    else:  # as on a shortest path, where every step costs the same
+        typical = sum(float(np.abs(values).max(initial=0)) for values in ordinary) or np.inf
     low, high = bounds
-    typical = 2 * len(spreads) * float(median_low(spreads)) if spreads else np.inf
     return min(high - low, typical) or abs(high) or 1.0
 
 
+def _least_penalty(values: Floats) -> float:
+    """The first size that is large in itself and dwarfs all smaller ones; infinite if there is none."""
+    sizes = np.unique(np.abs(values[values != 0]))
+    return float(sizes[1:][sizes[1:] / _DWARFS >= np.maximum(sizes[:-1], 1)].min(initial=np.inf))
+
+
 def _gaps(values: Floats) -> Floats:
-    """The steps between neighbouring values, but for those that are only rounding."""
-    values = np.unique(values)
+    """The steps between sorted values, but for those that are only rounding."""
     return np.diff(values)[~np.isclose(values[1:], values[:-1], rtol=1e-12, atol=0)]

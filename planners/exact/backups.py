@@ -1,0 +1,142 @@
+"""The Bellman operators on a state space, from which every exact method is composed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from factored_gym.planners.exact.state_spaces import StateSpace
+from factored_gym.planners.plan import Run
+from factored_gym.planners.tabular_value import TabularValue
+from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks
+from factored_gym.support.memory import require_memory
+from factored_gym.support.progress import ProgressBar
+
+Chances = Ints | Floats
+"""A policy: one choice in each state, shape (n,), or each choice's probability, shape (choices, n)."""
+
+ROUNDING = 16 * float(np.finfo(float).eps)
+"""The noise of one backup, as a share of the value."""
+
+_TIE = 4 * ROUNDING  # two Q-values that were summed in different orders
+_DROWNS_REWARDS = 2.0**480  # a power of two, so that scaling by it is exact; and finite when it is applied twice
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How to solve: `Exact`'s arguments, with the tolerance filled in."""
+
+    by_policies: bool
+    tol: float
+    max_iterations: int | None
+    bar: ProgressBar
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Values, the choices that earn them, and what a reader of the plan should know besides."""
+
+    run: Run
+    choices: Ints
+    remark: str = ""
+    warning: str = ""
+
+
+def greedy_backup(space: StateSpace, values: Floats) -> Floats:
+    """(T V)(x) = max_a Q(x, a)."""
+    best = np.full(space.shape, -np.inf)
+    for _, part, q in space.q_parts(values):
+        np.maximum(best[part], q, out=best[part])
+    return best.reshape(-1)
+
+
+def greedy_choices(space: StateSpace, values: Floats) -> tuple[Floats, Ints]:
+    """T V, and the first choice that attains it to within the rounding of that state's own value."""
+    best, choices = np.full(space.shape, -np.inf), np.zeros(space.shape, dtype=np.int64)
+    with np.errstate(invalid="ignore"):  # an illegal choice may lead by NaN, which wins no comparison
+        for choice, part, q in space.q_parts(values):
+            lead, margin = q - best[part], _TIE * np.abs(q)
+            choices[part][(lead > margin) | ((lead + margin >= 0) & (choice < choices[part]))] = choice
+            np.maximum(best[part], q, out=best[part])
+    return best.reshape(-1), choices.reshape(-1)
+
+
+def policy_backup(space: StateSpace, values: Floats, chances: Chances) -> Floats:
+    """(T_π V)(x)."""
+    total, certain = np.zeros(space.shape), chances.ndim == 1
+    for choice, part, q in space.q_parts(values):
+        share = chances.reshape(space.shape)[part] == choice if certain else chances[choice].reshape(space.shape)[part]
+        total[part] += np.where(share > 0, q, 0) * share
+    return total.reshape(-1)
+
+
+def backup(space: StateSpace, values: Floats, chances: Chances | None) -> Floats:
+    """A policy's backup, or with None the greedy one."""
+    return greedy_backup(space, values) if chances is None else policy_backup(space, values, chances)
+
+
+class View:
+    """Another problem on the same states. A subclass changes `q_parts`."""
+
+    def __init__(self, space: StateSpace) -> None:
+        self.model, self.n, self.shape, self.listed = space.model, space.n, space.shape, space.listed
+        self.space = space
+
+    def states(self, block: slice) -> Ints:
+        return self.space.states(block)
+
+
+class Unpaid(View):
+    """Without the rewards, so that a backup is an expectation; or with another reward for each state in their place."""
+
+    def __init__(self, space: StateSpace, rewards: Floats | None = None) -> None:
+        super().__init__(space)
+        self._rewards = None if rewards is None else rewards.reshape(space.shape)
+
+    def q_parts(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
+        # Beside values this large the model's rewards vanish, where subtracting them would leave their rounding.
+        for choice, part, q in self.space.q_parts(values * _DROWNS_REWARDS):
+            expected = q / _DROWNS_REWARDS
+            yield choice, part, expected if self._rewards is None else expected + self._rewards[part]
+
+
+class Restricted(View):
+    """With only the choices that are `allowed`, shape (choices, n). A state that is left none is worth 0."""
+
+    def __init__(self, space: StateSpace, allowed: Bools) -> None:
+        super().__init__(space)
+        self._allowed = allowed.reshape(-1, *space.shape)
+        self._otherwise = np.where(allowed.any(axis=0), -np.inf, 0).reshape(space.shape)
+
+    def q_parts(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
+        for choice, part, q in self.space.q_parts(values):
+            yield choice, part, np.where(self._allowed[choice, ...][part], q, self._otherwise[part])
+
+
+def choices_that_reach(space: StateSpace, values: Floats, least: Floats) -> Bools:
+    """Shape (choices, n): whether each choice is legal, with a Q-value of at least `least`, shape (n,)."""
+    n_choices = len(space.model.network.choices)
+    require_memory(4 * n_choices * space.n, f"comparing {n_choices:,} actions in {space.n:,} states")
+    reaching = np.zeros((n_choices, *space.shape), dtype=bool)
+    for choice, part, q in space.q_parts(values):
+        reaching[choice, ...][part] = q >= least.reshape(space.shape)[part]
+    return reaching.reshape(n_choices, -1)
+
+
+def mean_at_start(space: StateSpace, values: Floats) -> float:
+    """The expectation of an array over the states under the start distribution. Terminal states count as 0."""
+    return TabularValue(space.model, space.listed, values, np.zeros(0, dtype=np.int64)).start_value()
+
+
+def final_states(space: StateSpace) -> Bools:
+    """Whether nothing follows each state."""
+    model = space.model
+    blocks = column_blocks(space.n, model.n_actions + model.n_variables)
+    return np.concatenate([model.network.is_final(space.states(block)) for block in blocks])
+
+
+def name_one(space: StateSpace, among: Bools) -> str:
+    """One of these states, by its values' names, for a message."""
+    place = int(among.argmax())
+    return str(space.model.decode(space.states(slice(place, place + 1))[:, 0]))
