@@ -1,13 +1,17 @@
-"""Seeded episodes for the rollout loop: on the network, in an env, or in a vector env."""
+"""Seeded episodes for the rollout loop, each with its actor: on the network, in an env, or in a vector env."""
 
 from collections.abc import Iterator
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
+from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
+from factored_gym.evaluation.infos import MaskReader, count_illegal
 from factored_gym.model import Env, FactoredMDP
-from factored_gym.simulation import Episodes, SimulatedEpisodes, Step
+from factored_gym.policies.actors import Caller, legal_actions
+from factored_gym.simulation import Actor, Episodes, FactoredVectorEnv, SimulatedEpisodes, Step
 from factored_gym.support.arrays import Floats, Ints, column_blocks
 from factored_gym.support.memory import require_memory
 
@@ -16,58 +20,116 @@ _BUFFERED_UNIFORMS = 1 << 22
 # Table cells looked up in one step of a batch: few enough to stay in the processor's cache.
 _CELLS_OF_A_BATCH = 1 << 17
 
-Batches = Iterator[tuple[slice, Episodes]]
-"""Batches of started episodes, each with its place among the seeds."""
+Batches = Iterator[tuple[slice, Episodes, Actor]]
+"""Batches of started episodes, each with its place among the seeds and an actor whose memory is fresh."""
 
 
-def on_network(model: FactoredMDP, seeds: Ints, max_steps: int) -> Batches:
+def on_network(call: Caller, model: FactoredMDP, seeds: Ints, max_steps: int) -> Batches:
     """Each episode draws the very numbers that `FactoredEnv.reset(seed=its seed)` would."""
     network = model.network
     require_memory(32 * 48 * network.n_factors, "a batch of episodes")
     for block in column_blocks(len(seeds), max(network.n_factors, 64), _CELLS_OF_A_BATCH):
         streams = _Streams(seeds[block], network.n_draws, max_steps + 1)
         starts = network.start(streams.draw(np.arange(block.stop - block.start)))
-        yield block, SimulatedEpisodes(network, starts, streams.draw, as_env=True)
+        episodes = SimulatedEpisodes(network, starts, streams.draw, as_env=True)
+        yield block, episodes, network_actor(call, model, episodes)
 
 
-def one_by_one(env: Env, seeds: Ints) -> Batches:
-    """Batches of one episode, whose actor gets a single observation."""
+def network_actor(call: Caller, model: FactoredMDP, episodes: SimulatedEpisodes) -> Actor:
+    """For a policy that takes batches, in episodes that are dropped as they end."""
+    memory: Any = None
+    shown, shown_numbers = episodes.observations, episodes.numbers
+
+    def act(observations: Ints, t: int) -> Any:
+        nonlocal memory, shown, shown_numbers
+        running = None
+        if memory is None or len(observations) == len(shown):
+            shown, shown_numbers = observations, episodes.numbers
+        else:  # only the policy knows its memory's layout, so ended episodes keep their rows and last observations
+            running = np.searchsorted(shown_numbers, episodes.numbers)
+            shown = shown.copy()
+            shown[running] = observations
+        masks = legal_actions(model, shown) if call.wants_masks else None
+        actions, memory = call(shown, t, masks, memory, len(shown))
+        return actions if running is None else np.asarray(actions)[running]
+
+    return act
+
+
+def one_by_one(call: Caller, env: Env, seeds: Ints) -> Batches:
+    """Batches of one episode, whose policy gets a single observation."""
+    masks = MaskReader(env) if call.wants_masks else None
     for number, seed in enumerate(seeds):
-        yield slice(number, number + 1), _EnvEpisode(env, int(seed))
+        episode = _EnvEpisode(call, env, masks, int(seed))
+        yield slice(number, number + 1), episode, episode.act
 
 
-def in_waves(envs: VectorEnv[Any, Any, Any], seeds: Ints) -> Batches:
+def in_waves(call: Caller, envs: VectorEnv[Any, Any, Any], seeds: Ints) -> Batches:
     """Only each copy's first episode counts, so neither short episodes nor autoresets weigh in."""
+    masks = MaskReader(envs) if call.wants_masks else None
     for first in range(0, len(seeds), envs.num_envs):
         block = slice(first, min(first + envs.num_envs, len(seeds)))
-        yield block, _Wave(envs, seeds.take(first + np.arange(envs.num_envs), mode="wrap"), block.stop - first)
+        wave = _Wave(call, envs, masks, seeds.take(first + np.arange(envs.num_envs), mode="wrap"), block.stop - first)
+        yield block, wave, wave.act
 
 
 class _EnvEpisode:
-    def __init__(self, env: Env, seed: int) -> None:
-        self._env, self.is_over = env, False
-        self.observations, _ = env.reset(seed=seed)
+    def __init__(self, call: Caller, env: Env, masks: MaskReader | None, seed: int) -> None:
+        self._call, self._env, self._masks = call, env, masks
+        self._memory: Any = None
+        self.is_over = False
+        self.observations, self._info = env.reset(seed=seed)
+
+    def act(self, observation: Any, t: int) -> Any:
+        masks = self._masks.read(self._info) if self._masks else None
+        action, self._memory = self._call(observation, t, masks, self._memory)
+        return action
 
     def advance(self, actions: Any, t: int) -> Step:
-        self.observations, reward, terminated, truncated, info = self._env.step(actions)
+        self.observations, reward, terminated, truncated, self._info = self._env.step(actions)
         self.is_over = terminated or truncated
-        return Step(t, 0, float(reward), bool(info.get("illegal_action")))
+        return Step(t, 0, float(reward), bool(self._info.get("illegal_action")))
 
 
 class _Wave:
-    def __init__(self, envs: VectorEnv[Any, Any, Any], seeds: Ints, n_counted: int) -> None:
-        self._envs, self._running, self.is_over = envs, np.arange(envs.num_envs) < n_counted, False
-        self._resets_itself = getattr(envs.metadata.get("autoreset_mode"), "name", "") != "DISABLED"
-        self.observations, _ = envs.reset(seed=seeds.tolist())
+    def __init__(
+        self, call: Caller, envs: VectorEnv[Any, Any, Any], masks: MaskReader | None, seeds: Ints, n_counted: int
+    ) -> None:
+        self._call, self._envs, self._masks = call, envs, masks
+        self._memory: Any = None if call.batched else [None] * envs.num_envs
+        self._running = np.arange(envs.num_envs) < n_counted
+        self.is_over = False
+        # In some releases of Gymnasium, vector envs of one class share their metadata: the attribute is safer.
+        mode = getattr(envs.unwrapped, "autoreset_mode", envs.metadata.get("autoreset_mode"))
+        self._resets_itself = getattr(mode, "name", "") != "DISABLED"
+        takes_a_list = isinstance(envs.unwrapped, SyncVectorEnv | AsyncVectorEnv | FactoredVectorEnv)
+        seed: Any = seeds.tolist() if takes_a_list else int(seeds[0])
+        self.observations, info = envs.reset(seed=seed)
+        self._infos = [info]
+
+    def act(self, observations: Any, t: int) -> Any:
+        envs = self._envs
+        masks = self._masks.read(*self._infos) if self._masks else None
+        if self._call.batched:
+            actions, self._memory = self._call(observations, t, masks, self._memory, envs.num_envs)
+            return actions if isinstance(actions, dict | tuple) else np.atleast_1d(actions)
+        space = envs.single_action_space
+        actions = self._call.row_by_row(iterate(envs.observation_space, observations), t, masks, self._memory)
+        if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
+            empty: Any = create_empty_array(space, envs.num_envs)
+            return concatenate(space, actions, empty)
+        return np.array(actions)
 
     def advance(self, actions: Any, t: int) -> Step:
-        self.observations, rewards, terminated, truncated, info = self._envs.step(np.atleast_1d(actions))
-        counted, ended = np.flatnonzero(self._running), terminated | truncated
-        n_illegal = int(np.count_nonzero(info.get("illegal_action", False) & self._running))
+        self.observations, rewards, terminated, truncated, info = self._envs.step(actions)
+        self._infos = [info]
+        counted, ended = np.flatnonzero(self._running), np.asarray(terminated) | np.asarray(truncated)
+        n_illegal = count_illegal(info, self._running)
         self._running &= ~ended
         self.is_over = not self._running.any()
         if ended.any() and not self.is_over and not self._resets_itself:
-            self.observations, _ = self._envs.reset(options={"reset_mask": ended})
+            self.observations, info = self._envs.reset(options={"reset_mask": ended})
+            self._infos.append(info)
         return Step(t, counted, np.asarray(rewards)[counted], n_illegal)
 
 

@@ -11,7 +11,18 @@ from factored_gym.support.checks import check_number
 
 @dataclass(frozen=True)
 class Estimate:
-    """The mean of `n` independent numbers, and its standard error (NaN for a single number)."""
+    """The mean of independent numbers, with its uncertainty. It prints as "mean ± standard error".
+
+    Attributes:
+        mean: The sample's mean.
+        stderr: The standard error of that mean; NaN for a single number.
+        n: The size of the sample.
+
+    Example:
+        >>> estimate = fg.Estimate.of([1.0, 2.0, 3.0, 4.0])
+        >>> estimate.mean, np.round(estimate.interval(), 2).tolist()
+        (2.5, [0.45, 4.55])
+    """
 
     mean: float
     stderr: float
@@ -19,16 +30,44 @@ class Estimate:
 
     @classmethod
     def of(cls, sample: Floats | list[float]) -> "Estimate":
+        """Summarise a sample.
+
+        Args:
+            sample: Independent numbers from one distribution.
+
+        Returns:
+            Their mean and its standard error.
+        """
         n = len(sample)
         return cls(float(np.mean(sample)), float(np.std(sample, ddof=1)) / n**0.5 if n > 1 else math.nan, n)
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """Student's two-sided confidence interval for the mean."""
+        """Student's two-sided confidence interval for the mean. A small, skewed sample covers less than it says.
+
+        Args:
+            confidence: Between 0 and 1.
+
+        Returns:
+            The lower and the upper limit; NaN for a single number.
+
+        Raises:
+            InputError: If the confidence is out of range.
+        """
         margin = self._margin((1 + check_number("confidence", confidence, 0, 1, exclusive=True)) / 2)
         return self.mean - margin, self.mean + margin
 
     def lower_limit(self, confidence: float = 0.95) -> float:
-        """Student's one-sided lower confidence limit for the mean."""
+        """Student's one-sided lower confidence limit for the mean.
+
+        Args:
+            confidence: Between 0 and 1.
+
+        Returns:
+            The limit; NaN for a single number.
+
+        Raises:
+            InputError: If the confidence is out of range.
+        """
         return self.mean - self._margin(check_number("confidence", confidence, 0, 1, exclusive=True))
 
     def _margin(self, quantile: float) -> float:

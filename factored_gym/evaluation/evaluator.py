@@ -1,71 +1,26 @@
 """Monte Carlo evaluation of a policy on an environment."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
 
 import gymnasium as gym
 import numpy as np
 
+from factored_gym.evaluation.compatibility import check_policy_fits, naming_wrappers
+from factored_gym.evaluation.endings import SUSPICIOUS_LENGTH, check_can_end, endless
 from factored_gym.evaluation.episodes import Batches, in_waves, on_network, one_by_one
-from factored_gym.evaluation.estimates import Estimate
-from factored_gym.importers.transition_table import from_gymnasium
-from factored_gym.model import AnyEnv, FactoredMDP, ModelSource, find_model
+from factored_gym.evaluation.objective import Objective, choose_objective
+from factored_gym.evaluation.results import Evaluation
+from factored_gym.evaluation.seeding import seeded
+from factored_gym.model import AnyEnv, FactoredMDP, ModelSource, model_of
+from factored_gym.model.lookup import models_of_copies
 from factored_gym.policies import Policy, PolicyLike, actors
-from factored_gym.simulation import Actor, FactoredEnv, effective_horizon, plain_model, rollout, time_limit
-from factored_gym.simulation.rollout import LONGEST_UNDISCOUNTED
-from factored_gym.simulation.vector_env import FactoredVectorEnv
-from factored_gym.support.arrays import Floats, Ints, frozen
-from factored_gym.support.checks import check_integer, check_number, check_seed
+from factored_gym.simulation import FactoredEnv, FactoredVectorEnv, SimulatedEpisodes, Step, plain_model, rollout
+from factored_gym.simulation.wrappers import time_limits
+from factored_gym.support.arrays import Ints, frozen
+from factored_gym.support.checks import check_integer, check_seed
 from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
 from factored_gym.support.progress import progress_bar
-
-
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """The outcome of `evaluate`. The arrays have one entry for each episode.
-
-    `mean`, `stderr` and `confidence_interval` describe the discounted `returns`.
-    """
-
-    returns: Floats
-    undiscounted_returns: Floats
-    lengths: Ints
-    discount: float
-    max_steps: int
-    illegal_actions: int
-
-    @property
-    def episodes(self) -> int:
-        return len(self.returns)
-
-    @property
-    def discounted(self) -> Estimate:
-        return Estimate.of(self.returns)
-
-    @property
-    def undiscounted(self) -> Estimate:
-        return Estimate.of(self.undiscounted_returns)
-
-    @property
-    def mean(self) -> float:
-        return self.discounted.mean
-
-    @property
-    def stderr(self) -> float:
-        return self.discounted.stderr
-
-    @property
-    def confidence_interval(self) -> tuple[float, float]:
-        """At 95%. For another level: `discounted.interval(0.99)`."""
-        return self.discounted.interval()
-
-    def __repr__(self) -> str:
-        illegal = f", {self.illegal_actions:,} illegal actions replaced" if self.illegal_actions else ""
-        return (
-            f"Evaluation(return {self.discounted} at discount {self.discount:g}, "
-            f"undiscounted {self.undiscounted}, {self.episodes:,} episodes{illegal})"
-        )
 
 
 def evaluate(
@@ -76,88 +31,110 @@ def evaluate(
     *,
     discount: float | None = None,
     max_steps: int | None = None,
+    warm_up: int | None = None,
     deterministic: bool = True,
     check_model: bool = True,
     progress: bool = True,
 ) -> Evaluation:
-    """Play whole episodes, and report their returns.
+    """Play whole episodes, and report their returns; for a model with `criterion="average"`, their reward per step.
 
     Episode k is seeded by `seed` and k alone, so different policies meet the same random numbers.
     Episodes run in batches if the policy takes batches (ours, Stable-Baselines3's, or any with
     `batched = True`) and no wrapper could tell the difference. A deterministic policy's returns are the
-    same either way. (Only inside a wrapped `FactoredVectorEnv` do episodes share one stream of numbers.)
+    same either way. (Only in a vector env with one generator, such as a wrapped `FactoredVectorEnv`, do episodes
+    share a stream of numbers.)
 
     Args:
-        policy: A callable, an object with `predict`, or a plan. It gets the step as `t` if it declares it.
-        env: An env with any wrappers, a vector env, or a model.
+        policy: A callable, an object with `predict`, or a plan. It gets the step `t` and `action_masks` if it
+            declares them. A `predict` likewise gets `episode_start`, and its episode's last memory as `state`.
+        env: An env with any wrappers, a vector env, or a model. Episode k runs in copy k mod `num_envs`.
         episodes: How many to play.
-        seed: None draws a fresh one.
-        discount: By default the env's model's, else the policy's model's, else 1.
-        max_steps: Cut episodes here. By default they end at the env's time limit or the horizon; with
-            neither, once the discount has fallen to one millionth.
+        seed: Also seeds a `RandomPolicy`, and Stable-Baselines3's sampling. None draws a fresh one.
+        discount: By default the env's model's, else the policy's model's, else 1. Below 1, it asks for the
+            discounted return of an average-reward model too.
+        max_steps: Cut episodes here. By default they end at the env's time limit or the horizon. With neither, they
+            end once the discount has fallen to one millionth; at discount 1, in a terminal state; and for the
+            average criterion after 1,000 steps, or five times `warm_up` if that is more.
+        warm_up: For the average criterion: how many of an episode's steps pass before rewards count. By default a
+            fifth. The interval does not include the bias of a warm-up that is too short.
         deterministic: Passed to `predict`.
         check_model: Refuse a plan that was made for a model with other tables.
         progress: Show a bar, if stderr is a terminal.
+
+    Returns:
+        Each episode's return and length, and the mean with its uncertainty.
+
+    Raises:
+        InputError: If an argument is out of range; the policy was made for another model or other observations; a
+            vector env's copies differ in their discount; or an episode at discount 1 does not end.
+
+    Example:
+        >>> env = gym.make("factored_gym/SysAdminRing-v0", n_machines=4)
+        >>> result = fg.evaluate(fg.heuristic_policy(env), env, episodes=200)
+        >>> result.episodes, result.mean > fg.evaluate(fg.RandomPolicy(env), env, episodes=200).mean
+        (200, True)
     """
     episodes, seed = check_integer("episodes", episodes), check_seed(seed)
     require_memory(48 * episodes, f"{episodes:,} episodes")
-    policy, env = actors.policy_of(policy), FactoredEnv(env) if isinstance(env, FactoredMDP) else env
+    policy = actors.policy_of(policy)
+    env = FactoredEnv(env) if isinstance(env, FactoredMDP) else env
     if not isinstance(env, gym.Env | gym.vector.VectorEnv):
         raise InputError(f"evaluate(policy, env) needs a Gymnasium env or a model as env, got {env!r}")
-    model = find_model(env)
-    actors.check_same_model(policy, model, tables=check_model)
-    if model is None and isinstance(policy, Policy):
-        model = policy.model
-        _check_foreign_env(model, env, check_model)
-    if discount is None:
-        discount = 1.0 if model is None else model.discount
-    discount = check_number("discount", discount, 0, 1)
+    models = models_of_copies(env)
+    if isinstance(policy, Policy):
+        check_policy_fits(policy, env, models, check_model)
+        models = [model or policy.model for model in models]
+    objective = choose_objective(models, time_limits(env), discount, max_steps, warm_up)
 
-    limit = None if max_steps is None else check_integer("max_steps", max_steps)
-    limit = min(filter(None, [limit, time_limit(env), model.horizon if model else None]), default=None)
     episode_seeds, policy_seed = np.random.SeedSequence(seed).spawn(2)
-    if hasattr(policy, "reseed"):
-        policy.reseed(int(policy_seed.generate_state(1)[0]))
     seeds = (episode_seeds.generate_state(episodes, np.uint64) >> np.uint64(1)).astype(np.int64)
+    with seeded(policy, int(policy_seed.generate_state(1)[0]), deterministic):
+        return _add_up(_play(policy, env, seeds, objective, deterministic, progress), episodes, objective)
 
-    n_steps, (returns, totals) = limit or effective_horizon(discount), np.zeros((2, episodes))
-    lengths, n_illegal = np.zeros(episodes, dtype=np.int64), 0
-    batches, act = _batches_and_actor(policy, env, seeds, n_steps, deterministic)
-    with progress_bar("evaluating", episodes, "episode", progress) as bar:
-        for block, batch in batches:
-            for step in rollout(batch, act, n_steps):
-                numbers = block.start + step.episodes
-                returns[numbers] += discount**step.t * step.rewards
-                totals[numbers] += step.rewards
-                lengths[numbers] += 1
-                n_illegal += step.illegal_actions
+
+def _play(
+    policy: PolicyLike, env: AnyEnv, seeds: Ints, objective: Objective, deterministic: bool, progress: bool
+) -> Iterator[tuple[int, Step]]:
+    """Every step, after the number of its batch's first episode."""
+    call = actors.Caller(policy, deterministic)
+    with progress_bar("evaluating", len(seeds), "episode", progress) as bar:
+        for block, batch, act in _batches(call, env, seeds, objective.max_steps):
+            actor = naming_wrappers(act, policy.model, env) if isinstance(policy, Policy) else act
+            for step in rollout(batch, actor, objective.max_steps):
+                yield block.start, step
+                is_suspicious = objective.must_end and step.t + 1 == SUSPICIOUS_LENGTH and not batch.is_over
+                if is_suspicious and isinstance(batch, SimulatedEpisodes):
+                    check_can_end(call, model_of(env), batch.observations[0])
+            if objective.must_end and not batch.is_over:
+                raise endless(f"an episode did not end within {objective.max_steps:,} steps")
             bar.update(block.stop - block.start)
-    if limit is None and discount == 1 and lengths.max() >= LONGEST_UNDISCOUNTED:
-        raise InputError(f"an episode did not end within {LONGEST_UNDISCOUNTED:,} steps; pass max_steps")
-    return Evaluation(frozen(returns), frozen(totals), frozen(lengths), discount, n_steps, n_illegal)
 
 
-def _batches_and_actor(
-    policy: PolicyLike, env: AnyEnv, seeds: Ints, max_steps: int, deterministic: bool
-) -> tuple[Batches, Actor]:
+def _batches(call: actors.Caller, env: AnyEnv, seeds: Ints, max_steps: int) -> Batches:
     """The fastest way to play that neither the policy nor a wrapper could notice."""
     plain = plain_model(env)
-    if plain is not None and actors.takes_batches(policy):
-        return on_network(plain, seeds, max_steps), actors.as_actor(policy, deterministic)
+    if plain is not None and call.batched:
+        return on_network(call, plain, seeds, max_steps)
     if plain is not None and isinstance(env, FactoredVectorEnv):
         env = FactoredEnv(plain)
-    if isinstance(env, gym.vector.VectorEnv):
-        return in_waves(env, seeds), actors.batch_actor(policy, deterministic)
-    return one_by_one(env, seeds), actors.as_actor(policy, deterministic)
+    return in_waves(call, env, seeds) if isinstance(env, gym.vector.VectorEnv) else one_by_one(call, env, seeds)
 
 
-def _check_foreign_env(model: FactoredMDP, env: Any, tables: bool) -> None:
-    """An env without a model is held to its actions, and to its transition table if the model came from one."""
-    actions = env.single_action_space if isinstance(env, gym.vector.VectorEnv) else env.action_space
-    if isinstance(actions, gym.spaces.Discrete) and actions.n != model.n_actions:
-        raise InputError(f"the policy was made for another model: {model}, but the env's actions are {actions}")
-    if not (model.metadata.get("scalar_observations") and hasattr(env.unwrapped, "P")):
-        return
-    if len(env.unwrapped.P) + 1 != model.n_states or (tables and not model.metadata.get("estimated")):
-        actual = from_gymnasium(env, model.discount, model.horizon, start=0)
-        actors.check_same_model(Policy(model), actual, tables=tables)
+def _add_up(steps: Iterator[tuple[int, Step]], episodes: int, objective: Objective) -> Evaluation:
+    returns, totals = np.zeros((2, episodes))
+    lengths = np.zeros(episodes, dtype=np.int64)
+    discount, warm_up = objective.discount, objective.warm_up
+    n_illegal = 0
+    for first, step in steps:
+        numbers = first + step.episodes
+        if step.t >= warm_up:
+            returns[numbers] += discount**step.t * step.rewards
+        totals[numbers] += step.rewards
+        lengths[numbers] += 1
+        n_illegal += step.illegal_actions
+    if objective.criterion == "average":
+        if lengths.min() <= warm_up:
+            raise InputError(f"the env ended an episode after {lengths.min():,} steps, within warm_up={warm_up:,}")
+        returns /= lengths - warm_up
+    arrays = frozen(returns), frozen(totals), frozen(lengths)
+    return Evaluation(*arrays, discount, objective.max_steps, n_illegal, objective.criterion, warm_up)

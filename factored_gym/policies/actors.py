@@ -1,7 +1,7 @@
 """Gives every kind of policy one calling convention."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ from factored_gym.model import FactoredMDP
 from factored_gym.policies.baselines import RandomPolicy, RulePolicy
 from factored_gym.policies.policy import Policy
 from factored_gym.simulation import Actor
+from factored_gym.support.arrays import Bools, Ints
 from factored_gym.support.errors import InputError
 
 
@@ -38,38 +39,100 @@ def policy_of(candidate: PolicyLike) -> Any:
     return policy if isinstance(policy, Policy) else candidate
 
 
-def takes_batches(policy: PolicyLike) -> bool:
-    """Whether interleaving episodes is known to be safe: a plain function may keep state."""
-    return bool(getattr(policy, "batched", is_from_baselines(policy) and "Recurrent" not in type(policy).__name__))
-
-
 def is_from_baselines(policy: object) -> bool:
     """Whether it is a model or a network of Stable-Baselines3."""
     return any(kind.__module__.startswith("stable_baselines3.") for kind in type(policy).__mro__)
 
 
-def as_actor(policy: PolicyLike, deterministic: bool = True) -> Actor:
-    """Passes the step as `t`, and `predict`'s keywords, only to a policy that declares them."""
-    if isinstance(policy, Policy):
-        return policy
-    if callable(predict := getattr(policy, "predict", None)):
-        return _predictor(predict, deterministic)
-    if callable(policy) and getattr(policy, "__name__", None) == "predict":
-        return _predictor(policy, deterministic)
-    if not callable(policy):
-        hint = "; call its .plan(env) first" if hasattr(policy, "plan") else ""
-        raise InputError(f"a policy must be callable or have a predict method, got {policy!r}{hint}")
-    if "t" in _parameters(policy):
-        return lambda observation, step: policy(observation, t=step)
-    return lambda observation, step: policy(observation)
+def takes_batches(policy: PolicyLike, deterministic: bool = True) -> bool:
+    """Whether interleaving episodes is known to be safe: a plain function may keep state."""
+    # DQN tosses one coin for a whole batch when it explores, which would tie the episodes together.
+    shares_a_coin = not deterministic and hasattr(policy, "exploration_rate")
+    return bool(getattr(policy, "batched", is_from_baselines(policy) and not shares_a_coin))
 
 
-def batch_actor(policy: PolicyLike, deterministic: bool = True) -> Actor:
-    """An actor for batches, which calls the policy row by row if it has to."""
-    act = as_actor(policy, deterministic)
-    if takes_batches(policy):
-        return act
-    return lambda observations, step: np.array([act(row, step) for row in observations])
+class Caller:
+    """Calls a policy with the keywords that it declares. It keeps no memory itself.
+
+    Attributes:
+        wants_masks: Whether the policy declares `action_masks`.
+        batched: Whether it may be given many observations at once.
+    """
+
+    def __init__(self, policy: Any, deterministic: bool = True) -> None:
+        has_predict = not isinstance(policy, Policy) and callable(getattr(policy, "predict", None))
+        self._function = policy.predict if has_predict else policy
+        if not callable(self._function):
+            hint = "; call its .plan(env) first" if hasattr(policy, "plan") else ""
+            raise InputError(f"a policy must be callable or have a predict method, got {policy!r}{hint}")
+        self._is_predict = has_predict or getattr(policy, "__name__", None) == "predict"
+        parameters = _parameters(self._function)
+        self._declared = set(parameters)
+        if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+            self._declared.add("deterministic")
+        if not self._is_predict:
+            self._declared &= {"t", "action_masks"}
+            default = parameters["action_masks"].default if "action_masks" in parameters else None
+            if default is not None and default is not inspect.Parameter.empty:  # the function has masks of its own
+                self._declared.remove("action_masks")
+        self._deterministic = deterministic
+        self._is_ours = isinstance(policy, Policy)
+        self.wants_masks = "action_masks" in self._declared
+        self.batched = takes_batches(policy, deterministic)
+
+    def __call__(self, observation: Any, step: int, masks: Any = None, memory: Any = None, n: int = 1) -> Any:
+        """The action and the next memory, for one observation or for a batch of n."""
+        if self._is_ours and not self.wants_masks:
+            return self._function(observation, step), None
+        offered = {"t": step, "action_masks": masks, "deterministic": self._deterministic, "state": memory}
+        keywords = {key: value for key, value in offered.items() if key in self._declared}
+        if "episode_start" in self._declared:
+            keywords["episode_start"] = np.full(n, step == 0)
+        result = self._function(observation, **keywords)
+        if not self._is_predict:
+            return result, None
+        action, memory = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
+        action = action.item() if isinstance(action, np.ndarray) and action.ndim == 0 else action
+        return action, memory if "state" in self._declared else None
+
+    def row_by_row(self, rows: Iterable[Any], step: int, masks: Bools | None, memories: list[Any]) -> list[Any]:
+        """An action for each row. Each has its own entry in `memories`, which is updated."""
+        actions = []
+        for number, row in enumerate(rows):
+            action, memories[number] = self(row, step, None if masks is None else masks[number], memories[number])
+            actions.append(action)
+        return actions
+
+
+def legal_actions(model: FactoredMDP, observations: Ints) -> Bools:
+    """The masks of a batch of observations, shape (n, actions)."""
+    return np.ascontiguousarray(model.network.legal(observations.T).T)
+
+
+def batch_actor(policy: PolicyLike, deterministic: bool = True, *, model: FactoredMDP | None = None) -> Actor:
+    """An actor for batches of unrelated states, which calls the policy row by row if it has to.
+
+    A policy that declares `action_masks` gets those of `model`. One with a memory is refused: a state alone does not
+    tell what it would do.
+    """
+    call = Caller(policy, deterministic)
+
+    def act(observations: Ints, step: int) -> Any:
+        masks = legal_actions(model, observations) if call.wants_masks and model is not None else None
+        if call.batched:
+            actions, memory = call(observations, step, masks, None, len(observations))
+            memories = [memory]
+        else:
+            memories = [None] * len(observations)
+            actions = np.array(call.row_by_row(observations, step, masks, memories))
+        if any(memory is not None for memory in memories):
+            raise InputError(
+                "the policy's predict returns a memory, so its action depends on more than the state and it has no "
+                "value in a state; estimate its return with fg.evaluate"
+            )
+        return actions
+
+    return act
 
 
 def check_same_model(policy: PolicyLike, model: FactoredMDP | None, *, tables: bool = True) -> None:
@@ -80,35 +143,17 @@ def check_same_model(policy: PolicyLike, model: FactoredMDP | None, *, tables: b
     if (made_for.sizes, made_for.n_actions) != (model.sizes, model.n_actions):
         raise InputError(f"the policy was made for another model: {made_for}, but the env has {model}")
     fits_any = isinstance(policy, RandomPolicy | RulePolicy) or made_for.metadata.get("estimated")
-    if tables and not fits_any and made_for.fingerprint != model.fingerprint:
-        parts = [
-            name
-            for name in ("variables", "actions", "discount", "horizon")
-            if getattr(made_for, name) != getattr(model, name)
-        ]
+    if tables and not fits_any and (made_for.fingerprint, made_for.criterion) != (model.fingerprint, model.criterion):
+        names = ("variables", "actions", "criterion", "discount", "horizon")
+        parts = [name for name in names if getattr(made_for, name) != getattr(model, name)]
         raise InputError(
             f"the policy was made for another model: {made_for} and the env's {model} differ in their "
             f"{' and '.join(parts) or 'tables'}. To try it there on purpose, evaluate with check_model=False"
         )
 
 
-def _predictor(predict: Callable[..., Any], deterministic: bool) -> Actor:
-    declared, memory = _parameters(predict), None
-
-    def act(observation: Any, step: int) -> Any:
-        nonlocal memory
-        offered = {"deterministic": deterministic, "t": step, "state": memory if step else None}
-        result = predict(observation, **{key: value for key, value in offered.items() if key in declared})
-        action, memory = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
-        return action.item() if isinstance(action, np.ndarray) and action.ndim == 0 else action
-
-    return act
-
-
-def _parameters(function: Callable[..., Any]) -> set[str]:
+def _parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     try:
-        parameters = inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        return set()
-    open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    return set(parameters) | ({"deterministic"} if open_ended else set())
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return {}

@@ -7,6 +7,7 @@ import numpy as np
 
 from factored_gym.policies import actors
 from factored_gym.policies.policy import Policy
+from factored_gym.support.arrays import Ints
 from factored_gym.support.checks import listing
 from factored_gym.support.errors import InputError, MissingExtraError
 from factored_gym.support.extras import import_extra
@@ -20,7 +21,17 @@ except MissingExtraError:  # the class must still exist, for help() and `import 
 class RDDLAgent(BaseAgent):
     """A pyRDDLGym agent that follows a plan (or any of our policies) for a model from `from_rddl`.
 
-    It counts the steps of the episode, so call `reset()` before each one, as `evaluate` does.
+    It counts the steps of the episode, so call `reset()` before each one, as pyRDDLGym's `agent.evaluate` does.
+
+    Args:
+        plan: A plan, or an `fg.Policy`.
+
+    Attributes:
+        policy: The policy that it follows.
+
+    Raises:
+        InputError: If the plan's model did not come from `from_rddl`.
+        MissingExtraError: Without the extra "rddl".
     """
 
     def __init__(self, plan: actors.PolicyLike) -> None:
@@ -33,16 +44,37 @@ class RDDLAgent(BaseAgent):
         self._step = 0
 
     def reset(self) -> None:
+        """Begin an episode: the next action is that of step 0."""
         self._step = 0
 
     def sample_action(self, state: Mapping[str, Any]) -> dict[str, Any]:
-        """pyRDDLGym's state dictionary -> the action fluents that differ from their defaults."""
+        """Choose the action of this step, and count the step.
+
+        Args:
+            state: pyRDDLGym's state dictionary.
+
+        Returns:
+            The action fluents that differ from their defaults.
+
+        Raises:
+            InputError: If the state is of another instance, or the horizon has passed without a `reset()`.
+        """
         action = self.policy(self.observation(state), t=self._step)
         self._step += 1
         return self.action_fluents(action)
 
-    def observation(self, state: Mapping[str, Any]) -> Any:
-        """pyRDDLGym's state dictionary as an observation of the model."""
+    def observation(self, state: Mapping[str, Any]) -> Ints:
+        """Translate a state for the model.
+
+        Args:
+            state: pyRDDLGym's state dictionary.
+
+        Returns:
+            The model's observation, shape (variables,).
+
+        Raises:
+            InputError: If the state is of another instance.
+        """
         if strangers := sorted(set(self._fluents) ^ set(state)):
             raise InputError(
                 f"the plan was made for another RDDL instance (or the env is vectorized): "
@@ -54,5 +86,12 @@ class RDDLAgent(BaseAgent):
         )
 
     def action_fluents(self, action: int) -> dict[str, Any]:
-        """One of the model's actions, as pyRDDLGym's `step` takes it."""
+        """Translate an action for pyRDDLGym's `step`.
+
+        Args:
+            action: A position in the model's actions.
+
+        Returns:
+            The action fluents that differ from their defaults.
+        """
         return dict(self._actions[action])

@@ -1,9 +1,14 @@
 """What the wrappers around an env do to it."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import gymnasium as gym
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorObservationWrapper, VectorWrapper
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from factored_gym.model import FactoredMDP
+from factored_gym.model import AnyEnv, FactoredMDP
+from factored_gym.model.lookup import attribute_of_copies
 from factored_gym.simulation.env import FactoredEnv
 from factored_gym.simulation.vector_env import FactoredVectorEnv
 
@@ -11,20 +16,55 @@ PLAIN_WRAPPERS = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
 """Those that `gym.make` adds. They change no observation, action or reward."""
 
 
+def layers(env: object) -> Iterator[Any]:
+    """The wrappers from the outermost in, and then the env or vector env that they wrap."""
+    while isinstance(env, gym.Wrapper | VectorWrapper):
+        yield env
+        env = env.env
+    yield env
+
+
+def time_limits(env: object) -> list[int | None]:
+    """The time limit of each copy that Gymnasium steps by itself, or else the one limit; None where there is none."""
+    *wrappers, core = layers(env)
+    if isinstance(core, SyncVectorEnv):
+        return [time_limit(copy) for copy in core.envs]
+    # Gymnasium shows a TimeLimit's steps in public only for an env with a spec.
+    if isinstance(core, AsyncVectorEnv):
+        return attribute_of_copies(core, "_max_episode_steps")
+    if isinstance(core, VectorEnv):
+        return [getattr(core, "max_episode_steps", None)]
+    limits = [layer._max_episode_steps for layer in wrappers if isinstance(layer, TimeLimit)]  # noqa: SLF001
+    return [min(limits, default=None)]
+
+
 def time_limit(env: object) -> int | None:
-    """The tightest limit that the env or one of its wrappers declares."""
-    limits = []
-    while env is not None:
-        if isinstance(env, TimeLimit):
-            limits.append(env._max_episode_steps)  # noqa: SLF001  (Gymnasium shows it only for an env with a spec)
-        elif isinstance(env, FactoredVectorEnv):
-            limits.append(env.max_episode_steps or 0)
-        elif isinstance(env, gym.vector.SyncVectorEnv):
-            limits.append(time_limit(env.envs[0]) or 0)
-        elif isinstance(env, gym.vector.AsyncVectorEnv):
-            limits.append(getattr(env.get_attr("spec")[0], "max_episode_steps", 0) or 0)
-        env = env.env if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper) else None
-    return min(filter(None, limits), default=None)
+    """The most steps that the env's wrappers allow an episode, in any copy; None if some episode has no limit."""
+    limits = time_limits(env)
+    return max(filter(None, limits)) if all(limits) else None
+
+
+def single_spaces(env: AnyEnv) -> tuple[gym.Space[Any], gym.Space[Any]]:
+    """The observation space and the action space of one copy."""
+    if isinstance(env, VectorEnv):
+        return env.single_observation_space, env.single_action_space
+    return env.observation_space, env.action_space
+
+
+def observation_wrappers(env: AnyEnv) -> list[str]:
+    """The names of the wrappers that change observations. For copies in other processes, of all their wrappers."""
+    *wrappers, core = layers(env)
+    names = [
+        type(layer).__name__
+        for layer in wrappers
+        if isinstance(layer, gym.ObservationWrapper | VectorObservationWrapper)
+        or single_spaces(layer)[0] != single_spaces(layer.env)[0]
+    ]
+    if isinstance(core, SyncVectorEnv):
+        names += [name for copy in core.envs for name in observation_wrappers(copy)]
+    elif isinstance(core, AsyncVectorEnv):
+        names += core.call("__str__")
+    return list(dict.fromkeys(names))
 
 
 def plain_model(env: object) -> FactoredMDP | None:
