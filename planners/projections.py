@@ -39,6 +39,8 @@ __all__ = [
 
 # NumPy's default keeps noise directions of one-hot bases, and the weights then never settle.
 _SINGULAR_CUTOFF = 1e-10
+# HiGHS solves to 1e-7 of the largest value, so a program is trusted for values down to this share of it.
+_TRUSTED_SHARE = 1e-4
 
 Projector = Callable[[Floats], Floats]
 ProjectionLike = Union[str, "Projection", Callable[[Floats, Floats], ArrayLike]]
@@ -203,22 +205,40 @@ def _linear_program(features: Floats, norm_bound: float, *, shared_slack: bool, 
     n, basis = len(features), sparse.csr_array(features[:, kept])
     slack = sparse.csr_array(np.ones((n, 1))) if shared_slack else sparse.eye_array(n)
     rows = [[basis, -slack], [-basis, -slack]] + [[basis, None], [-basis, None]] * constrained
-    matrix, costs = (
-        sparse.block_array(rows, format="csr"),
-        np.r_[np.zeros(len(kept)), np.ones(slack.shape[1])],
-    )
+    matrix = sparse.block_array(rows, format="csr")
+    costs = np.r_[np.zeros(len(kept)), np.ones(slack.shape[1])]
+
+    def correction(errors: Floats, room: Floats, scale: float) -> Floats:
+        # Of an error above the scale only the sign counts: the L1 fit is a kind of median.
+        errors = np.clip(errors / scale, -1, 1)
+        limits = np.concatenate([errors, -errors, np.minimum(room, scale / _TRUSTED_SHARE) / scale])
+        result = linprog(costs, A_ub=matrix, b_ub=limits, bounds=(None, None))
+        if result.status != 0:
+            raise PlanningError(f"the projection's linear program failed: {result.message}")
+        return result.x[: len(kept)] * scale
 
     def project(values: Floats) -> Floats:
-        weights, scale = np.zeros(features.shape[1]), np.abs(values).max()
-        if scale > 0:
-            limits = np.concatenate([values / scale, -values / scale, np.ones(2 * n * constrained)])
-            result = linprog(costs, A_ub=matrix, b_ub=limits, bounds=(None, None))
-            if result.status != 0:
-                raise PlanningError(f"the projection's linear program failed: {result.message}")
-            weights[kept] = result.x[: len(kept)] * scale
+        weights = np.zeros(features.shape[1])
+        largest = scale = np.abs(values).max()
+        finest = _finest_scale(values)
+        # Beside a huge value the others are lost in the solver's tolerance, so they are fitted again at their scale.
+        while scale > 0 and scale >= finest:
+            fit = features @ weights
+            if shared_slack and np.abs(values - fit).max() > scale:
+                break
+            room = np.maximum(largest - np.r_[fit, -fit], 0) if constrained else np.zeros(0)
+            weights[kept] += correction(values - fit, room, scale)
+            scale *= _TRUSTED_SHARE
         return weights
 
     return project
+
+
+def _finest_scale(values: Floats) -> float:
+    """The size of the values below the lowest wide gap between sizes; without such a gap, of the largest."""
+    sizes = np.sort(np.abs(values[values != 0]))
+    below_a_gap = sizes[:-1][sizes[:-1] < _TRUSTED_SHARE * sizes[1:]]
+    return float(below_a_gap[0] if len(below_a_gap) else sizes.max(initial=0))
 
 
 least_squares = LinearProjection("least_squares", _pseudoinverse)

@@ -20,6 +20,7 @@ import factored_gym as fg
 from factored_gym.drawing import plots
 from factored_gym.envs import highway_model, intersections_model, sysadmin_model
 from factored_gym.planners import ALP, FVI, Exact, to_arrays
+from factored_gym.support.arrays import Floats
 
 PAGE = "performance.md"
 COMPETITION = "SysAdmin_MDP_ippc2011", "10"  # 50 machines
@@ -57,10 +58,8 @@ def our_step_seconds(model: fg.FactoredMDP, n_steps: int = 10_000) -> float:
 
 def vector_step_seconds(model: fg.FactoredMDP) -> float:
     """For one of 1,024 copies."""
-    envs, actions = (
-        fg.FactoredVectorEnv(model, 1024, 200),
-        np.random.default_rng(0).integers(model.n_actions, size=(410, 1024)),
-    )
+    envs = fg.FactoredVectorEnv(model, 1024, 200)
+    actions = np.random.default_rng(0).integers(model.n_actions, size=(410, 1024))
     envs.reset(seed=0)
     return best_seconds(lambda: sum(len(envs.step(batch)) for batch in actions)) / actions.size
 
@@ -76,14 +75,14 @@ def stepping(write: bool) -> None:
     turns = [(step_seconds(peer, actions), our_step_seconds(model), vector_step_seconds(model)) for _ in range(3)]
     theirs, single, vector = np.min(turns, axis=0)
     rows = [
-        [label, f"{1 / seconds:,.0f}", f"{theirs / seconds:.1f}×", target]
-        for label, seconds, target in [
-            (f"pyRDDLGym {version('pyRDDLGym')}", theirs, ""),
-            ("one env, through `gym.make`", single, "5×"),
-            ("vector env, 1,024 copies", vector, "200×"),
+        [label, f"{1 / seconds:,.0f}", f"{theirs / seconds:.1f}×"]
+        for label, seconds in [
+            (f"pyRDDLGym {version('pyRDDLGym')}", theirs),
+            ("one env, through `gym.make`", single),
+            ("vector env, 1,024 copies", vector),
         ]
     ]
-    publish(PAGE, "stepping", table(["IPPC SysAdmin, 50 machines", "Steps a second", "Ratio", "Target"], rows), write)
+    publish(PAGE, "stepping", table(["IPPC SysAdmin, 50 machines", "Steps a second", "Ratio"], rows), write)
     publish(PAGE, "machine", machine(), write)
 
 
@@ -93,7 +92,7 @@ def _task_row(name: str) -> list[str]:
     states.reset(seed=0)
     for _ in range(10):
         observations = states.step(states.action_space.sample())[0]
-    decision = best_seconds(lambda: [plan.policy(own) for own in observations], 20) / len(observations)
+    decision = best_seconds(lambda: [plan.policy(observation) for observation in observations], 20) / len(observations)
     step = our_step_seconds(model)
     times = [f"{1e6 * step:.1f}", f"{1e6 * vector_step_seconds(model):.2f}", f"{1e6 * decision:.1f}"]
     return [name, *times, f"{decision / step:.1f}×", f"{plan.seconds:.1f}", f"{len(plan.weights.T):,}"]
@@ -137,14 +136,18 @@ def against_ppo(write: bool) -> None:
     publish(PAGE, "ppo", table(["Ring of 10", "Seconds", "Time / FVI's", "Of optimal"], rows), write)
 
 
-def _planned(planner: Any, n: int, topology: str) -> tuple[float, str, str, list[str]]:
+def _planned(planner: FVI | ALP, n: int, topology: str) -> tuple[float, str, Floats]:
+    """The seconds, the method, and the returns of 200 episodes, which are the same episodes for every planner."""
     env = gym.make("factored_gym/SysAdmin-v0", n_machines=n, topology=topology)
     planner.plan(sysadmin_model(3))  # imports are not planning
     plan = planner.plan(env)
-    policies = plan, fg.heuristic_policy(env), fg.MyopicPolicy(env)
-    ours, *others = (fg.evaluate(policy, env, 200) for policy in policies)
-    leads = [str(fg.Estimate.of(ours.returns - other.returns)) for other in others]
-    return plan.seconds, plan.method, str(ours.discounted), leads
+    return plan.seconds, plan.method, fg.evaluate(plan, env, 200).returns
+
+
+def _leads_over_baselines(returns: Floats, n: int, topology: str) -> list[str]:
+    env = gym.make("factored_gym/SysAdmin-v0", n_machines=n, topology=topology)
+    baselines = fg.heuristic_policy(env), fg.MyopicPolicy(env)
+    return [str(fg.Estimate.of(returns - fg.evaluate(policy, env, len(returns)).returns)) for policy in baselines]
 
 
 def scaling(write: bool) -> None:
@@ -153,17 +156,18 @@ def scaling(write: bool) -> None:
     for topology, sizes, style in [("ring", [10, 30, 100, 300, 1000], "o-"), ("grid", [9, 16, 36, 64], "s--")]:
         times = []
         for n in sizes:
-            (seconds, _, score, leads), peak = in_fresh_process(_planned, FVI(), n, topology)
+            (seconds, _, returns), peak = in_fresh_process(_planned, FVI(), n, topology)
+            leads = _leads_over_baselines(returns, n, topology)
             alp_seconds, alp_cells = np.nan, ["not run", ""]
             if n <= LARGEST_FOR_ALP:
                 alp = ALP(max_constraints=200_000 if topology == "ring" else 60_000)
-                alp_seconds, method, alp_score, _ = in_fresh_process(_planned, alp, n, topology)[0]
-                alp_cells = [f"{alp_seconds:.3g} ({method})", alp_score]
-            rows.append([f"{topology} of {n:,}", f"{seconds:.3g}", f"{peak:.0f}", score, *leads, *alp_cells])
+                alp_seconds, method, alp_returns = in_fresh_process(_planned, alp, n, topology)[0]
+                alp_cells = [f"{alp_seconds:.3g} ({method})", str(fg.Estimate.of(returns - alp_returns))]
+            rows.append([f"{topology} of {n:,}", f"{seconds:.3g}", f"{peak:.0f}", *leads, *alp_cells])
             times.append((seconds, alp_seconds))
             print(*rows[-1], sep="  ", file=sys.stderr)
-        for planner, own, colour in zip(["FVI", "ALP"], np.transpose(times), plots.COLOURS, strict=False):
-            axes.loglog(sizes, own, style, color=colour, label=f"{planner}, {topology}")
+        for planner, durations, colour in zip(["FVI", "ALP"], np.transpose(times), plots.COLOURS, strict=False):
+            axes.loglog(sizes, durations, style, color=colour, label=f"{planner}, {topology}")
     axes.set(xlabel="machines (2^n states)", ylabel="seconds of planning")
     axes.legend(frameon=False)
     plots.save_figure(figure, picture_path("scaling.png", write))
@@ -171,11 +175,10 @@ def scaling(write: bool) -> None:
         "SysAdmin",
         "FVI (s)",
         "Peak MiB",
-        "FVI's return",
         "Lead over heuristic",
         "Lead over myopic",
         "ALP (s)",
-        "ALP's return",
+        "Lead over ALP",
     ]
     publish(PAGE, "scaling", table(header, rows), write)
 
@@ -185,7 +188,7 @@ def _large_ring(n: int) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "ring.json"
         times = building, best_seconds(lambda: model.save(path), 2), best_seconds(lambda: fg.load_model(path), 2)
-    return [f"{n:,}", *(f"{own:.3f}" for own in times), f"{1e6 * our_step_seconds(model, 2000):.0f}"]
+    return [f"{n:,}", *(f"{seconds:.3f}" for seconds in times), f"{1e6 * our_step_seconds(model, 2000):.0f}"]
 
 
 def large_models(write: bool) -> None:
@@ -211,8 +214,8 @@ def _quantecon(method: str) -> tuple[float, float]:
 def exact(write: bool) -> None:
     runs: list[tuple[str, Any, Any]] = [("ring of 12, `Exact`", _ours_exactly, 12)]
     runs += [
-        (f"ring of 12, QuantEcon's {own.replace('_', ' ')}", _quantecon, own)
-        for own in ("modified_policy_iteration", "policy_iteration")
+        (f"ring of 12, QuantEcon's {method.replace('_', ' ')}", _quantecon, method)
+        for method in ("modified_policy_iteration", "policy_iteration")
     ]
     results = [
         (label, *in_fresh_process(function, argument))
@@ -243,12 +246,12 @@ def start_up(write: bool) -> None:
             seconds = best_seconds(partial(subprocess.run, command, check=True, capture_output=True), 1)
             times[label] = min(times[label], seconds)
     rows = [
-        [f"`{label}`", f"{1000 * own:.0f}", f"{own / times['import gymnasium']:.2f}×"] for label, own in times.items()
+        [f"`{label}`", f"{1000 * seconds:.0f}", f"{seconds / times['import gymnasium']:.2f}×"]
+        for label, seconds in times.items()
     ]
     publish(PAGE, "start-up", table(["In a new process", "Milliseconds", "Ratio"], rows), write)
 
 
 if __name__ == "__main__":
-    run_sections(
-        __doc__, {own.__name__: own for own in (stepping, tasks, against_ppo, scaling, large_models, exact, start_up)}
-    )
+    sections = stepping, tasks, against_ppo, scaling, large_models, exact, start_up
+    run_sections(__doc__, {section.__name__: section for section in sections})

@@ -1,5 +1,6 @@
 """What the measuring scripts share: timing, fresh processes, and writing tables into the docs."""
 
+import argparse
 import multiprocessing
 import os
 import platform
@@ -40,6 +41,7 @@ def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, floa
 
 
 def machine() -> str:
+    """The hardware and the versions, in a sentence."""
     cpuinfo = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "gymnasium"))
@@ -48,21 +50,22 @@ def machine() -> str:
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """In Markdown."""
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
 
 
 def publish(page: str, name: str, text: str, write: bool) -> None:
     """Print the text; with `write`, also put it between the page's markers of that name."""
-    print(f"{text}\n", flush=True)
+    encoding = sys.stdout.encoding or "utf-8"  # a Windows console lacks some of the tables' symbols
+    print(f"{text}\n".encode(encoding, "replace").decode(encoding), flush=True)
     if write:
-        before, rest = (DOCS / page).read_text().split(f"<!-- {name} -->")
+        before, rest = (DOCS / page).read_text("utf-8").split(f"<!-- {name} -->")
         after = rest.split("<!-- end -->", 1)[1]
-        (DOCS / page).write_text(f"{before}<!-- {name} -->\n{text}\n<!-- end -->{after}")
+        (DOCS / page).write_text(f"{before}<!-- {name} -->\n{text}\n<!-- end -->{after}", "utf-8")
 
 
 def run_sections(description: str, sections: dict[str, Callable[[bool], None]]) -> None:
-    import argparse
-
+    """The scripts' command line: run the sections that it names."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--write", action="store_true", help="update the docs; otherwise pictures go to results/")
@@ -75,6 +78,7 @@ def run_sections(description: str, sections: dict[str, Callable[[bool], None]]) 
 
 
 def picture_path(name: str, write: bool) -> Path:
+    """In the docs with `write`, and otherwise in results/."""
     folder = DOCS / "images" if write else Path("results")
     folder.mkdir(exist_ok=True)
     print(f"picture: {folder / name}")

@@ -13,12 +13,15 @@ from factored_gym.model import Env, FactoredMDP
 from factored_gym.policies.actors import Caller, legal_actions
 from factored_gym.simulation import Actor, Episodes, FactoredVectorEnv, SimulatedEpisodes, Step
 from factored_gym.support.arrays import Floats, Ints, column_blocks
+from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
 
 # Drawing many steps' numbers at once spares a Python call for each episode and step. This many take 32 MiB.
 _BUFFERED_UNIFORMS = 1 << 22
 # Table cells looked up in one step of a batch: few enough to stay in the processor's cache.
 _CELLS_OF_A_BATCH = 1 << 17
+# Steps in which to find one that ends no episode. It is nearly always the first.
+_MOST_CLEARING_STEPS = 1000
 
 Batches = Iterator[tuple[slice, Episodes, Actor]]
 """Batches of started episodes, each with its place among the seeds and an actor whose memory is fresh."""
@@ -71,6 +74,7 @@ def in_waves(call: Caller, envs: VectorEnv[Any, Any, Any], seeds: Ints) -> Batch
         block = slice(first, min(first + envs.num_envs, len(seeds)))
         wave = _Wave(call, envs, masks, seeds.take(first + np.arange(envs.num_envs), mode="wrap"), block.stop - first)
         yield block, wave, wave.act
+        wave.finish()
 
 
 class _EnvEpisode:
@@ -98,10 +102,10 @@ class _Wave:
         self._call, self._envs, self._masks = call, envs, masks
         self._memory: Any = None if call.batched else [None] * envs.num_envs
         self._running = np.arange(envs.num_envs) < n_counted
-        self.is_over = False
+        self.is_over = self._any_ended = False
         # In some releases of Gymnasium, vector envs of one class share their metadata: the attribute is safer.
         mode = getattr(envs.unwrapped, "autoreset_mode", envs.metadata.get("autoreset_mode"))
-        self._resets_itself = getattr(mode, "name", "") != "DISABLED"
+        self._mode = getattr(mode, "name", "NEXT_STEP")
         takes_a_list = isinstance(envs.unwrapped, SyncVectorEnv | AsyncVectorEnv | FactoredVectorEnv)
         seed: Any = seeds.tolist() if takes_a_list else int(seeds[0])
         self.observations, info = envs.reset(seed=seed)
@@ -124,13 +128,31 @@ class _Wave:
         self.observations, rewards, terminated, truncated, info = self._envs.step(actions)
         self._infos = [info]
         counted, ended = np.flatnonzero(self._running), np.asarray(terminated) | np.asarray(truncated)
+        self._any_ended = bool(ended.any())
         n_illegal = count_illegal(info, self._running)
         self._running &= ~ended
         self.is_over = not self._running.any()
-        if ended.any() and not self.is_over and not self._resets_itself:
+        if ended.any() and not self.is_over and self._mode == "DISABLED":
             self.observations, info = self._envs.reset(options={"reset_mask": ended})
             self._infos.append(info)
         return Step(t, counted, np.asarray(rewards)[counted], n_illegal)
+
+    def finish(self) -> None:
+        """Leave no autoreset pending where a reset would not cancel it: the next episode would lose its first step.
+
+        That is so in Gymnasium's `AsyncVectorEnv` without shared memory. Only a step clears it, and may end another.
+        """
+        core = self._envs.unwrapped
+        if not isinstance(core, AsyncVectorEnv) or core.shared_memory or self._mode != "NEXT_STEP":
+            return
+        for _ in range(_MOST_CLEARING_STEPS):
+            if not self._any_ended:
+                return
+            self._memory = None if self._call.batched else [None] * core.num_envs
+            self.observations, info = self._envs.reset()
+            self._infos = [info]
+            self.advance(self.act(self.observations, 0), 0)
+        raise InputError(f"{core} cannot be reset reliably with episodes this short; make it with shared_memory=True")
 
 
 class _Streams:

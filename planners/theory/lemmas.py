@@ -100,10 +100,8 @@ def sample_size(n_variables: int, epsilon: float, delta: float, constant: float)
         InputError: If an argument is out of range.
     """
     m = check_integer("n_variables", n_variables)
-    epsilon, delta = (
-        check_number("epsilon", epsilon, 1e-100),
-        check_number("delta", delta, 0, 1, exclusive=True),
-    )
+    epsilon = check_number("epsilon", epsilon, 1e-100)
+    delta = check_number("delta", delta, 0, 1, exclusive=True)
     return math.ceil(check_number("constant", constant, 0, exclusive=True) * (m / epsilon) ** 2 * math.log(m / delta))
 
 
@@ -128,11 +126,14 @@ def auxiliary_mdp(env: ModelSource, basis: BasisLike, *, as_printed: bool = Fals
         A model with one variable.
 
     Raises:
-        InputError: If the features do not cover uniformly, or the model has preconditions or terminal conditions.
+        InputError: If the features do not cover uniformly, or the model has preconditions, terminal conditions
+            or the average criterion.
     """
     model = model_of(env)
     if model.preconditions or model.terminals or model.discount == 0:
         raise InputError("the auxiliary MDP needs a positive discount, and no preconditions or terminal conditions")
+    if model.criterion == "average":
+        raise InputError("the auxiliary MDP needs a discount or a horizon, not criterion='average'")
     features, states, network = make_basis(model, basis, one_hot=True), all_states(model.sizes), model.network
     k, n = len(features), states.shape[1]
     size = k if as_printed else k + n

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from factored_gym.planners.elimination.bellman_factors import BellmanFactors
+from factored_gym.planners.elimination.bellman_factors import BellmanFactors, Summand
 from factored_gym.planners.elimination.bucket_tree import BucketTree, Scope, TooWideError, widen
 from factored_gym.planners.linear import Basis
 from factored_gym.planners.plan import Plan
@@ -15,6 +15,9 @@ from factored_gym.support.checks import check_choice, check_integer, check_seed
 from factored_gym.support.errors import InputError
 
 _MOST_CELLS, _MOST_WORK = 1 << 16, 5e9  # of one table, and of all eliminations: some seconds
+# Penalties are cut at this multiple of the values in play: far beyond what could decide a maximum, and near enough
+# that adding and subtracting one costs only 4 of the 16 digits.
+_PENALTY_HEADROOM = 1e4
 
 
 @dataclass(frozen=True)
@@ -38,20 +41,20 @@ class BellmanError:
 
     @property
     def value_error_bound(self) -> float | None:
-        """A bound on ‖V - V*‖∞; None for a sampled error."""
-        return self.value / (1 - self.discount) if self.exact else None
+        """A bound on ‖V - V*‖∞; None for a sampled error, and at discount 1."""
+        return self.value / (1 - self.discount) if self.exact and self.discount < 1 else None
 
     @property
     def policy_loss_bound(self) -> float | None:
-        """A bound on what the greedy policy loses in any state; None for a sampled error."""
-        return 2 * self.value / (1 - self.discount) if self.exact else None
+        """A bound on what the greedy policy loses in any state; None for a sampled error, and at discount 1."""
+        return None if self.value_error_bound is None else 2 * self.value_error_bound
 
 
 def bellman_error(plan: Plan, method: str = "auto", n_samples: int = 100_000, seed: int | None = 0) -> BellmanError:
     """The Bellman error of an FVI or ALP plan's linear function, whose backup in a terminal state is 0.
 
     Args:
-        plan: For a discounted model without a horizon.
+        plan: For a model without a horizon, and not of the average criterion.
         method: "elimination"; "sampled", on uniform states; or "auto", which eliminates if the width allows.
         n_samples: The size of the sample. A model with no more states than that is enumerated.
         seed: For the sample.
@@ -68,6 +71,8 @@ def bellman_error(plan: Plan, method: str = "auto", n_samples: int = 100_000, se
     n_samples, model = check_integer("n_samples", n_samples), plan.model
     if plan.basis is None or model.horizon is not None:
         raise InputError("bellman_error needs an FVI or ALP plan for a model without a horizon")
+    if model.criterion == "average":
+        raise InputError("bellman_error does not cover criterion='average', where T V - V tends to the gain, not to 0")
     if method != "sampled":
         try:
             return BellmanError(
@@ -89,13 +94,30 @@ def _largest_residual(plan: Plan, states: Ints) -> float:
 
 
 def _eliminated(basis: Basis, coefficients: Floats) -> float:
+    """The error, with huge penalties cut down wherever that cannot change it.
+
+    An action's table is the default one plus a difference, in which a penalty of -1e30 would swallow all else. An
+    action whose penalty is cut at a floor has Q - V ≤ `at_stake` - floor. So if the error is well below the floor, no
+    such action is the best in any state, and the cut changed nothing.
+    """
+    factors = BellmanFactors(basis.model, basis.conjunctions)
+    added = [summand for change in factors.changes for summand in change.added]
+    rewards = [summand.table for summand in factors.default + added if summand.conjunction is None]
+    at_stake = 2 * float(np.abs(coefficients).sum()) + sum(float(table.max(initial=0)) for table in rewards)
+    deepest = max((-float(table.min(initial=0, where=np.isfinite(table))) for table in rewards), default=0)
+    floor = _PENALTY_HEADROOM * (at_stake or 1.0)
+    while (error := _eliminated_above(floor, factors, basis, coefficients)) > floor / 2 and floor < deepest:
+        floor *= _PENALTY_HEADROOM
+    return error
+
+
+def _eliminated_above(floor: float, factors: BellmanFactors, basis: Basis, coefficients: Floats) -> float:
     """T V - V = F + max_a Δ_a, with F the default sum and Δ_a a local table for each action.
 
     Its maximum is the largest of max(F + Δ_a). Its minimum mixes a minimum with a maximum, but for each
     value θ that some Δ_a takes, the least F + θ among the states where no Δ_a exceeds θ is a plain
     elimination; and the least of these is the minimum sought.
     """
-    factors = BellmanFactors(basis.model, basis.conjunctions)
     scopes = [
         tuple(sorted({v for summand in change.added + change.removed for v in summand.scope}))
         for change in factors.changes
@@ -105,22 +127,21 @@ def _eliminated(basis: Basis, coefficients: Floats) -> float:
     if cells * sum(math.prod(tree.shape(scope)) for scope in scopes) > _MOST_WORK:
         raise TooWideError("it would take too long")
 
+    def given(summand: Summand) -> tuple[Scope, Floats]:
+        scope, table = summand.given(coefficients)
+        is_reward = summand.conjunction is None
+        return scope, np.where(np.isfinite(table), np.maximum(table, -floor), table) if is_reward else table
+
     def summed(tables: list[tuple[Scope, Floats]], scope: Scope) -> Floats:
         return sum((widen(table, part, scope) for part, table in tables), np.zeros(tree.shape(scope)))
 
     homes: dict[int, list[tuple[Scope, Floats]]] = {}
     for summand in factors.default:
-        homes.setdefault(tree.home(summand.scope), []).append(summand.given(coefficients))
+        homes.setdefault(tree.home(summand.scope), []).append(given(summand))
     default = [(tree.buckets[home].clique, summed(held, tree.buckets[home].clique)) for home, held in homes.items()]
     negated = [(scope, np.where(table == -np.inf, table, -table)) for scope, table in default]
     gains = [
-        (
-            scope,
-            summed(
-                [summand.given(coefficients) for summand in change.added + [old.negated() for old in change.removed]],
-                scope,
-            ),
-        )
+        (scope, summed(list(map(given, change.added)), scope) - summed(list(map(given, change.removed)), scope))
         for scope, change in zip(scopes, factors.changes, strict=True)
     ]
     errors = [float(tree.maximum([*default, gain])) for gain in gains]

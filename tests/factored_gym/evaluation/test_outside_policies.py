@@ -39,6 +39,7 @@ ENVS = {
     "wrapped": lambda model: gym.Wrapper(fg.FactoredEnv(model)),
     "native": lambda model: VectorWrapper(fg.FactoredVectorEnv(model, 3)),
     "native, list": lambda model: vector.DictInfoToList(fg.FactoredVectorEnv(model, 3)),
+    "async, piped": lambda model: copies(model, AsyncVectorEnv, shared_memory=False),
     "async": lambda model: copies(model, AsyncVectorEnv),
     **{
         mode: lambda model, mode=mode: copies(model, autoreset_mode=mode)

@@ -1,12 +1,16 @@
 """The paper's statements: property tests for those that hold, counter-examples for those that do not."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import linprog, minimize
 
 import factored_gym as fg
 from factored_gym.envs import sysadmin_model
-from factored_gym.planners import ALP, FVI, BasisFunction, Exact, make_basis, projections, theory
+from factored_gym.planners import ALP, FVI, BasisFunction, Exact, make_basis, projections, theory, to_arrays
+from factored_gym.planners.linear.linear_value import LinearValue
+from factored_gym.planners.states.uniform import uniform_states
 from tests.brute_force import random_case
 from tests.examples import funnel, pump
 
@@ -180,24 +184,20 @@ def test_the_contraction_factor_bounds_the_sampled_iteration(seed):
     ).all()
 
 
-@pytest.mark.parametrize("n_terms", [0, 1, 3], ids=["any matrices", "local scopes", "sums of local scopes"])
-def test_the_sampling_lemmas(n_terms):
-    """Stated for means and with the entrywise bounds that the proof really uses; see docs/theory.md."""
-    random, (m, k), epsilon, delta = np.random.default_rng(n_terms), (3, 3), 0.3, 0.1
-    states = np.indices([2] * 8).reshape(8, -1)
-
-    def term():
-        scope = random.choice(8, 2, replace=False)
-        return random.choice([-1.0, 1.0], size=(m, 2, 2))[:, states[scope[0]], states[scope[1]]]
-
-    left, right = (
-        sum(term() for _ in range(n_terms)) if n_terms else random.choice([-1.0, 1.0], (m, 256)) for _ in range(2)
-    )
-    n = int(np.ceil(2 * m**2 / epsilon**2 * np.log(2 * k * m / delta)))
-    errors = [
-        norm(left[:, own] @ right[:, own].T / n - left @ right.T / 256) for own in random.integers(256, size=(200, n))
-    ]
-    assert np.mean(np.array(errors) > epsilon * max(1, n_terms) ** 2) <= delta
+@pytest.mark.parametrize("basis", ["singles", "graph"])
+def test_the_sampling_lemmas(basis):
+    """Hᵀ B / states from a uniform sample keeps to Hoeffding's bound, which reads only the largest entries."""
+    model, epsilon, delta = sysadmin_model(8), 0.05, 0.1
+    features, random = make_basis(model, basis, one_hot=True), np.random.default_rng(0)
+    flat = to_arrays(model)
+    matrix = features.features(flat.states)
+    exact = matrix.T @ flat.transitions[1] @ matrix / len(matrix)
+    n = int(np.ceil(np.log(2 * exact.size / delta) / (2 * epsilon**2)))  # for entries in [0, 1]
+    errors = []
+    for _ in range(20):
+        sample = uniform_states(sysadmin_model(16), n, random)[:8].T  # a larger space, so that it is not enumerated
+        errors.append(np.abs(features.features(sample).T @ features.backprojection(sample, 1) / n - exact).max())
+    assert 0 < np.quantile(errors, 1 - delta) <= epsilon
 
 
 def test_sampled_weights_approach_the_full_ones_as_the_theorem_says():
@@ -265,6 +265,28 @@ def test_the_bellman_error_by_elimination_is_the_brute_force_one(seed, planner):
     assert norm(flat.policy_values(plan.policy(flat.states)) - flat.optimal_values()) <= error.policy_loss_bound + 1e-9
 
 
+@pytest.mark.parametrize("penalty", [-1e9, -1e30, -1e300])
+@pytest.mark.parametrize("where", ["default", "override", "both"])
+def test_a_huge_penalty_does_not_blur_the_bellman_error(penalty, where):
+    def model_with(cost):
+        banned, free = [cost, 0], [0, 0]
+        tables = {"default": (banned, free), "override": (free, banned), "both": (banned, banned)}[where]
+        return pump(rewards=[*pump().rewards, fg.Reward(["pump"], tables[0], {"repair": tables[1]})])
+
+    plan = FVI("singles", "normalized").plan(model_with(-1 if where == "both" else -1000))
+    expected = -penalty if where == "both" else theory.bellman_error(plan, "sampled").value
+    function = LinearValue(make_basis(model_with(penalty), "singles", one_hot=True), plan.weights)
+    assert theory.bellman_error(replace(plan, value_function=function), "elimination").value == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("huge", [-1e7, -1e12, 1e30])
+def test_a_huge_value_does_not_blur_the_others_in_a_linear_program(huge):
+    for projection in (projections.l1, projections.max_norm, projections.constrained_max_norm):
+        assert projection(np.eye(4), [0.3, 2, -5, huge]) == pytest.approx([0.3, 2, -5, huge], rel=1e-6)
+    assert projections.l1(np.ones((5, 1)), [0.3, 2, -5, huge, -huge]) == pytest.approx([0.3], rel=1e-6)
+    assert projections.max_norm(np.ones((2, 1)), [1, huge]) == pytest.approx([(1 + huge) / 2])
+
+
 def test_a_sampled_bellman_error_says_so_and_gives_no_bound():
     ring = ALP().plan(sysadmin_model(30))
     sampled = theory.bellman_error(ring, "sampled", 2000)
@@ -281,3 +303,6 @@ def test_the_theory_refuses_what_it_does_not_cover():
         theory.contraction_factor(model, basis, "max_norm")
     with pytest.raises(fg.InputError, match="cover uniformly"):
         theory.auxiliary_mdp(model, basis)
+    with pytest.raises(fg.InputError, match="criterion='average'"):
+        theory.auxiliary_mdp(model.replace(criterion="average"), [["x"]])
+    assert theory.BellmanError(0.1, "elimination", discount=1).policy_loss_bound is None
