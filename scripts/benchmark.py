@@ -245,10 +245,8 @@ def start_up(write: bool) -> None:
         for label, command in commands.items():
             seconds = best_seconds(partial(subprocess.run, command, check=True, capture_output=True), 1)
             times[label] = min(times[label], seconds)
-    rows = [
-        [f"`{label}`", f"{1000 * seconds:.0f}", f"{seconds / times['import gymnasium']:.2f}×"]
-        for label, seconds in times.items()
-    ]
+    least = times["import gymnasium"]
+    rows = [[f"`{label}`", f"{1000 * seconds:.0f}", f"{seconds / least:.2f}×"] for label, seconds in times.items()]
     publish(PAGE, "start-up", table(["In a new process", "Milliseconds", "Ratio"], rows), write)
 
 

@@ -31,10 +31,10 @@ def evaluate(
     *,
     discount: float | None = None,
     max_steps: int | None = None,
-    warm_up: int | None = None,
     deterministic: bool = True,
     check_model: bool = True,
     progress: bool = True,
+    warm_up: int | None = None,
 ) -> Evaluation:
     """Play whole episodes, and report their returns; for a model with `criterion="average"`, their reward per step.
 
@@ -55,11 +55,11 @@ def evaluate(
         max_steps: Cut episodes here. By default they end at the env's time limit or the horizon. With neither, they
             end once the discount has fallen to one millionth; at discount 1, in a terminal state; and for the
             average criterion after 1,000 steps, or five times `warm_up` if that is more.
-        warm_up: For the average criterion: how many of an episode's steps pass before rewards count. By default a
-            fifth. The interval does not include the bias of a warm-up that is too short.
         deterministic: Passed to `predict`.
         check_model: Refuse a plan that was made for a model with other tables.
         progress: Show a bar, if stderr is a terminal.
+        warm_up: For the average criterion: how many of an episode's steps pass before rewards count. By default a
+            fifth. The interval does not include the bias of a warm-up that is too short.
 
     Returns:
         Each episode's return and length, and the mean with its uncertainty.
