@@ -6,10 +6,11 @@ from factored_gym.drawing.canvas import AMBER, BLUE, GREEN, GREY, INK, PAPER, RE
 from factored_gym.envs.topologies import Parents, layout
 from factored_gym.support.arrays import Ints
 
-_COFFEE = "#7b4b2a"
+_COFFEE, _CAR, _GO, _WALL = "#7b4b2a", "#6ec1ff", "#2ee6a6", "#eef1f4"
 
 
 def draw_network(topology: str, parents: Parents, state: Ints, action: int | None) -> Canvas:
+    """SysAdmin's machines, with an arrow from each parent."""
     n = len(parents)
     side = 400 if n <= 40 else 720
     canvas = Canvas(side, side + 24)
@@ -17,8 +18,8 @@ def draw_network(topology: str, parents: Parents, state: Ints, action: int | Non
     nearest = np.abs(np.diff(spots)).min(initial=100)
     radius = float(np.clip(0.32 * nearest, 2, 17))
     places = [(spot.real, spot.imag) for spot in spots]
-    for machine, own in enumerate(parents):
-        for parent in own:
+    for machine, feeders in enumerate(parents):
+        for parent in feeders:
             canvas.arrow(places[parent], places[machine], ROAD, radius)
     for machine, place in enumerate(places):
         if action == machine + 1:
@@ -31,7 +32,9 @@ def draw_network(topology: str, parents: Parents, state: Ints, action: int | Non
 
 
 def draw_highway(car: Ints, slow: Ints, fast: Ints) -> Canvas:
-    (n_lanes, sight), cell, lane_width = slow.shape, 56, 40
+    """The road around the car. The trucks have the axes (lane, distance)."""
+    n_lanes, sight = slow.shape
+    cell, lane_width = 56, 40
     canvas = Canvas(max(400, (sight + fast.shape[1]) * cell + 16), n_lanes * lane_width + 40)
     centre = (fast.shape[1] + 0.5) * cell + 8
     canvas.box((canvas.width / 2, n_lanes * lane_width / 2 + 4), canvas.width, n_lanes * lane_width, ROAD, 0)
@@ -46,13 +49,14 @@ def draw_highway(car: Ints, slow: Ints, fast: Ints) -> Canvas:
                 canvas.box((middle + 18, y), 12, 22, colour, 4)
         if lane == car:
             y += 12 * slow[lane, 0]  # squeezing past
-            canvas.box((centre, y), 40, 24, "#6ec1ff", 9)
+            canvas.box((centre, y), 40, 24, _CAR, 9)
             canvas.box((centre + 7, y), 8, 18, INK, 2)
-    canvas.legend({"car, driving right": "#6ec1ff", "slow truck": AMBER, "fast truck": RED})
+    canvas.legend({"car, driving right": _CAR, "slow truck": AMBER, "fast truck": RED})
     return canvas
 
 
 def draw_corridor(signals: Ints, capacity: int, action: int | None) -> Canvas:
+    """The intersections. The rows of `signals` are: whether the side street is green, and the two queues."""
     reach = 16 * capacity + 24
     canvas = Canvas(max(400, signals.shape[1] * (reach + 20) + 24), reach + 90)
     y = reach + 8
@@ -62,22 +66,23 @@ def draw_corridor(signals: Ints, capacity: int, action: int | None) -> Canvas:
         canvas.box((x, (y + 32) / 2), 24, y + 24, ROAD, 0)
         if action == i + 1:
             canvas.box((x, y), 18, 18, AMBER)
-        canvas.box((x - 14, y), 5, 24, RED if side_is_green else "#2ee6a6", 0)
-        canvas.box((x, y - 14), 24, 5, "#2ee6a6" if side_is_green else RED, 0)
+        canvas.box((x - 14, y), 5, 24, RED if side_is_green else _GO, 0)
+        canvas.box((x, y - 14), 24, 5, _GO if side_is_green else RED, 0)
         for place in range(main):
-            canvas.box((x - 27 - 16 * place, y), 13, 11, "#6ec1ff", 3)
+            canvas.box((x - 27 - 16 * place, y), 13, 11, _CAR, 3)
         for place in range(side):
-            canvas.box((x, y - 27 - 16 * place), 11, 13, "#6ec1ff", 3)
+            canvas.box((x, y - 27 - 16 * place), 11, 13, _CAR, 3)
         canvas.text((x, y + 40), str(i), size=13)
-    canvas.legend({"waiting car": "#6ec1ff", "go": "#2ee6a6", "stop": RED, "just switched": AMBER})
+    canvas.legend({"waiting car": _CAR, "go": _GO, "stop": RED, "just switched": AMBER})
     return canvas
 
 
 def draw_street(state: Ints) -> Canvas:
+    """CoffeeRobot's office and café."""
     user_has_coffee, robot_has_coffee, wet, rain, umbrella, in_cafe = state
     canvas = Canvas(480, 224)
     for x, label in [(100, "office"), (380, "cafe")]:
-        canvas.box((x, 115), 180, 170, "#eef1f4")
+        canvas.box((x, 115), 180, 170, _WALL)
         canvas.text((x, 44), label, size=16)
     canvas.line((0, 200), (480, 200), ROAD, 3)
     canvas.text((240, 44), "rain" if rain else "no rain", BLUE if rain else INK)

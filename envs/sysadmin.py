@@ -1,19 +1,8 @@
-"""SysAdmin: keep a network of machines running, with one reboot a step.
+"""SysAdmin: a network of machines that fail, with one reboot a step."""
 
-Observation: `machine_i` is 1 when running; all start so. A machine fails more often when its parents are down.
-Actions: 0 waits; i + 1 reboots machine i, which then runs next step for certain.
-With k of its d parents running:
-
-    dynamics  P(running next) if running     if down        reward
-    classic   0.5 + 0.4 k/d                  0.05 + 0.04 k/d  1 a running machine, 2 for machine 0
-    ippc      0.45 + 0.5 (1 + k)/(1 + d)     0.05           1 a running machine, -0.75 a reboot
-
-where k/d is 1 for a machine without parents. The discount is 0.95 unless given.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,7 +15,14 @@ from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_choice, check_integer
 from factored_gym.support.memory import require_memory
 
-_BYTES_PER_MACHINE = 4000
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from factored_gym.drawing.canvas import Canvas
+
+_BYTES_PER_MACHINE = 4000  # rough, to refuse an absurd size before building it
+_REBOOT_COST = 0.75
+_MACHINES_IN_A_LINE = 10
 
 
 def sysadmin_model(
@@ -45,27 +41,43 @@ def sysadmin_model(
         dynamics: "classic", or "ippc" as in the 2011 planning competition.
         discount: The model's discount.
         horizon: The model's horizon, if any.
+
+    Returns:
+        The model, as `envs.sysadmin.SysAdminEnv` describes it.
+
+    Raises:
+        InputError: If an argument is out of range.
+        MemoryLimitError: If the model would be too large.
+
+    Example:
+        >>> fg.envs.sysadmin_model(topology=[[], [0], [0, 1]]).actions
+        ('wait', 'reboot_0', 'reboot_1', 'reboot_2')
     """
     check_choice("dynamics", dynamics, ["classic", "ippc"])
     if n_machines is not None:
         require_memory(check_integer("n_machines", n_machines) * _BYTES_PER_MACHINE, f"{n_machines:,} machines")
     parents = parents_of(topology, n_machines)
-    for machine, own in enumerate(parents):
-        require_table_memory(2 ** (len(own) + 2), f"machine {machine}, with {len(own)} parents,", len(own) + 1)
+    for machine, feeders in enumerate(parents):
+        require_table_memory(
+            2 ** (len(feeders) + 2), f"machine {machine}, with {len(feeders)} parents,", len(feeders) + 1
+        )
     names = [f"machine_{i}" for i in range(len(parents))]
     reboots = [f"reboot_{i}" for i in range(len(parents))]
     tables = {degree: _table(degree, dynamics) for degree in set(map(len, parents))}
-    rebooted, one, two = Override([], [0, 1]), [0, 1], [0, 2]
-    rewards = [Reward([name], two if dynamics == "classic" and i == 0 else one) for i, name in enumerate(names)]
+    rebooted = Override([], [0, 1])
+    pays_one, pays_two = [0, 1], [0, 2]
+    rewards = [
+        Reward([name], pays_two if dynamics == "classic" and i == 0 else pays_one) for i, name in enumerate(names)
+    ]
     if dynamics == "ippc":
-        rewards.append(Reward([], 0, {tuple(reboots): -0.75}))
+        rewards.append(Reward([], 0, {tuple(reboots): -_REBOOT_COST}))
     label = topology if isinstance(topology, str) else "custom"
     return FactoredMDP(
         variables=dict.fromkeys(names, ("down", "running")),
         actions=["wait", *reboots],
         transitions=[
-            Transition(names[i], [names[p] for p in (i, *own)], tables[len(own)], {reboots[i]: rebooted})
-            for i, own in enumerate(parents)
+            Transition(names[i], [names[p] for p in (i, *feeders)], tables[len(feeders)], {reboots[i]: rebooted})
+            for i, feeders in enumerate(parents)
         ],
         rewards=rewards,
         start=dict.fromkeys(names, "running"),
@@ -93,41 +105,70 @@ def _network(model: FactoredMDP) -> Parents:
     return [list(factor.default.scope[1:]) for factor in model.factors.transitions]
 
 
-def _reboot_rule(worth: Floats, links: Any, states: Ints) -> Ints:
-    """Reboot the down machine with most children; among equals, the one whose parents are running."""
+def _reboot_rule(worth: Floats, links: "csr_array", states: Ints) -> Ints:
     priority = np.where(states == 0, worth[:, None] + 0.5 * (links @ states), -1)
     return np.where(priority.max(axis=0) < 0, 0, priority.argmax(axis=0) + 1)
 
 
 class SysAdminEnv(TaskEnv):
-    """Keep a network of machines running, on any topology."""
+    """Keep a network of machines running, on any topology.
+
+    Variables:
+        `machine_i` is "down" (0) or "running" (1). All start running. With k of its d parents running, and k/d = 1 for
+        a machine without parents, a machine runs in the next step with this probability:
+
+            dynamics  if running                  if down
+            classic   0.5 + 0.4 k/d               0.05 + 0.04 k/d
+            ippc      0.45 + 0.5 (1 + k)/(1 + d)  0.05
+
+    Actions:
+        0 waits. i + 1 reboots machine i, which then runs in the next step for certain.
+
+    Rewards:
+        1 for each running machine. With the classic dynamics machine 0 pays 2; with ippc a reboot costs 0.75.
+
+    Episode end:
+        None of its own. `gym.make` truncates an episode after 200 steps, and so does a `horizon`.
+
+    Arguments:
+        `n_machines=10`; `topology="ring"`, or "bidirectional_ring", "star", "three_legs", "ring_of_rings", "grid", or a
+        list with each machine's parents; `dynamics="classic"`, or "ippc" as in the 2011 planning competition;
+        `discount=0.95` and `horizon=None`.
+    """
 
     build_model = sysadmin_model
 
     def heuristic_policy(self) -> Policy:
-        from scipy.sparse import lil_array
+        """Reboots the down machine with most children; among equals, the one whose parents are running."""
+        from scipy.sparse import lil_array  # slow to import
 
         parents = _network(self.model)
-        links, children = lil_array((len(parents), len(parents))), np.zeros(len(parents))
-        for machine, own in enumerate(parents):
-            for parent in own:
-                links[machine, parent] = 1 / len(own)
+        links = lil_array((len(parents), len(parents)))
+        children = np.zeros(len(parents))
+        for machine, feeders in enumerate(parents):
+            for parent in feeders:
+                links[machine, parent] = 1 / len(feeders)
                 children[parent] += 1
         earnings = [factor.default.values[1] for factor in self.model.factors.rewards[: len(parents)]]
         return RulePolicy(self.model, partial(_reboot_rule, children + earnings, links.tocsr()))
 
     def as_text(self, state: Ints) -> str:
+        """Internal: the state for "ansi"."""
         cells = [f"{i:>{len(str(len(state)))}}:{'up  ' if up else 'DOWN'}" for i, up in enumerate(state)]
-        rows = [" ".join(cells[first : first + 10]).rstrip() for first in range(0, len(cells), 10)]
+        rows = [
+            " ".join(cells[first : first + _MACHINES_IN_A_LINE]).rstrip()
+            for first in range(0, len(cells), _MACHINES_IN_A_LINE)
+        ]
         return "\n".join([*rows, f"{state.sum()} of {len(state)} running"])
 
-    def as_picture(self, state: Ints, action: int | None) -> Any:
-        from factored_gym.envs.pictures import draw_network
+    def as_picture(self, state: Ints, action: int | None) -> "Canvas":
+        """Internal: the state for "rgb_array"."""
+        from factored_gym.envs.pictures import draw_network  # Pillow is slow to import
 
         return draw_network(self.model.metadata["topology"], _network(self.model), state, action)
 
 
-def _with_topology(topology: str) -> Any:
+def _with_topology(topology: str) -> Callable[..., FactoredMDP]:
     def build(
         n_machines: int = 10, dynamics: str = "classic", discount: float = 0.95, horizon: int | None = None
     ) -> FactoredMDP:
@@ -137,13 +178,25 @@ def _with_topology(topology: str) -> Any:
 
 
 class SysAdminRingEnv(SysAdminEnv):
-    """SysAdmin on a ring: machine i depends on machine i - 1."""
+    """SysAdmin on a ring: machine i depends on machine i - 1.
+
+    Variables, actions, rewards and episode end are those of `SysAdminEnv`.
+
+    Arguments:
+        `n_machines=10`, `dynamics="classic"`, `discount=0.95` and `horizon=None`.
+    """
 
     build_model = _with_topology("ring")
 
 
 class SysAdminStarEnv(SysAdminEnv):
-    """SysAdmin on a star: every machine depends on machine 0."""
+    """SysAdmin on a star: every machine depends on machine 0.
+
+    Variables, actions, rewards and episode end are those of `SysAdminEnv`.
+
+    Arguments:
+        `n_machines=10`, `dynamics="classic"`, `discount=0.95` and `horizon=None`.
+    """
 
     build_model = _with_topology("star")
 

@@ -4,12 +4,12 @@ import cmath
 import math
 from collections.abc import Callable, Iterable
 from numbers import Integral
-from typing import Any
 
 from factored_gym.support.checks import check_choice, check_integer
 from factored_gym.support.errors import InputError
 
 Parents = list[list[int]]
+"""For each machine, those that it depends on."""
 _DEFAULT_MACHINES = 10
 
 
@@ -64,26 +64,27 @@ TOPOLOGIES: dict[str, Callable[[int], Parents]] = {
 }
 
 
-def parents_of(topology: Any, n_machines: int | None) -> Parents:
+def parents_of(topology: str | Iterable[Iterable[int]], n_machines: int | None) -> Parents:
+    """Each machine's parents, from a topology's name or from a user's list, which is checked."""
     if isinstance(topology, str):
         check_choice("topology", topology, TOPOLOGIES)
         n = _DEFAULT_MACHINES if n_machines is None else check_integer("n_machines", n_machines)
         # In the smallest networks a machine would be its own neighbour, or one neighbour twice.
-        return [[p for p in dict.fromkeys(own) if p != i] for i, own in enumerate(TOPOLOGIES[topology](n))]
+        return [[p for p in dict.fromkeys(feeders) if p != i] for i, feeders in enumerate(TOPOLOGIES[topology](n))]
     rows = list(topology) if isinstance(topology, Iterable) and not isinstance(topology, dict) else []
     if not rows or not all(isinstance(row, Iterable) for row in rows):
         raise InputError(f"topology must be a name or a list with each machine's parents, got {topology!r}")
     if n_machines is not None and n_machines != len(rows):
         raise InputError(f"n_machines is {n_machines!r}, but the topology lists {len(rows)} machines")
     parents = [list(row) for row in rows]
-    for machine, own in enumerate(parents):
-        valid = all(isinstance(p, Integral) and not isinstance(p, bool) and 0 <= int(p) < len(rows) for p in own)
-        if not valid or machine in own or len(set(own)) < len(own):
+    for machine, feeders in enumerate(parents):
+        valid = all(isinstance(p, Integral) and not isinstance(p, bool) and 0 <= int(p) < len(rows) for p in feeders)
+        if not valid or machine in feeders or len(set(feeders)) < len(feeders):
             raise InputError(
-                f"topology: machine {machine} has the parents {own}; "
+                f"topology: machine {machine} has the parents {feeders}; "
                 f"expected distinct other machines, from 0 to {len(rows) - 1}"
             )
-    return [[int(parent) for parent in own] for own in parents]
+    return [[int(parent) for parent in feeders] for feeders in parents]
 
 
 def layout(topology: str, n: int) -> list[complex]:

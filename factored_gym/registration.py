@@ -1,6 +1,6 @@
 """Puts the built-in tasks, and users' models, into Gymnasium's registry."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium as gym
 
@@ -8,18 +8,26 @@ from factored_gym.support.checks import check_integer, unknown
 from factored_gym.support.errors import InputError
 
 if TYPE_CHECKING:
-    from factored_gym.model import ModelSource
+    from factored_gym.model import Env, ModelSource
 
 NAMESPACE = "factored_gym"
 
-# name: (module in envs, class, time limit)
+
+class Task(NamedTuple):
+    """Where a built-in task's env is, in `factored_gym.envs`. The time limit is None if the task ends by itself."""
+
+    module: str
+    env_class: str
+    time_limit: int | None = 200  # at the usual discount of 0.95, later rewards weigh 0.004% in all
+
+
 TASKS = {
-    "SysAdmin-v0": ("sysadmin", "SysAdminEnv", 200),
-    "SysAdminRing-v0": ("sysadmin", "SysAdminRingEnv", 200),
-    "SysAdminStar-v0": ("sysadmin", "SysAdminStarEnv", 200),
-    "Highway-v0": ("highway", "HighwayEnv", 200),
-    "Intersections-v0": ("intersections", "IntersectionsEnv", 200),
-    "CoffeeRobot-v0": ("coffee_robot", "CoffeeRobotEnv", 200),
+    "SysAdmin-v0": Task("sysadmin", "SysAdminEnv"),
+    "SysAdminRing-v0": Task("sysadmin", "SysAdminRingEnv"),
+    "SysAdminStar-v0": Task("sysadmin", "SysAdminStarEnv"),
+    "Highway-v0": Task("highway", "HighwayEnv"),
+    "Intersections-v0": Task("intersections", "IntersectionsEnv"),
+    "CoffeeRobot-v0": Task("coffee_robot", "CoffeeRobotEnv"),
 }
 
 
@@ -44,7 +52,13 @@ def register(env_id: str, model: "ModelSource", max_episode_steps: int | None = 
         max_episode_steps: A time limit. Without one, episodes end only where the model says so.
 
     Raises:
-        InputError: If there is no model.
+        InputError: If there is no model, or the time limit is not a positive integer.
+
+    Example:
+        >>> fg.register("my/Trio-v0", fg.envs.sysadmin_model(3), max_episode_steps=50)
+        >>> gym.make("my/Trio-v0").action_space
+        Discrete(4)
+        >>> del gym.registry["my/Trio-v0"]
     """
     from factored_gym.model import model_of  # here, so that importing the package stays quick
 
@@ -52,7 +66,9 @@ def register(env_id: str, model: "ModelSource", max_episode_steps: int | None = 
         env_id,
         entry_point="factored_gym.simulation.env:FactoredEnv",
         vector_entry_point="factored_gym.simulation.vector_env:FactoredVectorEnv",
-        max_episode_steps=max_episode_steps,
+        max_episode_steps=None
+        if max_episode_steps in (None, -1)
+        else check_integer("max_episode_steps", max_episode_steps),
         kwargs={"model": model_of(model)},
     )
 
@@ -66,10 +82,10 @@ def full_id(env_id: str) -> str:
     ):
         if candidate in gym.registry or (":" in candidate and candidate == env_id):
             return candidate
-    raise InputError(unknown("env", env_id, TASKS))
+    raise InputError(unknown("env", env_id, [*TASKS, *(name for name in gym.registry if "/" not in name)]))
 
 
-def make_env(env_id: str, /, **settings: Any) -> gym.Env[Any, Any]:
+def make_env(env_id: str, /, **settings: Any) -> "Env":
     """`gym.make`, with a user's mistakes as InputError."""
     if settings.get("max_episode_steps") not in (None, -1):
         check_integer("max_episode_steps", settings["max_episode_steps"])
