@@ -4,34 +4,43 @@ import os
 from typing import Any
 
 import gymnasium as gym
-from measuring import machine, picture_path, publish, run_sections
+from measuring import machine, picture_path, publish, run_sections, table
 
 import factored_gym as fg
+from factored_gym.comparison.summary import format_interval
 from factored_gym.drawing import plots
 
-AGENTS = "fvi,alp,rmax,ppo,dqn,a2c,qlearning,heuristic,random"
+LEARNERS = ["rmax", "ppo", "dqn", "a2c", "qlearning"]
+AGENTS = ["fvi", "alp", *LEARNERS, "heuristic", "random"]
 TASKS: dict[str, tuple[str, dict[str, Any]]] = {
-    "ring10": ("SysAdminRing-v0", {"n_machines": 10}),
-    "ring30": ("SysAdminRing-v0", {"n_machines": 30}),
-    "highway": ("Highway-v0", {}),
+    "Ring of 10": ("SysAdminRing-v0", {"n_machines": 10}),
+    "Ring of 30": ("SysAdminRing-v0", {"n_machines": 30}),
+    "Highway": ("Highway-v0", {}),
 }
 
 
+def run(task: str) -> fg.Comparison:
+    name, arguments = TASKS[task]
+    folder = f"results/{task.lower().replace(' of ', '')}"
+    result = fg.compare(gym.make(f"factored_gym/{name}", **arguments), AGENTS, out=folder, jobs=os.cpu_count() or 1)
+    print(f"{task}\n{result}\n", flush=True)
+    return result
+
+
+def cells(result: fg.Comparison, learner: str) -> list[str]:
+    """Its return less FVI's, and its seconds."""
+    row = next(row for row in result.summary() if row["agent"] == learner)
+    interval = format_interval(row["difference_low"], row["difference_high"])
+    return [f"{row['difference']:+.2f} {interval}", f"{row['seconds']:.0f}"]
+
+
 def comparison(write: bool) -> None:
-    figure, panels = plots.new_figure(3, width=4.3)
-    against_time, time_panels = plots.new_figure(3, width=4.3)
-    parts, legend, jobs = [machine()], dict[str, Any](), os.cpu_count() or 1
-    for (folder, (name, settings)), panel, time_panel in zip(TASKS.items(), panels, time_panels, strict=True):
-        result = fg.compare(gym.make(f"factored_gym/{name}", **settings), AGENTS, out=f"results/{folder}", jobs=jobs)
-        flags = "".join(f" --set {key}={value}" for key, value in settings.items())
-        command = f"$ factored-gym compare {name}{flags} --agents {AGENTS} --jobs {jobs}"
-        parts.append(f"```text\n{command}\n{result.table()}\n```")
-        legend |= plots.draw_comparison(panel, result, "steps")
-        plots.draw_comparison(time_panel, result, "seconds")
-    for own, name in [(figure, "comparison.png"), (against_time, "comparison_time.png")]:
-        plots.add_legend(own, legend)
-        plots.save_figure(own, picture_path(name, write))
-    publish("comparison.md", "results", "\n\n".join(parts), write)
+    results = [run(task) for task in TASKS]
+    for against, name in [("steps", "comparison.png"), ("seconds", "comparison_time.png")]:
+        plots.plot_charts([result.chart(against) for result in results], picture_path(name, write))
+    header = ["Learner", *(title for task in TASKS for title in (task, "seconds"))]
+    rows = [[f"`{learner}`", *(cell for result in results for cell in cells(result, learner))] for learner in LEARNERS]
+    publish("comparison.md", "results", f"{machine()}\n\n{table(header, rows)}", write)
 
 
 if __name__ == "__main__":

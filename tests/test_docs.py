@@ -42,5 +42,7 @@ def test_the_helps_examples_parse():
 
 
 def test_the_documented_rl_settings_are_the_real_ones():
-    rows = re.findall(r"\| `(ppo|a2c|dqn)` \| `(.*)` \|", (ROOT / "docs" / "comparison.md").read_text("utf-8"))
+    rows = re.findall(
+        r"\| `(ppo|maskable_ppo|a2c|dqn)` \| `(.*)` \|", (ROOT / "docs" / "comparison.md").read_text("utf-8")
+    )
     assert {name: eval(f"dict(n_envs=10, {settings})") for name, settings in rows} == DEFAULTS

@@ -1,4 +1,4 @@
-"""Agents for `compare`: planners, baselines and learners behind one small protocol."""
+"""Agents for `compare`: planners, baselines and learners behind one small protocol, and `fit_model`'s estimates."""
 
 from factored_gym.agents.catalogue import make_agent
 from factored_gym.agents.protocol import Agent

@@ -2,25 +2,76 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, SupportsFloat
 
 import gymnasium as gym
 
+from factored_gym.model import Env, FactoredMDP, ModelSource, model_of
+from factored_gym.planners import ALP, Plan
+from factored_gym.policies import Policy, PolicyLike, actors, heuristic_policy
 from factored_gym.policies.baselines import BASELINES
-from factored_gym.support.errors import PlanningError
+from factored_gym.support.errors import InputError, PlanningError
 
-Report = Callable[[int, Any], None]
+Report = Callable[[int, PolicyLike], None]
+"""(the steps used so far, the current policy) -> None."""
+
+STAND_IN_DISCOUNT = 0.99
+"""For learners, where a model has neither a discount below 1 nor a horizon. It looks about 100 steps ahead; closer
+to 1, errors in bootstrapped values fade too slowly for the usual budgets."""
 
 
 class Agent(Protocol):
-    def fit(self, env: Any, steps: int, seed: int, report: Report) -> Any:
-        """Use up to `steps` steps of `env`, and return a policy: anything that `evaluate` takes.
+    """Anything with `fit`. `compare` also calls two more methods, if the agent has them.
 
-        For a learning curve, call `report(steps used so far, current policy)` as often as you like. It
-        evaluates only at checkpoints, and that time is not counted. Neither is that of `warm_up()`, an
-        optional method that is called first.
+    - `check_suitable(env, steps)`, before any run starts. It raises `InputError` if the agent cannot take the env.
+    - `warm_up()`, before each `fit`. Its time is not counted.
+    """
+
+    def fit(self, env: Env, steps: int, seed: int, report: Report) -> PolicyLike:
+        """Learn or plan.
+
+        Args:
+            env: A copy for this run alone.
+            steps: The most steps of `env` to use.
+            seed: For all of the agent's randomness, the env's first reset included.
+            report: For a learning curve, call `report(steps used so far, current policy)` as often as you like.
+                It evaluates only at checkpoints, and that time is not counted.
+
+        Returns:
+            A policy: anything that `evaluate` takes.
         """
-        ...
+
+
+class Planner(Protocol):
+    """`FVI`, `ALP`, `Exact`, or a user's object that plans as they do."""
+
+    def plan(self, env: ModelSource) -> Plan:
+        """A plan for the env's model."""
+
+
+def check_suitable(agent: Agent, env: Env, steps: int) -> None:
+    """Let an agent refuse an env with `InputError`, if it has the method for that."""
+    if check := getattr(agent, "check_suitable", None):
+        check(env, steps)
+
+
+def check_observations_are_states(env: Env) -> None:
+    """Refuse an env whose wrappers hide the variables from an agent that reads them."""
+    n_variables = model_of(env).n_variables
+    if env.observation_space.shape not in [(n_variables,), *([()] if n_variables == 1 else [])]:
+        raise InputError(
+            f"it needs the model's {n_variables:,} variables as observations, but a wrapper of {env} changes them"
+        )
+
+
+def is_unbounded(model: FactoredMDP) -> bool:
+    """Whether neither a discount nor a horizon bounds the sum of rewards."""
+    return model.discount == 1 and model.horizon is None
+
+
+def learning_discount(model: FactoredMDP) -> float:
+    """The model's discount, or `STAND_IN_DISCOUNT` where bootstrapped values could grow without bound."""
+    return STAND_IN_DISCOUNT if is_unbounded(model) else model.discount
 
 
 class StepCounter(gym.Wrapper[Any, Any, Any, Any]):
@@ -28,7 +79,8 @@ class StepCounter(gym.Wrapper[Any, Any, Any, Any]):
 
     steps = 0
 
-    def step(self, action: Any) -> Any:
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """The env's step."""
         self.steps += 1
         return self.env.step(action)
 
@@ -37,12 +89,20 @@ class StepCounter(gym.Wrapper[Any, Any, Any, Any]):
 class PlannerAgent:
     """Plans on the true model, and takes no steps. A planner with a `seed` gets the run's."""
 
-    planner: Any
+    planner: Planner
 
-    def fit(self, env: Any, steps: int, seed: int, report: Report) -> Any:
-        fields = getattr(self.planner, "__dataclass_fields__", {})
+    def check_suitable(self, env: Env, steps: int) -> None:
+        """ALP needs a discount below 1, and no horizon."""
+        model = model_of(env)
+        if isinstance(self.planner, ALP) and (model.horizon is not None or model.discount == 1):
+            raise InputError(f"ALP needs a discount below 1 and no horizon, but the env has {model}")
+
+    def fit(self, env: Env, steps: int, seed: int, report: Report) -> Policy:
+        """The plan's policy. A plan that did not converge is a `PlanningError`."""
+        planner: Any = self.planner
+        fields = getattr(planner, "__dataclass_fields__", {})
         changes = {name: value for name, value in {"seed": seed, "progress": False}.items() if name in fields}
-        plan = (replace(self.planner, **changes) if changes else self.planner).plan(env)
+        plan = (replace(planner, **changes) if changes else planner).plan(env)
         if not getattr(plan, "converged", True):
             raise PlanningError(plan.explanation)
         return plan.policy
@@ -52,9 +112,14 @@ class PlannerAgent:
 class FixedAgent:
     """A policy that is ready, such as a plan or a trained Stable-Baselines3 model."""
 
-    policy: Any
+    policy: PolicyLike
 
-    def fit(self, env: Any, steps: int, seed: int, report: Report) -> Any:
+    def check_suitable(self, env: Env, steps: int) -> None:
+        """A plan must be for the env's model."""
+        actors.check_same_model(self.policy, model_of(env))
+
+    def fit(self, env: Env, steps: int, seed: int, report: Report) -> PolicyLike:
+        """The policy as it is."""
         return self.policy
 
 
@@ -64,5 +129,11 @@ class BaselineAgent:
 
     name: str
 
-    def fit(self, env: Any, steps: int, seed: int, report: Report) -> Any:
+    def check_suitable(self, env: Env, steps: int) -> None:
+        """Only the built-in tasks have a heuristic."""
+        if self.name == "heuristic":
+            heuristic_policy(env)
+
+    def fit(self, env: Env, steps: int, seed: int, report: Report) -> Policy:
+        """The baseline for this env."""
         return BASELINES[self.name](env)

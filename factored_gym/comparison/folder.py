@@ -5,12 +5,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from factored_gym.comparison.jobs import Run
+from factored_gym.comparison.jobs import REFERENCE, Run
 from factored_gym.support.errors import FileFormatError, InputError
 from factored_gym.support.files import PathLike, decode, parse_document, write_text
 
 VERSION = 1
-OUTPUTS = (
+_OUTPUTS = (
     "results.json",
     "summary.csv",
     "runs.csv",
@@ -22,6 +22,7 @@ OUTPUTS = (
 
 
 def write_document(path: Path, kind: str, content: dict[str, Any]) -> None:
+    """Write JSON with a header that names its kind and version."""
     document = {"format": f"factored-gym {kind}", "version": VERSION} | content
     lines = ",\n".join(f" {json.dumps(key)}: {_layout(key, part)}" for key, part in document.items())
     write_text(path, "{\n" + lines + "\n}\n")
@@ -34,6 +35,7 @@ def _layout(key: str, part: Any) -> str:
 
 
 def read_document(path: Path, kind: str, *keys: str) -> list[Any]:
+    """The parts with these keys, of a file that `write_document` wrote."""
     document = parse_document(decode(path.read_bytes(), path), path, kind, VERSION)
     for key in keys:
         if key not in document:
@@ -50,11 +52,12 @@ def check_replaceable(folder: Path, settings: dict[str, Any]) -> None:
 
 
 def run_from(entry: Any, episodes: int, path: Path) -> Run:
+    """A checked run, from its JSON in the file `path`."""
     try:
         run = Run(**entry)
         numbers = [run.steps, run.seconds, *run.returns, *(number for point in run.curve for number in point)]
         if run.error is None and (
-            len(run.returns) != episodes or not all(type(own) in (int, float) for own in numbers)
+            len(run.returns) != episodes or not all(type(number) in (int, float) for number in numbers)
         ):
             raise TypeError(f"expected {episodes} returns, all numbers")
     except TypeError as error:
@@ -63,21 +66,27 @@ def run_from(entry: Any, episodes: int, path: Path) -> Run:
 
 
 class Folder:
-    """Opens `path` for these settings: makes it, or checks that it was made with the same ones."""
+    """Opens `path` for these settings: makes it, or checks that it was made with the same ones.
 
-    def __init__(self, path: PathLike, settings: dict[str, Any]) -> None:
+    `optimal_horizon` is the time limit that the optimal policy plans for, if any. It is part of that run's file name,
+    so that a policy which was optimal for endless episodes is never taken for it.
+    """
+
+    def __init__(self, path: PathLike, settings: dict[str, Any], optimal_horizon: int | None) -> None:
         self.path, self._settings = Path(path), settings
+        self._optimal_name = "optimal.json" if optimal_horizon is None else f"optimal-{optimal_horizon}-steps.json"
         record = self.path / "settings.json"
         if record.exists():
             (earlier,) = read_document(record, "comparison settings", "settings")
             self._check_same(earlier, json.loads(json.dumps(settings)))
-        elif taken := [name for name in OUTPUTS if (self.path / name).exists()]:
+        elif taken := [name for name in _OUTPUTS if (self.path / name).exists()]:
             raise InputError(f"{path} already has a {taken[0]} that is not from a comparison; choose another folder")
         self.path.mkdir(parents=True, exist_ok=True)
         write_document(record, "comparison settings", {"settings": settings})
         (self.path / "runs").mkdir(exist_ok=True)
 
     def load(self, agent: str, seed: int) -> Run | None:
+        """The finished run, if there is one."""
         path = self._path_of(agent, seed)
         if not path.exists():
             return None
@@ -87,6 +96,7 @@ class Folder:
             raise FileFormatError(f"{error}. Delete that file to repeat its run") from None
 
     def save(self, run: Run) -> None:
+        """Keep a finished run."""
         write_document(self._path_of(run.agent, run.seed), "comparison run", {"run": asdict(run)})
 
     def _check_same(self, earlier: Any, now: dict[str, Any]) -> None:
@@ -101,7 +111,8 @@ class Folder:
     def _path_of(self, agent: str, seed: int) -> Path:
         # Agents' names are the user's, and need not be fit for a file name.
         names = sorted(self._settings["agents"])
-        return self.path / "runs" / (f"agent{names.index(agent)}-seed{seed}.json" if agent in names else "optimal.json")
+        name = self._optimal_name if agent == REFERENCE else f"agent{names.index(agent)}-seed{seed}.json"
+        return self.path / "runs" / name
 
 
 def _refuse_difference(folder: Path, earlier: Any, now: Any) -> None:

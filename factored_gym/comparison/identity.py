@@ -14,24 +14,38 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from factored_gym.model import FactoredMDP, model_of
+from factored_gym.agents.catalogue import network_of
+from factored_gym.model import Env, FactoredMDP, model_of
 from factored_gym.planners.linear import Basis
 from factored_gym.planners.plan import GreedyPolicy
 from factored_gym.policies import actors
 from factored_gym.simulation import time_limit
+from factored_gym.simulation.wrappers import PLAIN_WRAPPERS
 
-_DEEPEST = 12
+_DEEPEST = 12  # levels of attributes; an agent's settings lie within a few, and beyond them a library's insides
+_DIGEST_LENGTH = 16  # hexadecimal digits: short enough for a message, and no accident makes two agree
+# The fields that these classes had when the format was fixed. One that was added later is described only if it is
+# not at its default, so that older folders still match.
+_FIRST_FIELDS = {
+    "FVI": "basis projection n_samples tol max_iterations seed rounds grow max_features samples progress",
+    "ALP": "basis constraints objective n_samples seed max_constraints",
+    "Exact": "method reachable tol max_iterations progress",
+    "QLearning": "rate_exponent final_epsilon",
+    "RMax": "known_after first_plan planner",
+    "Evaluation": "returns undiscounted_returns lengths discount max_steps illegal_actions",
+}
 
 
-def describe_env(env: Any) -> dict[str, Any]:
+def describe_env(env: Env) -> dict[str, Any]:
+    """Its id and arguments, a digest of its model, its time limit and its other wrappers."""
     wrappers, layer = [], env
     while isinstance(layer, gym.Wrapper):
-        if type(layer) not in (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker):
+        if type(layer) not in PLAIN_WRAPPERS:
             wrappers.append(_describe_wrapper(layer))
         layer = layer.env
     spec, model = layer.spec, model_of(env)
-    own_code = {"code": describe(type(layer))} if _is_users(type(layer)) else {}
-    return own_code | {
+    users_code = {"code": describe(type(layer))} if _is_users(type(layer)) else {}
+    return users_code | {
         "name": spec.id if spec else model.name or "model",
         "arguments": describe(spec.kwargs) if spec else {},
         "model": describe(model),
@@ -74,10 +88,11 @@ def describe(thing: Any, within: tuple[int, ...] = ()) -> Any:
         return inner([thing.__name__, thing.__self__])
     if isinstance(thing, partial):
         return inner([thing.func, thing.args, thing.keywords])
-    if actors.is_from_baselines(thing) and hasattr(thing, "learn"):
-        return inner(thing.policy)
+    if (network := network_of(thing)) is not thing:
+        return inner(network)
     if callable(getattr(thing, "state_dict", None)) and hasattr(thing, "parameters"):  # a torch network
-        return {"type": kind, "weights": _digest(*(own.detach().cpu().numpy().tobytes() for own in thing.parameters()))}
+        weights = (tensor.detach().cpu().numpy().tobytes() for tensor in thing.parameters())
+        return {"type": kind, "weights": _digest(*weights)}
     attributes = _attributes(thing)
     public = {name: inner(value) for name, value in attributes.items() if not name.startswith("_")}
     if not _is_users(type(thing)):
@@ -86,7 +101,16 @@ def describe(thing: Any, within: tuple[int, ...] = ()) -> Any:
     return {"type": kind} | public | {"_code": _digest(inner([type(thing), _without_logs(private)]))}
 
 
-def _describe_wrapper(wrapper: Any) -> dict[str, Any]:
+def ignores_seed(description: object) -> bool:
+    """Whether the agent that is so described is known to give the same policy for every training seed."""
+    if not isinstance(description, dict) or "_code" in description:
+        return False
+    if description.get("type") == "PlannerAgent":
+        return ignores_seed(description.get("planner"))
+    return description.get("type") in ("FixedAgent", "BaselineAgent", "Exact")
+
+
+def _describe_wrapper(wrapper: gym.Wrapper[Any, Any, Any, Any]) -> dict[str, Any]:
     """By its arguments if it recorded them, as Gymnasium's own do: its attributes may change with every step."""
     arguments = getattr(wrapper, "_saved_kwargs", None)
     if not arguments and _is_users(type(wrapper)):
@@ -143,10 +167,18 @@ def _names(code: types.CodeType) -> Iterator[str]:
 
 def _attributes(thing: Any) -> dict[str, Any]:
     if dataclasses.is_dataclass(thing):
-        names = [own.name for own in dataclasses.fields(thing)]
+        names = [field.name for field in dataclasses.fields(thing) if not _is_new_default(thing, field)]
     else:
         names = [*getattr(thing, "__dict__", ()), *getattr(thing, "__slots__", ())]
     return {name: getattr(thing, name, None) for name in names}
+
+
+def _is_new_default(thing: object, field: dataclasses.Field[Any]) -> bool:
+    first = None if _is_users(type(thing)) else _FIRST_FIELDS.get(type(thing).__qualname__)
+    if first is None or field.name in first.split():
+        return False
+    default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+    return describe(getattr(thing, field.name)) == describe(default)
 
 
 def _without_logs(named: dict[str, Any]) -> dict[str, Any]:
@@ -164,4 +196,4 @@ def _is_users(definition: type | types.FunctionType) -> bool:
 def _digest(*parts: Any) -> str:
     return hashlib.sha256(
         b"".join(part if isinstance(part, bytes) else repr(part).encode() for part in parts)
-    ).hexdigest()[:16]
+    ).hexdigest()[:_DIGEST_LENGTH]

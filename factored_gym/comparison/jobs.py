@@ -5,24 +5,41 @@ import copy
 import pickle
 import time
 import traceback
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from factored_gym.agents.protocol import Agent, FixedAgent, StepCounter
 from factored_gym.evaluation import Evaluation, evaluate
+from factored_gym.model import Env
+from factored_gym.policies import PolicyLike
+from factored_gym.support.checks import one_line
 from factored_gym.support.errors import InputError
 from factored_gym.support.memory import get_memory_limit, set_memory_limit
-from factored_gym.support.progress import progress_bar
+from factored_gym.support.progress import ProgressBar, progress_bar
 from factored_gym.support.threads import one_thread
+
+REFERENCE = ""
+"""The name of the optimal policy's job, which no agent can have."""
+
+_STEPS_OF_A_TICK = 500  # moving the bar at every step would cost a tabular learner a tenth of its time
 
 
 @dataclass(frozen=True)
 class Run:
-    """One agent trained with one seed. If it failed, `error` says why and the numbers are empty.
+    """One agent trained with one seed. If it failed, the numbers are empty.
 
-    `returns` has one entry for each evaluation episode; `curve` one (steps, seconds, mean return) for each checkpoint.
+    Attributes:
+        agent: Its label.
+        seed: Which of the comparison's `seeds`.
+        steps: The env steps that it took.
+        seconds: The wall time of training or planning, without evaluation.
+        returns: The final policy's return in each evaluation episode; for the average criterion, its reward per step.
+        undiscounted_mean: The mean of those episodes' plain sums of rewards.
+        curve: Steps, seconds and the mean return at each checkpoint.
+        error: None, or why it failed.
+        details: The failure's traceback.
     """
 
     agent: str
@@ -38,14 +55,17 @@ class Run:
 
 @dataclass(frozen=True)
 class Job:
+    """A run that is yet to be made. The numbers are `compare`'s, whose `seed` is `master_seed` here."""
+
     name: str
     agent: Agent
-    env: Any
+    env: Env
     seed: int
     master_seed: int
     steps: int
     episodes: int
     checkpoints: int
+    warm_up: int | None = None
     memory_limit: int = field(default_factory=get_memory_limit)
 
     def run(self, progress: bool = False) -> Run:
@@ -53,54 +73,66 @@ class Job:
         try:
             if get_memory_limit() != self.memory_limit:
                 set_memory_limit(self.memory_limit)
-            with (
-                one_thread(),
-                progress_bar(f"{self.name}, seed {self.seed}", self.steps, "step", progress) as bar,
-            ):
+            with one_thread(), progress_bar(f"{self.name}, seed {self.seed}", self.steps, "step", progress) as bar:
                 return self._train(bar)
         except (Exception, SystemExit) as error:
             return self.failure(error)
 
     def failure(self, error: BaseException) -> Run:
-        message = " ".join(f"{type(error).__name__}: {error}".split())
+        """The run that says why there is no result."""
+        message = one_line(f"{type(error).__name__}: {error}")
         return Run(self.name, self.seed, error=message, details="".join(traceback.format_exception(error)))
 
-    def _train(self, bar: Any) -> Run:
+    def _train(self, bar: ProgressBar) -> Run:
         # Copies, so that nothing carries over between runs that happen to share a process.
         agent = _copy_of_ready(self.agent) if isinstance(self.agent, FixedAgent) else copy.deepcopy(self.agent)
-        env, curve, reported, paused = StepCounter(copy.deepcopy(self.env)), list[list[float]](), 0, 0.0
-        # Denser at the start, where curves bend.
-        due = [round(self.steps * (k / self.checkpoints) ** 2) for k in range(1, self.checkpoints)]
-
-        def report(steps: int, policy: Any) -> None:
-            nonlocal reported, paused, due
-            if steps - bar.n >= 500:
-                bar.update(steps - bar.n)
-            reported = int(steps)
-            if due and due[0] <= steps < self.steps:
-                now, due = time.perf_counter(), [own for own in due if own > steps]
-                curve.append([reported, now - started - paused, self._evaluate(policy).mean])
-                paused += time.perf_counter() - now
-
+        env = StepCounter(copy.deepcopy(self.env))
         # Training seeds have 31 bits and a stream of their own; evaluation episodes have 63.
         seed = int(np.random.SeedSequence([self.master_seed, self.seed, 1]).generate_state(1)[0] >> 1)
         getattr(agent, "warm_up", lambda: None)()
-        started = time.perf_counter()
-        policy = agent.fit(env, self.steps, seed, report)
-        seconds, steps = time.perf_counter() - started - paused, max(env.steps, reported)
+        curve = _Curve(self.steps, self.checkpoints, self._evaluate, bar)
+        policy = agent.fit(env, self.steps, seed, curve.report)
+        seconds, steps = curve.seconds, max(env.steps, curve.reported_steps)
         result = self._evaluate(policy)
+        points = [*curve.points, [steps, seconds, result.mean]]
+        return Run(self.name, self.seed, steps, seconds, result.returns.tolist(), result.undiscounted.mean, points)
+
+    def _evaluate(self, policy: PolicyLike) -> Evaluation:
+        env = copy.deepcopy(self.env)
+        result = evaluate(policy, env, self.episodes, self.master_seed, warm_up=self.warm_up, progress=False)
         if not np.isfinite(result.returns).all():
             raise InputError("the env returned a reward that is not finite")
-        curve.append([steps, seconds, result.mean])
-        return Run(self.name, self.seed, steps, seconds, result.returns.tolist(), result.undiscounted.mean, curve)
+        return result
 
-    def _evaluate(self, policy: Any) -> Evaluation:
-        return evaluate(policy, copy.deepcopy(self.env), self.episodes, self.master_seed, progress=False)
+
+class _Curve:
+    """Takes an agent's reports, and evaluates the first at or after each checkpoint. Its clock stops meanwhile."""
+
+    def __init__(self, steps: int, n_points: int, score: Callable[[PolicyLike], Evaluation], bar: ProgressBar) -> None:
+        self._budget, self._score, self._bar = steps, score, bar
+        self._due = [round(steps * (k / n_points) ** 2) for k in range(1, n_points)]  # denser early, where curves bend
+        self.points: list[list[float]] = []
+        self.reported_steps = 0
+        self._started = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def report(self, steps: int, policy: PolicyLike) -> None:
+        if steps - self._bar.n >= _STEPS_OF_A_TICK:
+            self._bar.update(steps - self._bar.n)
+        self.reported_steps = int(steps)
+        if self._due and self._due[0] <= steps < self._budget:
+            seconds = self.seconds
+            self._due = [checkpoint for checkpoint in self._due if checkpoint > steps]
+            self.points.append([self.reported_steps, seconds, self._score(policy).mean])
+            self._started = time.perf_counter() - seconds
 
 
 def _copy_of_ready(agent: FixedAgent) -> FixedAgent:
     """A trained torch network pickles but may refuse `deepcopy`; a policy that holds a connection does neither."""
-    for duplicate in (copy.deepcopy, lambda own: pickle.loads(pickle.dumps(own))):
+    for duplicate in (copy.deepcopy, lambda original: pickle.loads(pickle.dumps(original))):
         with contextlib.suppress(Exception):
             return duplicate(agent)
     return agent

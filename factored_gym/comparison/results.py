@@ -1,7 +1,5 @@
-"""A comparison's outcome: statistics, a table, and files."""
+"""A comparison's outcome, with its statistics."""
 
-import csv
-import io
 import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -10,18 +8,26 @@ from typing import Any
 import numpy as np
 
 from factored_gym.comparison.folder import check_replaceable, read_document, run_from, write_document
+from factored_gym.comparison.identity import ignores_seed
 from factored_gym.comparison.jobs import Run
+from factored_gym.comparison.statistics import clearly_beats, over_seeds_and_episodes
+from factored_gym.comparison.summary import Row, format_summary, write_csv
+from factored_gym.drawing import plots
 from factored_gym.evaluation import Estimate
 from factored_gym.support.arrays import Floats
 from factored_gym.support.checks import check_choice
 from factored_gym.support.errors import FileFormatError, InputError
-from factored_gym.support.files import PathLike, write_text
-from factored_gym.support.text_tables import format_table
+from factored_gym.support.files import PathLike
+
+_X_LABELS = {"steps": "environment steps", "seconds": "seconds of training or planning"}
+_INSTANT = 0.01  # seconds; a dot for a policy that is ready sooner would only stretch the axis
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
     """Every run of `compare`. All were evaluated on the same episodes.
+
+    A return is discounted; for a model with `criterion="average"` it is an episode's reward per step.
 
     Attributes:
         settings: What was run.
@@ -37,72 +43,124 @@ class Comparison:
 
     @property
     def agents(self) -> list[str]:
-        """Those with a finished run."""
+        """The labels of those with a finished run."""
         return list(dict.fromkeys(run.agent for run in self.runs if run.error is None))
 
     @property
     def failures(self) -> list[Run]:
+        """The runs that failed, each with its `error`."""
         return [run for run in self.runs if run.error is not None]
 
     def finished(self, agent: str) -> list[Run]:
+        """An agent's runs that did not fail.
+
+        Args:
+            agent: One of `agents`.
+
+        Returns:
+            The runs, in the order of the seeds.
+
+        Raises:
+            InputError: If no such agent finished a run.
+        """
         check_choice("agent", agent, self.agents)
         return [run for run in self.runs if run.agent == agent and run.error is None]
 
     def returns(self, agent: str) -> Floats:
-        """Discounted, shape (seeds, episodes)."""
+        """The returns of an agent's final policies.
+
+        Args:
+            agent: One of `agents`.
+
+        Returns:
+            Shape (finished seeds, episodes).
+
+        Raises:
+            InputError: If no such agent finished a run.
+        """
         return np.array([run.returns for run in self.finished(agent)])
 
     def score(self, agent: str) -> Estimate:
-        """The mean return, with its standard error across training seeds."""
+        """An agent's mean return on these very episodes.
+
+        Args:
+            agent: One of `agents`.
+
+        Returns:
+            The mean, with its standard error across training seeds alone. `expected_return` counts the episodes too.
+
+        Raises:
+            InputError: If no such agent finished a run.
+        """
         return Estimate.of(self.returns(agent).mean(axis=1))
 
+    def expected_return(self, agent: str) -> Estimate:
+        """What an agent would earn with a new training seed, in a new episode.
+
+        Args:
+            agent: One of `agents`.
+
+        Returns:
+            The mean, with an error that counts both the seeds and the episodes. The error is NaN with one episode;
+            and with one seed, unless the agent is a ready policy, a baseline or `Exact`.
+
+        Raises:
+            InputError: If no such agent finished a run.
+        """
+        return over_seeds_and_episodes(self.returns(agent), ignores_seed=self._ignore_seed(agent))
+
     def difference(self, agent: str, other: str) -> Estimate:
-        """agent - other, paired by seed and by episode. Its error counts both the seeds and the episodes."""
+        """How much more one agent earns than another, paired by seed and by episode.
+
+        Args:
+            agent: One of `agents`.
+            other: The one whose returns are subtracted.
+
+        Returns:
+            The mean over the seeds that both finished, with an error as for `expected_return`.
+
+        Raises:
+            InputError: If they finished no seed in common.
+        """
         ours, theirs = ({run.seed: run.returns for run in self.finished(name)} for name in (agent, other))
         paired = np.array([np.subtract(ours[seed], theirs[seed]) for seed in ours if seed in theirs])
         if not len(paired):
             raise InputError(f"{agent} and {other} finished no seed in common")
-        parts = [Estimate.of(paired.mean(axis=axis)) for axis in (0, 1) if paired.shape[1 - axis] > 1]
-        variance = sum(part.stderr**2 for part in parts) if parts else math.nan
-        # Welch and Satterthwaite's degrees of freedom.
-        spread = sum((part.stderr**2 / variance) ** 2 / (part.n - 1) for part in parts) if variance > 0 else 1
-        return Estimate(float(paired.mean()), math.sqrt(variance), 1 + max(1, int(1 / spread + 1e-9)))
+        return over_seeds_and_episodes(paired, ignores_seed=self._ignore_seed(agent, other))
 
-    def summary(self) -> list[dict[str, Any]]:
-        """One row for each agent, as in summary.csv. Intervals are at 95%; differences are from the first agent."""
-        return [self._row(agent) for agent in self.agents]
+    def summary(self) -> list[Row]:
+        """The statistics, as in summary.csv.
+
+        Returns:
+            A row for each agent, with None where a number cannot be had. `low` and `high` are the 95% interval of
+            `score`, `overall_low` and `overall_high` that of `expected_return`. Differences are from the first agent.
+        """
+        optimum = self._optimum()
+        return [self._row(agent, optimum) for agent in self.agents]
 
     def table(self) -> str:
-        rows = self.summary()
+        """The summary for reading; also what `print` shows.
 
-        def interval(row: dict[str, Any], prefix: str) -> str:
-            low, high = row[f"{prefix}low"], row[f"{prefix}high"]
-            return "" if low is None else f"[{low:.2f}, {high:.2f}]" if abs(high) > 1 else f"[{low:.3g}, {high:.3g}]"
-
-        def number(value: float | None) -> str:
-            return "" if value is None else f"{value:.2f}" if abs(value) > 1 else f"{value:.3g}"
-
-        columns = {
-            "agent": [row["agent"] for row in rows],
-            "return": [number(row["mean"]) for row in rows],
-            "95% over seeds": [interval(row, "") for row in rows],
-            f"minus {rows[0]['agent']}" if rows else "": [number(row["difference"]) for row in rows],
-            "95% paired": [interval(row, "difference_") for row in rows],
-            "of optimal": ["" if row["share_of_optimal"] is None else f"{row['share_of_optimal']:.1%}" for row in rows],
-            "below optimal": [number(row["below_optimal"]) if row["share_of_optimal"] is None else "" for row in rows],
-            "seeds": [str(row["seeds"]) for row in rows],
-            "steps": [f"{row['steps']:,.0f}" for row in rows],
-            "seconds": [f"{row['seconds']:.2f}" for row in rows],
-        }
-        lines = [format_table({name: cells for name, cells in columns.items() if any(cells)})] if rows else []
-        return "\n".join(lines + [f"{run.agent}, seed {run.seed}, FAILED: {run.error}" for run in self.failures])
+        Returns:
+            A line for each agent, and one for each failure.
+        """
+        failures = [f"{run.agent}, seed {run.seed}, FAILED: {run.error}" for run in self.failures]
+        return "\n".join(format_summary(self.summary(), self.settings) + failures)
 
     def save(self, folder: PathLike) -> None:
-        """Write results.json, which `load_comparison` reads, and summary.csv, runs.csv and curves.csv."""
-        path = Path(folder)
+        """Write results.json, which `load_comparison` reads, and summary.csv, runs.csv and curves.csv.
+
+        Args:
+            folder: It is made if need be.
+
+        Raises:
+            InputError: If it holds the runs of another comparison.
+            OSError: If it cannot be written.
+        """
+        path, summary = Path(folder), self.summary()
         check_replaceable(path, self.settings)
         path.mkdir(parents=True, exist_ok=True)
-        content = {"settings": self.settings, "versions": self.versions, "summary": self.summary()}
+        content = {"settings": self.settings, "versions": self.versions, "summary": summary}
         runs = [asdict(run) for run in (*self.runs, *([self.optimal] if self.optimal else []))]
         write_document(path / "results.json", "comparison", content | {"has_optimal": bool(self.optimal), "runs": runs})
         context = {
@@ -110,31 +168,45 @@ class Comparison:
             "episodes": self.settings["episodes"],
             "factored_gym": self.versions["factored-gym"],
         }
-        _write_csv(path / "summary.csv", [row | context for row in self.summary()])
-        _write_csv(
-            path / "runs.csv",
-            [
-                {
-                    "agent": run.agent,
-                    "seed": run.seed,
-                    "mean": float(np.mean(run.returns)) if run.returns else None,
-                }
-                | {name: getattr(run, name) for name in ("undiscounted_mean", "steps", "seconds", "error")}
-                for run in self.runs
-            ],
-        )
-        points = [(run.agent, run.seed, *point) for run in self.runs for point in run.curve]
-        _write_csv(
+        # Columns keep their places from release to release, so newer ones come last.
+        rows = [{key: row[key] for key in row if not key.startswith("overall_")} | context | row for row in summary]
+        write_csv(path / "summary.csv", rows)
+        write_csv(path / "runs.csv", [_run_row(run) for run in self.runs])
+        write_csv(
             path / "curves.csv",
-            [dict(zip(("agent", "seed", "steps", "seconds", "mean"), own, strict=True)) for own in points],
+            [
+                {"agent": run.agent, "seed": run.seed, "steps": steps, "seconds": seconds, "mean": mean}
+                for run in self.runs
+                for steps, seconds, mean in run.curve
+            ],
         )
 
     def plot(self, path: PathLike, against: str = "steps") -> None:
-        """Learning curves against "steps" or "seconds", with the agents that do not learn as lines."""
-        from factored_gym.drawing.plots import plot_comparison
+        """Draw learning curves, with the agents that do not learn as lines.
 
-        check_choice("against", against, ["steps", "seconds"])
-        plot_comparison(self, path, against)
+        Args:
+            path: A .png, .pdf or .svg file.
+            against: "steps" or "seconds".
+
+        Raises:
+            InputError: If `against` or the kind of file is unknown.
+            MissingExtraError: Without the `plot` extra.
+        """
+        plots.plot_charts([self.chart(against)], path)
+
+    def chart(self, against: str) -> plots.Chart:
+        """Internal: the numbers that `plot` draws."""
+        check_choice("against", against, _X_LABELS)
+        env, optimum = self.settings["env"], self._optimum()
+        arguments = (f"{key}={value}" for key, value in env["arguments"].items())
+        return plots.Chart(
+            title=", ".join([env["name"].split("/")[-1], *arguments]),
+            x_label=_X_LABELS[against],
+            y_label=f"{plots.score_name(self.settings.get('criterion', 'discounted'))} (± 1 s.e. over seeds)",
+            lines={agent: _line(self.finished(agent), against) for agent in self.agents},
+            optimum=optimum.mean if optimum else None,
+            is_logarithmic=against == "seconds",
+        )
 
     def __str__(self) -> str:
         return self.table()
@@ -143,31 +215,54 @@ class Comparison:
         runs = f"{len(self.runs)} runs, {len(self.failures)} failed"
         return f"Comparison({self.settings['env']['name']}: {', '.join(self.agents)}; {runs})"
 
-    def _row(self, agent: str) -> dict[str, Any]:
+    def _ignore_seed(self, *agents: str) -> bool:
+        return all(ignores_seed(self.settings.get("agents", {}).get(agent)) for agent in agents)
+
+    def _optimum(self) -> Estimate | None:
+        """None also if an agent clearly does better, as it can against a long-run optimum in a short episode."""
+        if self.optimal is None:
+            return None
+        returns = np.array(self.optimal.returns)
+        is_beaten = any(clearly_beats(self.returns(agent), returns) for agent in self.agents)
+        return None if is_beaten else Estimate.of(returns)
+
+    def _row(self, agent: str, optimum: Estimate | None) -> Row:
         runs, score, first = self.finished(agent), self.score(agent), self.agents[0]
-        shares_seeds = {run.seed for run in runs} & {run.seed for run in self.finished(first)}
-        difference = (
-            self.difference(agent, first) if shares_seeds and agent != first else Estimate(math.nan, math.nan, 1)
-        )
-        best = float(np.mean(self.optimal.returns)) if self.optimal else math.nan
+        has_difference = agent != first and {run.seed for run in runs} & {run.seed for run in self.finished(first)}
+        difference = self.difference(agent, first) if has_difference else Estimate(math.nan, math.nan, 1)
+        best = optimum.mean if optimum else math.nan
+        # A share of something that may as well be zero says nothing.
+        has_share = optimum and best > 0 and score.mean >= 0 and not optimum.interval()[0] <= 0
         row = {
             "agent": agent,
             "seeds": len(runs),
             "mean": score.mean,
-            **dict(zip(("low", "high"), score.interval(), strict=True)),
+            **_interval("", score),
             "episode_stderr": Estimate.of(self.returns(agent).mean(axis=0)).stderr,
             "difference": difference.mean,
-            **dict(zip(("difference_low", "difference_high"), difference.interval(), strict=True)),
-            "share_of_optimal": score.mean / best if best > 0 and score.mean >= 0 else math.nan,
+            **_interval("difference_", difference),
+            "share_of_optimal": score.mean / best if has_share else math.nan,
             "below_optimal": best - score.mean,
             "steps": float(np.mean([run.steps for run in runs])),
             "seconds": float(np.mean([run.seconds for run in runs])),
+            **_interval("overall_", self.expected_return(agent)),
         }
         return {key: None if isinstance(value, float) and math.isnan(value) else value for key, value in row.items()}
 
 
 def load_comparison(path: PathLike) -> Comparison:
-    """Read a comparison's results.json, or the folder that holds it."""
+    """Read what `compare` or `Comparison.save` wrote. No code in the file is run.
+
+    Args:
+        path: A results.json from this release or an earlier one, or the folder that holds it.
+
+    Returns:
+        The comparison.
+
+    Raises:
+        FileFormatError: If the file is damaged, of another kind, or from a newer release.
+        OSError: If it cannot be read.
+    """
     file = Path(path) / "results.json" if Path(path).is_dir() else Path(path)
     settings, versions, has_optimal, entries = read_document(
         file, "comparison", "settings", "versions", "has_optimal", "runs"
@@ -180,12 +275,23 @@ def load_comparison(path: PathLike) -> Comparison:
     return Comparison(settings, versions, tuple(runs), optimal)
 
 
-def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
-    def as_text(cell: Any) -> Any:
-        # A spreadsheet would run such text as a formula.
-        is_risky = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))
-        return "'" + cell if is_risky else cell
+def _interval(prefix: str, estimate: Estimate) -> Row:
+    low, high = estimate.interval()
+    return {f"{prefix}low": low, f"{prefix}high": high}
 
-    text = io.StringIO()
-    csv.writer(text).writerows([*map(list, rows[:1]), *(map(as_text, row.values()) for row in rows)])
-    write_text(path, text.getvalue())
+
+def _run_row(run: Run) -> Row:
+    row = {"agent": run.agent, "seed": run.seed, "mean": float(np.mean(run.returns)) if run.returns else None}
+    return row | {name: getattr(run, name) for name in ("undiscounted_mean", "steps", "seconds", "error")}
+
+
+def _line(runs: list[Run], against: str) -> plots.Curve | plots.Level:
+    """One agent's means over its seeds. Curves of different lengths are matched from their ends."""
+    if all(run.steps == 0 for run in runs):
+        seconds = float(np.mean([run.seconds for run in runs]))
+        has_dot = against == "seconds" and seconds > _INSTANT
+        return plots.Level(float(np.mean([run.returns for run in runs])), seconds if has_dot else None)
+    length = min(len(run.curve) for run in runs)
+    steps, times, means = np.array([run.curve[-length:] for run in runs]).T
+    errors = np.nan_to_num([Estimate.of(point).stderr for point in means])
+    return plots.Curve((steps if against == "steps" else times).mean(axis=1), means.mean(axis=1), errors)

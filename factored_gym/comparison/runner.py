@@ -7,36 +7,33 @@ import platform
 import warnings
 from collections.abc import Generator, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
 
 import gymnasium as gym
 
-from factored_gym.agents.catalogue import as_agent, default_agents
-from factored_gym.agents.protocol import Agent, BaselineAgent, FixedAgent, PlannerAgent
-from factored_gym.comparison import executors
+from factored_gym.agents.catalogue import DEFAULT_STEPS, AgentLike, as_agent, default_agents
+from factored_gym.agents.protocol import Agent, check_suitable
+from factored_gym.comparison import cluster, executors
+from factored_gym.comparison.episodes import Optimum, limit_episodes
 from factored_gym.comparison.folder import Folder
 from factored_gym.comparison.identity import describe, describe_env
-from factored_gym.comparison.jobs import Job, Run
+from factored_gym.comparison.jobs import REFERENCE, Job, Run
 from factored_gym.comparison.results import Comparison
-from factored_gym.model import FactoredMDP, model_of
-from factored_gym.planners import Exact
-from factored_gym.policies import actors, heuristic_policy
+from factored_gym.model import Env, FactoredMDP, model_of
 from factored_gym.registration import make_env
-from factored_gym.simulation import FactoredEnv, plain_model
+from factored_gym.simulation import FactoredEnv
 from factored_gym.support.checks import check_integer
 from factored_gym.support.errors import InputError
 from factored_gym.support.files import PathLike
 from factored_gym.support.progress import progress_bar
 from factored_gym.version import __version__
 
-_SOLVED_EXACTLY_UP_TO = 2**16  # states
-_OPTIMAL = ""  # the reference's name, which no agent can have
+Agents = Sequence[AgentLike] | Mapping[str, AgentLike] | str
 
 
 def compare(
-    env: Any,
-    agents: Sequence[Any] | Mapping[str, Any] | str | None = None,
-    steps: int = 100_000,
+    env: Env | FactoredMDP | str,
+    agents: Agents | None = None,
+    steps: int = DEFAULT_STEPS,
     seeds: int | Sequence[int] = 5,
     out: PathLike | None = None,
     *,
@@ -47,13 +44,16 @@ def compare(
     scheduler: str | None = None,
     executor: Executor | None = None,
     progress: bool = True,
+    max_steps: int | None = None,
+    warm_up: int | None = None,
 ) -> Comparison:
     """Compare planners and learners on one env. Every run gets one thread, wherever it runs.
 
     Args:
         env: A factored env, its id, or a model.
         agents: A list, or a mapping from labels. Each is a name (see `agents.make_agent`), an `Agent`, a
-            planner, or a ready policy such as a plan or a trained Stable-Baselines3 model.
+            planner, or a ready policy such as a plan or a trained Stable-Baselines3 model. By default the usual
+            ones that are installed and suit the env.
         steps: Each learner's budget of env steps.
         seeds: How many training seeds, or which.
         out: A folder for the results. Each run is saved as it ends, and a second call resumes.
@@ -64,34 +64,47 @@ def compare(
         scheduler: The address of a Dask scheduler.
         executor: Any `concurrent.futures` executor.
         progress: Show bars, if stderr is a terminal.
+        max_steps: Cut episodes here, in training and in evaluation. By default they end as in `evaluate`; at
+            discount 1 with neither a horizon nor a time limit, after 1,000 steps.
+        warm_up: For `criterion="average"`, whose scores are rewards per step: how many of an evaluation episode's
+            steps pass before rewards count. By default a fifth.
+
+    Returns:
+        Every run, and their statistics. A run that fails is recorded there with a warning, and costs no other.
+
+    Raises:
+        InputError: Before any run starts: if an argument is out of range, an agent cannot take the env, `out` holds
+            another comparison, or no scheduler answers.
+        FileFormatError: If a file in `out` is damaged.
+        MissingExtraError: If an agent or `scheduler` needs an extra that is not installed.
+
+    Example:
+        >>> env = gym.make("factored_gym/SysAdminRing-v0", n_machines=4)
+        >>> result = fg.compare(env, ["exact", "random"], seeds=2, episodes=100)
+        >>> result.difference("exact", "random").interval()[0] > 0
+        True
     """
-    env = make_env(env) if isinstance(env, str) else FactoredEnv(env) if isinstance(env, FactoredMDP) else env
-    model = model_of(env)
-    if not isinstance(env, gym.Env):
-        raise InputError("compare needs a single env, not a vector env")
+    given = _single_env(env)
     if (check_integer("jobs", jobs) > 1) + (scheduler is not None) + (executor is not None) > 1:
         raise InputError("choose one of jobs, scheduler and executor")
-    named, seed_list = _named(default_agents(env) if agents is None else agents), _seed_list(seeds)
-    for agent in named.values():
-        if isinstance(agent, FixedAgent):
-            actors.check_same_model(agent.policy, model)
-        elif isinstance(agent, BaselineAgent) and agent.name == "heuristic":
-            heuristic_policy(env)  # refuses an env that has none
     budget = {
         "master_seed": check_integer("seed", seed, 0),
         "steps": check_integer("steps", steps),
         "episodes": check_integer("episodes", episodes),
         "checkpoints": check_integer("checkpoints", checkpoints),
     }
-    settings = {
-        "env": describe_env(env),
-        "agents": {name: describe(own) for name, own in named.items()},
-        "seeds": seed_list,
-    } | budget
-    folder = None if out is None else Folder(out, settings)
-    wanted = [Job(name, agent, env, own, **budget) for own in seed_list for name, agent in named.items()]
-    if model.n_states <= _SOLVED_EXACTLY_UP_TO and plain_model(env) is not None:
-        wanted.insert(0, Job(_OPTIMAL, PlannerAgent(Exact()), env, 0, **budget))
+    played, limits = limit_episodes(given, max_steps, warm_up)
+    named, seed_list = _named(default_agents(played) if agents is None else agents), _seed_list(seeds)
+    _check_all_suit(named, played, steps)
+    described = {name: describe(agent) for name, agent in named.items()}
+    settings = {"env": describe_env(given), "agents": described, "seeds": seed_list} | budget | limits
+
+    entrants = [(name, agent, number) for number in seed_list for name, agent in named.items()]
+    if optimum := Optimum.of(played):
+        entrants.insert(0, (REFERENCE, optimum, 0))
+    budget |= {"warm_up": limits["warm_up"]} if "warm_up" in limits else {}
+    wanted = [Job(name, agent, played, number, **budget) for name, agent, number in entrants]
+    folder = None if out is None else Folder(out, settings, optimum.horizon if optimum else None)
 
     runs = {(job.name, job.seed): run for job in wanted if folder and (run := folder.load(job.name, job.seed))}
     waiting = [job for job in wanted if (job.name, job.seed) not in runs]
@@ -103,18 +116,36 @@ def compare(
                 folder.save(run)
             bar.update()
 
-    optimal = runs.get((_OPTIMAL, 0))
-    ordered = tuple(runs[name, own] for name in named for own in seed_list)
+    optimal = runs.get((REFERENCE, 0))
+    ordered = tuple(runs[name, number] for name in named for number in seed_list)
     comparison = Comparison(settings, _versions(), ordered, optimal if optimal and optimal.error is None else None)
     if folder:
         _write(comparison, folder)
     if failures := comparison.failures:
         first = failures[0]
         warnings.warn(
-            f"{len(failures)} of {len(ordered)} runs failed; first, {first.agent}: {first.error}",
-            stacklevel=2,
+            f"{len(failures)} of {len(ordered)} runs failed; first, {first.agent}: {first.error}", stacklevel=2
         )
     return comparison
+
+
+def _single_env(source: Env | FactoredMDP | str) -> Env:
+    if isinstance(source, FactoredMDP):
+        return FactoredEnv(source)
+    env = make_env(source) if isinstance(source, str) else source
+    model_of(env)  # refuses an env that has none
+    if not isinstance(env, gym.Env):
+        raise InputError("compare needs a single env, not a vector env")
+    return env
+
+
+def _check_all_suit(named: dict[str, Agent], env: Env, steps: int) -> None:
+    for name, agent in named.items():
+        try:
+            check_suitable(agent, env, steps)
+        except InputError as error:
+            error.args = (f"the agent {name!r} cannot take this env: {error}",)
+            raise
 
 
 def _dispatch(
@@ -123,11 +154,12 @@ def _dispatch(
     if not waiting:
         return
     if executor is not None:
-        yield from executors.on_executor(executor, waiting)
+        client = cluster.client_of(executor)
+        yield from executors.on_executor(executor, waiting) if client is None else cluster.on_client(client, waiting)
     elif scheduler is not None:
-        yield from executors.on_cluster(scheduler, waiting)
+        yield from cluster.on_cluster(scheduler, waiting)
     elif jobs > 1:
-        yield from executors.on_processes(min(jobs, len(waiting)), waiting)
+        yield from executors.on_processes(jobs, waiting)
     else:
         yield from (job.run(progress) for job in waiting)
 
@@ -141,7 +173,7 @@ def _write(comparison: Comparison, folder: Folder) -> None:
         comparison.plot(folder.path / "curves_time.png", "seconds")
 
 
-def _named(agents: Any) -> dict[str, Agent]:
+def _named(agents: Agents) -> dict[str, Agent]:
     if isinstance(agents, str):
         agents = [name.strip() for name in agents.split(",")]
     if not isinstance(agents, Mapping | Sequence) or not agents:
@@ -156,17 +188,17 @@ def _named(agents: Any) -> dict[str, Agent]:
     return named
 
 
-def _label(agent: Any) -> str:
+def _label(agent: AgentLike) -> str:
     if isinstance(agent, str):
         return agent
     given = (getattr(agent, attribute, None) for attribute in ("name", "algorithm", "__name__"))
     return next((label for label in given if isinstance(label, str)), type(agent).__name__)
 
 
-def _seed_list(seeds: Any) -> list[int]:
+def _seed_list(seeds: int | Sequence[int]) -> list[int]:
     if not isinstance(seeds, Sequence):
         return list(range(check_integer("seeds", seeds)))
-    listed = [check_integer("a seed", own, 0) for own in seeds]
+    listed = [check_integer("a seed", seed, 0) for seed in seeds]
     if not listed or len(set(listed)) < len(listed):
         raise InputError(f"seeds must be a number of seeds, or a list of distinct ones; got {seeds!r}")
     return listed
@@ -174,7 +206,7 @@ def _seed_list(seeds: Any) -> list[int]:
 
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version(), "factored-gym": __version__}
-    for package in ("gymnasium", "numpy", "scipy", "stable-baselines3", "torch"):
+    for package in ("gymnasium", "numpy", "scipy", "stable-baselines3", "sb3-contrib", "torch"):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
     return versions

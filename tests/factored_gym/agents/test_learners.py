@@ -5,7 +5,7 @@ import pytest
 import factored_gym as fg
 from factored_gym.agents import QLearning, RMax
 from factored_gym.agents.protocol import StepCounter
-from factored_gym.planners import Exact
+from factored_gym.planners import FVI, Exact
 from tests.brute_force import random_case
 from tests.examples import SYSADMIN_OPTIMAL
 
@@ -53,3 +53,24 @@ def test_rmax_walks_along_the_cliff_where_every_reward_is_negative():
     model = fg.from_gymnasium(gym.make("CliffWalking-v1"), 0.95)
     policy = RMax(known_after=5).fit(gym.wrappers.TimeLimit(fg.FactoredEnv(model), 100), 3000, 0, ignore)
     assert Exact().evaluate(policy, model).start_value == pytest.approx(-sum(0.95**t for t in range(13)))
+
+
+def test_rmax_learns_taxi():
+    taxi = gym.make(next(name for name in gym.registry if name.startswith("Taxi")))
+    model = fg.from_gymnasium(taxi, 0.9)
+    policy = RMax().fit(gym.wrappers.TimeLimit(fg.FactoredEnv(model), 200), 20_000, 0, ignore)
+    assert Exact().evaluate(policy, model).start_value == pytest.approx(Exact().plan(model).start_value)
+
+
+def test_rmax_makes_one_full_plan_and_starts_the_others_from_the_last_basis(monkeypatch):
+    plan, made = FVI.plan, []
+
+    def noting(planner, model):
+        made.append((planner, plan(planner, model)))
+        return made[-1][1]
+
+    monkeypatch.setattr(FVI, "plan", noting)
+    RMax().fit(gym.make("factored_gym/SysAdminRing-v0", n_machines=12), 300, 0, ignore)
+    assert [planner.rounds is None for planner, _ in made] == [False] * (len(made) - 1) + [True]
+    (_, first), (second, _) = [pair for pair in made if pair[0].grow]
+    assert second.basis is first.basis

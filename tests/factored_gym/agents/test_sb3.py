@@ -1,6 +1,10 @@
+import random
+
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
+from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.env_util import make_vec_env
@@ -53,8 +57,8 @@ def test_real_agents_learn_with_the_models_discount_and_budget(algorithm):
     env, reports = gym.make("factored_gym/SysAdminRing-v0", n_machines=3, discount=0.8), []
     policy = SB3Agent(algorithm).fit(env, 6000, 0, lambda steps, policy: reports.append(steps))
     assert (policy.learner.gamma, max(reports)) == (0.8, 6000)
-    random = Exact().evaluate(fg.RandomPolicy(env), env).start_value
-    assert Exact().evaluate(policy, env).start_value > random + 0.3 * (Exact().plan(env).start_value - random)
+    worst = Exact().evaluate(fg.RandomPolicy(env), env).start_value
+    assert Exact().evaluate(policy, env).start_value > worst + 0.3 * (Exact().plan(env).start_value - worst)
 
 
 def test_with_a_horizon_the_learner_sees_the_step_and_wrappers_apply():
@@ -77,3 +81,75 @@ def test_a_trained_model_joins_a_comparison(tmp_path):
 def test_a_misspelt_setting_is_refused():
     with pytest.raises(fg.InputError, match="did you mean 'learning_rate'"):
         SB3Agent("ppo", lerning_rate=0.1)
+
+
+def ignore(steps, policy):
+    pass
+
+
+def as_dict(env):
+    space = gym.spaces.Dict(state=env.observation_space)
+    return gym.wrappers.TransformObservation(env, lambda state: {"state": state}, space)
+
+
+def as_number(env):
+    return gym.wrappers.TransformObservation(env, lambda state: state[0], gym.spaces.Discrete(2))
+
+
+@pytest.mark.parametrize("wrap", [gym.wrappers.FlattenObservation, as_dict, as_number])
+def test_the_step_is_seen_under_wrappers_that_change_the_observation(wrap):
+    """Investing costs 1, and pays 3 in the next step. The state never shows that the last step has come."""
+    invested = fg.Transition("invested", [], [1, 0], {"invest": [0, 1]})
+    rewards = [fg.Reward(["invested"], [0, 3]), fg.Reward([], 0, {"invest": -1})]
+    env = wrap(
+        fg.FactoredEnv(fg.FactoredMDP({"invested": 2}, ["keep", "invest"], [invested], rewards, {"invested": 1}, 1, 2))
+    )
+    network = "MultiInputPolicy" if wrap is as_dict else "MlpPolicy"
+    policy = SB3Agent("ppo", policy=network, n_steps=25).fit(env, 1000, 0, ignore)
+    assert fg.evaluate(policy, env, 2).mean == 3 - 1 + 3
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(("algorithm", "steps"), [("ppo", 990), ("maskable_ppo", 95), ("a2c", 45), ("dqn", 990)])
+def test_a_budget_below_the_default_rollout_still_trains(algorithm, steps):
+    assert SB3Agent(algorithm).fit(fg.FactoredEnv(pump()), steps, 0, ignore).learner._n_updates > 0
+
+
+@pytest.mark.parametrize(
+    ("agent", "steps"),
+    [(SB3Agent("ppo", n_steps=200), 1990), (SB3Agent("ppo"), 9), (SB3Agent("dqn", learning_starts=50), 59)],
+)
+def test_a_budget_without_an_update_is_announced(agent, steps):
+    with pytest.warns(UserWarning, match=f"no update in {steps:,} steps"):
+        assert agent.fit(fg.FactoredEnv(pump()), steps, 0, ignore).learner._n_updates == 0
+
+
+def test_training_leaves_the_global_generators_alone():
+    def states():
+        return [random.getstate(), np.random.get_state(), torch.get_rng_state().numpy()]  # noqa: NPY002
+
+    before = states()
+    SB3Agent("a2c").fit(fg.FactoredEnv(pump()), 50, 0, ignore)
+    np.testing.assert_equal(states(), before)
+
+
+def turnstile():
+    """Whose turn it is may play, for 1; passing is always allowed. A strict env fails on any other choice."""
+    turns = [fg.Precondition(name, ["turn"], np.eye(2, dtype=bool)[k]) for k, name in enumerate("ab")]
+    coin, pay = fg.Transition("turn", [], [0.5, 0.5]), fg.Reward([], 1, {"pass": 0})
+    return fg.FactoredMDP({"turn": 2}, ["pass", "a", "b"], [coin], [pay], {"turn": 0}, 1, 5, preconditions=turns)
+
+
+@pytest.mark.parametrize(
+    "env",
+    [fg.FactoredEnv(turnstile()), gym.wrappers.FlattenObservation(fg.FactoredEnv(turnstile(), strict=True))],
+    ids=["batched", "wrapped and strict"],
+)
+def test_maskable_ppo_is_trained_and_scored_with_masks(env):
+    assert fg.compare(env, ["maskable_ppo"], 300, 1, episodes=10).returns("maskable_ppo").tolist() == [[5] * 10]
+
+
+def test_a_ready_maskable_ppo_is_scored_with_masks():
+    env = fg.FactoredEnv(turnstile(), strict=True)
+    untrained = MaskablePPO("MlpPolicy", env, seed=0)
+    assert not fg.compare(env, {"mine": untrained}, seeds=1, episodes=10).failures

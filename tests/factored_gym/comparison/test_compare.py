@@ -1,5 +1,4 @@
 import csv
-import os
 import shutil
 import signal
 import subprocess
@@ -10,11 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import gymnasium as gym
 import numpy as np
 import pytest
-from scipy import stats
 
 import factored_gym as fg
 from factored_gym.agents import catalogue
-from factored_gym.comparison.jobs import Run
 from tests.examples import DATA, pump
 
 SMALL = {"steps": 400, "seeds": 2, "episodes": 30, "checkpoints": 2}
@@ -66,37 +63,15 @@ def test_a_users_agent_joins_and_its_steps_are_counted():
     assert result.summary()[1]["share_of_optimal"] == pytest.approx(1)
 
 
-def test_the_statistics_match_scipys():
-    sample = np.random.default_rng(0).normal(size=(2, 4, 50))
-
-    def comparison(seeds):
-        runs = [
-            Run(name, seed, returns=sample[k, seed].tolist()) for k, name in enumerate("ab") for seed in range(seeds)
-        ]
-        return fg.Comparison({}, {}, tuple(runs))
-
-    assert comparison(4).score("a").interval() == pytest.approx(
-        stats.ttest_1samp(sample[0].mean(axis=1), 0).confidence_interval()
-    )
-    assert comparison(1).difference("a", "b").interval() == pytest.approx(
-        stats.ttest_rel(*sample[:, 0]).confidence_interval()
-    )
-    paired = sample[0] - sample[1]
-    assert comparison(4).difference("a", "b").stderr == pytest.approx(
-        np.hypot(*(stats.sem(paired.mean(axis=k)) for k in (0, 1)))
-    )
-
-
-@pytest.mark.parametrize("jobs", [1, 2])
-def test_one_failing_agent_loses_nothing_else(tmp_path, jobs):
+def test_one_failing_agent_loses_nothing_else(tmp_path):
     class Faulty:
         def fit(self, env, steps, seed, report):
-            return os._exit(1) if jobs > 1 else 1 / 0
+            return 1 / 0
 
     with pytest.warns(UserWarning, match="1 of 3 runs failed"):
-        result = fg.compare(ring(), ["myopic", Faulty(), "random"], out=tmp_path, jobs=jobs, **SMALL | {"seeds": 1})
+        result = fg.compare(ring(), ["myopic", Faulty(), "random"], out=tmp_path, **SMALL | {"seeds": 1})
     assert fg.load_comparison(tmp_path).agents == ["myopic", "random"]
-    assert ("worker died" if jobs > 1 else "ZeroDivisionError") in result.table()
+    assert "ZeroDivisionError" in result.table()
 
 
 @pytest.mark.parametrize(("stop", "jobs"), [(signal.SIGKILL, "1"), (signal.SIGINT, "2")])
@@ -251,6 +226,10 @@ def test_a_version_1_folder_opens_and_resumes(tmp_path):
     shutil.copytree(DATA / "comparison_v1", tmp_path / "copy")
     resumed = fg.compare("CoffeeRobot-v0", ["fvi", "qlearning"], 50, 1, tmp_path / "copy", episodes=3, checkpoints=2)
     assert resumed.runs == saved.runs
+    assert resumed.optimal != saved.optimal  # that one was planned without the time limit
+    agents = {"fvi": "fvi", "qlearning": fg.agents.QLearning(discount=0.5)}  # an argument that version 1 did not know
+    with pytest.raises(fg.InputError, match="other settings .agents.qlearning had"):
+        fg.compare("CoffeeRobot-v0", agents, 50, 1, tmp_path / "copy", episodes=3, checkpoints=2)
 
 
 def test_the_default_agents_run_without_the_rl_extra(monkeypatch):

@@ -1,0 +1,97 @@
+"""The plans of a learner whose model keeps changing: rough ones to explore with, and good ones to report."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from factored_gym.agents.experience import Experience
+from factored_gym.agents.protocol import STAND_IN_DISCOUNT, is_unbounded
+from factored_gym.model import FactoredMDP, Reward
+from factored_gym.planners import FVI, Exact, Plan
+from factored_gym.planners.linear import Basis
+from factored_gym.policies import Policy
+from factored_gym.support.errors import ConvergenceWarning, ModelError, PlanningError
+
+_LISTED_STATES = 2048  # up to here an exact plan costs less than one round of FVI, and finds distant bonuses
+_EXPLORING_TOLERANCE = 0.01  # of one step's reward; a bonus is worth about 1
+_REPORTED_TOLERANCE = 1e-8  # fine enough for the faint values of a distant goal
+_EXPLORING_SAMPLES = 2000  # a plan that only has to point the way needs a fifth of the usual sample
+_GROWING_ROUNDS = 2  # one with the last basis and one with a grown one, of which the better is kept
+_INTERIM_FEATURES = 700  # growth ends here until the last plan: a fit's time rises with the square, and gains are small
+# Features × samples, summed over the exploring plans: a few hundred for Taxi, and a few for a model of 1,000 features.
+_EXPLORING_WORK = 50_000_000
+_WORK_OF_ANY_PLAN = 50_000
+
+
+class Replanner:
+    """Plans for what `experience` holds at the time of each call.
+
+    Work is counted and not timed, so that a seed gives the same run on any machine.
+    """
+
+    def __init__(self, structure: FactoredMDP, experience: Experience, planner: FVI) -> None:
+        self._experience, self._planner = experience, planner
+        # Undiscounted, bonuses could be collected for ever, and an early estimate may have no way to end.
+        self._bounded = {"discount": STAND_IN_DISCOUNT} if is_unbounded(structure) else {}
+        self._in_rounds = planner.projection == "auto" and planner.samples is None
+        self._chooses_basis = self._in_rounds and planner.basis in (None, "auto") and planner.grow is not False
+        self._basis: Basis | None = None
+        self._work = 0
+
+    @property
+    def has_work_to_spare(self) -> bool:
+        """Whether exploring plans may be made between the scheduled ones."""
+        return self._work < _EXPLORING_WORK
+
+    def exploring_policy(self, bonuses: list[Reward]) -> Policy:
+        """A cheap plan's policy, for the estimate with these rewards added."""
+        model = self._experience.model(0, bonuses, unseen_stay=True, **self._bounded)
+        if model.n_states <= _LISTED_STATES:
+            plan = _plan_exactly(model, _EXPLORING_TOLERANCE)
+        elif self._in_rounds:
+            plan = replace(self._planner, rounds=1, n_samples=self._planner.n_samples or _EXPLORING_SAMPLES).plan(model)
+        else:
+            plan = self._planner.plan(model)
+        self._work += _WORK_OF_ANY_PLAN + plan.weights.size * (plan.n_samples or 0)
+        return plan.policy
+
+    def interim_policy(self) -> Policy:
+        """A policy for the learning curve. Its basis grows from plan to plan, rather than within each."""
+        planner = self._planner
+        if self._chooses_basis:
+            grows = self._basis is None or len(self._basis) < min(_INTERIM_FEATURES, planner.max_features)
+            planner = replace(planner, basis=self._basis, grow=grows, rounds=_GROWING_ROUNDS if grows else 1)
+        plan = self._plan_cautiously(planner, self._bounded)
+        self._basis = plan.basis
+        return plan.policy
+
+    def final_policy(self) -> Policy:
+        """A policy for the model's own criterion; for the stand-in discount if the estimate has no such plan."""
+        plan = self._plan_unbounded() if self._bounded else None
+        return (plan or self._plan_cautiously(self._planner, self._bounded)).policy
+
+    def _plan_unbounded(self) -> Plan | None:
+        try:
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                plan = self._plan_cautiously(self._planner, {})
+        except (ModelError, PlanningError):
+            return None
+        return plan if plan.converged else None
+
+    def _plan_cautiously(self, planner: FVI, changes: dict[str, float]) -> Plan:
+        """For the estimate, with a cost on the rows that were never seen."""
+        model = self._experience.model(0, self._experience.bonuses(1, sign=-1), unseen_stay=True, **changes)
+        if self._chooses_basis and model.n_states <= _LISTED_STATES:
+            return _plan_exactly(model, _REPORTED_TOLERANCE)
+        return planner.plan(model)
+
+
+def _plan_exactly(model: FactoredMDP, tolerance: float) -> Plan:
+    """Optimal in every state, to within this share of one step's reward."""
+    exact = Exact(tol=tolerance * model.network.reward_scale, progress=False)
+    if model.n_variables > 1:
+        return exact.plan(model)
+    # A flat model's rows are mostly zeros, which Exact skips among reachable states. So let it start anywhere.
+    can_act = model.network.legal(np.arange(model.n_states)[None], check=False).any(axis=0)
+    return replace(exact, reachable=True).plan(model.replace(start={model.variable_names[0]: can_act / can_act.sum()}))
