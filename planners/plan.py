@@ -9,7 +9,7 @@ import numpy as np
 from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP, Observations
 from factored_gym.planners import plan_file
-from factored_gym.planners.linear import Basis, LinearValue
+from factored_gym.planners.linear import Basis, LinearValue, make_basis
 from factored_gym.planners.tabular_value import TabularValue
 from factored_gym.policies import Policy
 from factored_gym.policies.policy import check_step
@@ -90,7 +90,7 @@ class Plan:
 
     Attributes:
         planner: "FVI", "ALP" or "Exact".
-        method: The projection, the kind of constraints, or the exact method.
+        method: The projection or "table", the kind of constraints, or the exact method.
         status: "converged", "max_iterations", "diverged" or "oscillated".
         guarantee: What is proved. "optimal": the values are V*. "upper_bound": they are at least V* in
             every state. "contraction": the iteration had to converge, to its one fixed point. "none": nothing.
@@ -133,9 +133,11 @@ class Plan:
         """One for each feature (for `Exact`, each state); with a horizon, one row for each step."""
         return self.value_function.weights
 
-    @property
+    @cached_property
     def basis(self) -> Basis | None:
-        """The features; None for `Exact`."""
+        """The features; None for `Exact`, and for a table of the reachable states only."""
+        if self.method == "table" and getattr(self.value_function, "listed", None) is None:
+            return make_basis(self.model, "full", one_hot=True)
         return getattr(self.value_function, "basis", None)
 
     @property

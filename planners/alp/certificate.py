@@ -16,6 +16,11 @@ from factored_gym.simulation import effective_horizon
 from factored_gym.support.checks import check_integer, check_number
 from factored_gym.support.errors import InputError, PlanningError
 
+_TAIL = 1e-6  # rollouts are cut where the discount has fallen this far, as those of `evaluate` are
+_ORDINARY = 10  # times the reward's scale. Up to here, the worst tail is too small to show in a printed limit
+_SURE = 4  # standard errors: luck does so much about once in 30,000 certificates
+_CUT_SHARE, _ROUNDING = 1e-4, 1e-9  # of the bound and of the reward's scale: what cutting and rounding may add
+
 
 @dataclass(frozen=True)
 class Certificate:
@@ -53,7 +58,7 @@ class Certificate:
         )
         return (
             f"{claim} of optimal, with {100 * self.confidence:g}% confidence "
-            f"(policy ≥ {self.lower:.5g}, optimum ≤ {self.upper:.5g})"
+            f"(policy >= {self.lower:.5g}, optimum <= {self.upper:.5g})"
         )
 
 
@@ -67,6 +72,7 @@ def certify(
     basis: BasisLike = None,
     max_constraints: int = 30_000,
     progress: bool = True,
+    time_limit: float | None = ALP.time_limit,
 ) -> Certificate:
     """Bound a policy's value from below by rollouts, and the optimal value from above by exact ALP.
 
@@ -74,20 +80,23 @@ def certify(
 
     Args:
         policy: Any that `evaluate` takes.
-        env: An env or a model, discounted and without a horizon.
+        env: An env or a model, without a horizon. It is discounted, or of total reward.
         episodes: Rollouts for the lower limit, which rests on Student's t.
         seed: For the rollouts.
         confidence: One-sided.
         basis: For the upper bound. By default the richest of a ladder of bases whose program fits.
         max_constraints: The largest program to attempt. More gives a tighter bound, and takes longer.
         progress: Show a bar, if stderr is a terminal.
+        time_limit: Seconds for the linear program, or None for no limit.
 
     Returns:
         Both limits. Printed, they read as a sentence.
 
     Raises:
-        InputError: If the model has a horizon or is too wide, or the policy was made for another.
-        PlanningError: If the rollouts contradict the bound, which means that they missed rare losses.
+        InputError: If the model has a horizon or the average criterion, or is too wide, or the policy was made for
+            another.
+        PlanningError: If the rollouts contradict the bound, which means that they missed rare losses; if no bound
+            was found; or if at discount 1 an episode did not end.
 
     Example:
         >>> model = fg.envs.sysadmin_model(4)
@@ -98,24 +107,40 @@ def certify(
     check_integer("episodes", episodes, 2)
     check_integer("max_constraints", max_constraints)
     check_number("confidence", confidence, 0, 1, exclusive=True)
-    if model.horizon is not None:
-        raise InputError("a certificate needs a discounted model without a horizon")
+    if model.horizon is not None or model.criterion == "average":
+        raise InputError(
+            "a certificate needs a discounted or total-reward model without a horizon: there is no upper bound for "
+            + ("a horizon" if model.horizon else "the average criterion")
+        )
     chosen = _richest_basis(model, max_constraints) if basis is None else basis
-    steps = effective_horizon(model.discount)
+    bound = ALP(chosen, "exact", objective="start", max_constraints=max_constraints, time_limit=time_limit).plan(model)
+    if bound.guarantee != "upper_bound":
+        raise PlanningError(f"there is no certificate with this basis. {bound.explanation}")
+    steps, worst_tail = _cut(model)
     rollouts = evaluate(policy, model, episodes, seed, max_steps=steps, progress=progress)
-    bound = ALP(chosen, "exact", objective="start", max_constraints=max_constraints).plan(model)
+    if model.discount == 1 and rollouts.lengths.max() >= steps:
+        raise PlanningError(
+            f"some of the policy's episodes did not end within {steps:,} steps, so it has no total reward"
+        )
     # The optimum is a hard bound, so a mean far above it proves that the rollouts were misleading.
-    if (
-        rollouts.mean - bound.start_value
-        > 4 * rollouts.stderr + 1e-4 * abs(bound.start_value) + 1e-9 * model.network.reward_scale
-    ):
+    slack = _SURE * rollouts.stderr + _CUT_SHARE * abs(bound.start_value) + _ROUNDING * model.network.reward_scale
+    if rollouts.mean > bound.start_value + slack:
         raise PlanningError(
             f"the rollouts' mean, {rollouts.discounted}, is above the optimum's bound of "
             f"{bound.start_value:.5g}, so they missed rare, large losses. Use more episodes"
         )
-    worst_tail = model.discount**steps * min(model.network.reward_range[0], 0) / (1 - model.discount)
     lower = rollouts.discounted.lower_limit(confidence) + worst_tail
     return Certificate(lower, bound.start_value, confidence, rollouts, len(bound.weights))
+
+
+def _cut(model: FactoredMDP) -> tuple[int, float]:
+    """After how many steps the rollouts are cut, and the least that the steps after those can add."""
+    if model.discount == 1:
+        return effective_horizon(1), 0.0
+    worst, ordinary = model.network.reward_range[0], _ORDINARY * model.network.reward_scale
+    # The worst tail pays the lowest reward in every step, so a huge penalty calls for longer rollouts.
+    steps = effective_horizon(model.discount, _TAIL * ordinary / max(abs(worst), ordinary))
+    return steps, model.discount**steps * worst / (1 - model.discount)
 
 
 def _richest_basis(model: FactoredMDP, max_constraints: int) -> BasisLike:

@@ -1,7 +1,10 @@
 """The approximate linear program."""
 
 import time
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -9,17 +12,26 @@ from scipy import sparse
 from factored_gym.model import FactoredMDP, ModelSource, model_of
 from factored_gym.planners.alp.compact_program import CompactProgram
 from factored_gym.planners.alp.sampled_program import SampledProgram, constraint_states
+from factored_gym.planners.alp.solver import InfeasibleError, Solver
 from factored_gym.planners.elimination.bucket_tree import TooWideError
 from factored_gym.planners.linear import Basis, BasisLike, LinearValue, make_basis
+from factored_gym.planners.penalties import plan_around_penalties
 from factored_gym.planners.plan import Guarantee, Plan
 from factored_gym.support.arrays import Floats, Ints
-from factored_gym.support.checks import check_choice, check_integer, check_seed
-from factored_gym.support.errors import InputError, PlanningError
+from factored_gym.support.checks import check_choice, check_integer, check_number, check_seed
+from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import single_threaded_blas
 
 _BYTES_PER_ROW = 2000  # as HiGHS was seen to need
 _LEAST_SAMPLES, _SAMPLES_PER_FEATURE = 4000, 20  # with fewer, the sampled program is often unbounded
+_SOLVER_ERROR = 1e-6  # of the reward's scale: ten times the solver's own tolerance
+_ROUNDING = 1e-14  # of the largest weight: a violation that checking the constraints could itself have made
+_BOX = 1e4  # times the largest possible value: far outside any sensible weight. It bounds the first, thin programs
+_UNDISCOUNTED_STEPS = 100  # the box's guess at an episode's length. A solution that touches the box is solved without
+
+_Solved = tuple[Floats, list[float]]
+"""Weights, and the largest violation of a constraint after each call of the solver."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +39,8 @@ class ALP:
     """Minimises Σ_x α(x) V(x) subject to V(x) ≥ R(x, a) + γ E[V(x') | x, a], with V in the span of the basis.
 
     Any V that meets all the constraints is at least V* in every state. With sampled constraints it need
-    not be; `plan.guarantee` is "upper_bound" only where it is.
+    not be; `plan.guarantee` is "upper_bound" only where that was checked. At discount 1, V* is the best total reward
+    of the policies that are sure to end.
 
     Args:
         basis: As for `FVI`; the graph's scopes by default.
@@ -38,6 +51,7 @@ class ALP:
         n_samples: States for sampled constraints. By default it follows the number of features.
         seed: For that sample.
         max_constraints: The largest exact program to attempt.
+        time_limit: Seconds after which the solver gives up, or None for no limit.
 
     Raises:
         InputError: If an argument is out of range.
@@ -55,12 +69,15 @@ class ALP:
     n_samples: int | None = None
     seed: int | None = 0
     max_constraints: int = 60_000
+    time_limit: float | None = 600.0
 
     def __post_init__(self) -> None:
         check_choice("constraints", self.constraints, ["auto", "exact", "sampled"])
         check_choice("objective", self.objective, ["uniform", "start"])
         check_integer("max_constraints", self.max_constraints)
         check_seed(self.seed)
+        if self.time_limit is not None:
+            check_number("time_limit", self.time_limit, 0, exclusive=True)
         if self.n_samples is not None:
             check_integer("n_samples", self.n_samples)
 
@@ -68,43 +85,53 @@ class ALP:
         """Solve the program.
 
         Args:
-            env: A discounted model without a horizon, or an env that has one.
+            env: A discounted or total-reward model without a horizon, or an env that has one.
 
         Returns:
             The plan; its `method` says which constraints it met.
 
         Raises:
-            InputError: If the model has a horizon, or is too wide for constraints="exact".
-            PlanningError: If the program is infeasible or unbounded.
+            InputError: If the model has a horizon or the average criterion, or is too wide for constraints="exact".
+            PlanningError: If the program is infeasible or unbounded, or was not solved within `time_limit`.
         """
         model, started = model_of(env), time.perf_counter()
-        if model.horizon is not None:
+        if model.horizon is not None or model.criterion == "average":
             raise InputError(
-                "ALP needs a discounted model without a horizon; try model.replace(horizon=None, discount=0.95)"
+                "ALP needs a discounted or total-reward model without a horizon, and has no program for "
+                f"{'a horizon' if model.horizon else 'the average criterion'}. Use FVI or Exact, or try "
+                "model.replace(horizon=None, discount=0.95)"
             )
+        solver = Solver(self.time_limit)
+        with single_threaded_blas():
+            plan = plan_around_penalties(model, lambda softened: self._plan(softened, solver))
+        return replace(plan, seconds=time.perf_counter() - started)
+
+    def _plan(self, model: FactoredMDP, solver: Solver) -> Plan:
         basis = make_basis(model, "graph" if self.basis is None else self.basis)
         program = None if self.constraints == "sampled" else self._exact_program(basis)
-        guarantee: Guarantee
-        with single_threaded_blas():
-            if program is not None:
-                (weights, residuals), n_samples = self._solve_exact(basis, program), None
-            else:
-                n = self.n_samples or max(_LEAST_SAMPLES, _SAMPLES_PER_FEATURE * len(basis))
-                states = constraint_states(model, n, np.random.default_rng(self.seed))
-                (weights, residuals), n_samples = self._solve_sampled(basis, states), states.shape[1]
-        if program is not None or n_samples == model.n_states:
-            method, guarantee, explanation = (
-                "exact",
-                "upper_bound",
-                "The values are at least V* in every state.",
-            )
+        if program is not None:
+            solve, n_samples = partial(self._solve_exact, basis, program, solver), None
         else:
-            method, guarantee = "sampled", "none"
+            n = self.n_samples or max(_LEAST_SAMPLES, _SAMPLES_PER_FEATURE * len(basis))
+            states = constraint_states(model, n, np.random.default_rng(self.seed))
+            solve, n_samples = partial(self._solve_sampled, basis, states, solver), states.shape[1]
+        guarantee: Guarantee = "none"
+        if n_samples not in (None, model.n_states):
+            method, (weights, residuals) = "sampled", solve(0.0)
             explanation = (
                 f"The constraints hold on {n_samples:,} sampled states only, so the values are no upper bound."
             )
-        value, seconds = LinearValue(basis, weights), time.perf_counter() - started
-        return Plan(value, "ALP", method, "converged", guarantee, explanation, np.array(residuals), seconds, n_samples)
+        else:
+            method, (weights, residuals, is_bound) = "exact", _feasible(basis, solve)
+            if is_bound:
+                guarantee, explanation = "upper_bound", "The values are at least V* in every state."
+            else:
+                explanation = (
+                    f"The solver left a constraint violated by {residuals[-1]:.3g}, which no constant can make up for "
+                    "here, so the values are no proved upper bound."
+                )
+        value = LinearValue(basis, weights)
+        return Plan(value, "ALP", method, "converged", guarantee, explanation, np.array(residuals), n_samples=n_samples)
 
     def _exact_program(self, basis: Basis) -> CompactProgram | None:
         try:
@@ -123,77 +150,42 @@ class ALP:
         start = list(basis.model.start.values())
         return basis.means(start if self.objective == "start" else [np.full(len(row), 1 / len(row)) for row in start])
 
-    def _solve_exact(self, basis: Basis, program: CompactProgram) -> tuple[Floats, list[float]]:
+    def _solve_exact(self, basis: Basis, program: CompactProgram, solver: Solver, margin: float) -> _Solved:
         matrix, limits = program.inequalities()
         if basis.functions is not None:
             n = len(basis.conjunctions)
             matrix = sparse.hstack([matrix[:, :n] @ basis.mixing.T, matrix[:, n:]], format="csr")
         costs = np.concatenate([self._costs(basis), np.zeros(matrix.shape[1] - len(basis))])
-        weights = _minimise(basis.model, costs, matrix, limits, None)[: len(basis)]
-        violation = program.violation(basis.coefficients(weights))
-        return _lifted(basis, weights, violation), [violation]
+        weights = solver.minimise(basis.model, costs, matrix, limits - margin, None)[: len(basis)]
+        return weights, [program.violation(basis.coefficients(weights))]
 
-    def _solve_sampled(self, basis: Basis, states: Ints) -> tuple[Floats, list[float]]:
+    def _solve_sampled(self, basis: Basis, states: Ints, solver: Solver, margin: float) -> _Solved:
         """Constraint generation: only the few constraints that bind ever reach the solver."""
-        program, costs = SampledProgram(basis, states), self._costs(basis)
-        scale = basis.model.network.reward_scale
-        # Far outside any sensible weight. It keeps the first, thin programs bounded.
-        box: Floats | None = (
-            1e4
-            * max(scale, *np.abs(basis.model.network.reward_range))
-            / (1 - basis.model.discount)
-            / program.feature_scales
-        )
+        model, program, costs = basis.model, SampledProgram(basis, states), self._costs(basis)
+        scale = model.network.reward_scale
+        steps = 1 / (1 - model.discount) if model.discount < 1 else _UNDISCOUNTED_STEPS
+        box: Floats | None = _BOX * max(scale, *np.abs(model.network.reward_range)) * steps / program.feature_scales
         weights, residuals = np.zeros(len(basis)), list[float]()
+        threshold = -margin / 2 if margin else _SOLVER_ERROR * scale
         while True:
-            violation, added = program.add_violated(weights, -np.inf if not residuals else 1e-6 * scale)
+            violation, added = program.add_violated(weights, threshold if residuals else -np.inf)
             residuals.append(violation)
             if not added:
                 if box is None or np.all(np.abs(weights) < 0.999 * box):
-                    break
+                    return weights, residuals[1:]
                 box = None  # either the program is unbounded, or some direction is free and costs nothing
-            weights = _minimise(basis.model, costs, *program.inequalities(), box)
-        is_complete = states.shape[1] == basis.model.n_states
-        return (_lifted(basis, weights, violation) if is_complete else weights), residuals[1:]
+            matrix, limits = program.inequalities()
+            weights = solver.minimise(model, costs, matrix, limits - margin, box)
 
 
-def _minimise(
-    model: FactoredMDP, costs: Floats, matrix: sparse.csr_array, limits: Floats, box: Floats | None
-) -> Floats:
-    from scipy.optimize import linprog  # slow to import
-
-    # The solver's tolerances are absolute, so rewards and columns are brought to the order of 1.
-    unit = max(model.network.reward_scale, 1e-7 * float(np.abs(limits).max(initial=0)))
-    columns = abs(matrix).max(axis=0).toarray().ravel() if matrix.shape[0] else np.ones(len(costs))
-    columns = np.where(columns > 1e-300, columns, 1.0)
-    bounds = (None, None) if box is None else np.outer(box * columns / unit, [-1, 1])
-    problem = {
-        "c": costs / columns,
-        "A_ub": matrix @ sparse.diags_array(1 / columns),
-        "b_ub": limits / unit,
-        "bounds": bounds,
-    }
-    result = linprog(**problem, method="highs-ipm")
-    if result.status != 0:  # the simplex method tells infeasible from unbounded
-        result = linprog(**problem, method="highs-ds", options={"presolve": False})
-    if result.status == 2:
-        raise PlanningError(
-            "the linear program is infeasible: no combination of these features is at least its own backup "
-            "in every state. Add a constant feature, BasisFunction([], 1), which always mends that"
-        )
-    if result.status == 3:
-        raise PlanningError(
-            "the linear program is unbounded: the constraints leave some feature free to fall for ever, because "
-            "too few states were sampled or some states allow no action. Raise n_samples, use fewer features, "
-            "or try constraints='exact' and objective='start'"
-        )
-    if result.status != 0:
-        raise PlanningError(f"the linear program for {model} could not be solved: {result.message}")
-    return result.x * unit / columns
-
-
-def _lifted(basis: Basis, weights: Floats, violation: float) -> Floats:
-    """The solver meets constraints only to its tolerance. Adding δ/(1 - γ) makes up for a violation of δ."""
-    if basis.constant is None:
-        return weights
-    return weights + basis.constant * max(violation, 0) / (1 - basis.model.discount)
+def _feasible(basis: Basis, solve: Callable[[float], _Solved]) -> tuple[Floats, list[float], bool]:
+    """The solver meets constraints only to its tolerance. Mends that, and says whether all of them now hold."""
+    model = basis.model
+    weights, residuals = solve(0.0)
+    if basis.constant is not None and model.discount < 1:  # adding δ/(1 - γ) makes up for a violation of δ
+        return weights + basis.constant * max(residuals[-1], 0) / (1 - model.discount), residuals, True
+    rounding = _ROUNDING * max(model.network.reward_scale, np.abs(basis.coefficients(weights)).max())
+    if residuals[-1] > rounding:
+        with suppress(InfeasibleError):  # there may be no room for a margin, as in a cycle that earns nothing
+            weights, residuals = solve(max(2 * residuals[-1], _SOLVER_ERROR * model.network.reward_scale))
+    return weights, residuals, residuals[-1] <= rounding

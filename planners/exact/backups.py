@@ -31,6 +31,8 @@ class Effort:
     tol: float
     max_iterations: int | None
     bar: ProgressBar
+    is_default: bool
+    """Whether the user left both the tolerance and the number of iterations open."""
 
 
 @dataclass(frozen=True)

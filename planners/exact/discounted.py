@@ -11,6 +11,7 @@ from factored_gym.planners.exact.backups import (
     Solution,
     backup,
     greedy_choices,
+    mean_at_start,
     policy_backup,
 )
 from factored_gym.planners.exact.state_spaces import StateSpace
@@ -22,14 +23,18 @@ from factored_gym.support.errors import PlanningError
 _MOST_POLICIES = 1000  # policy iteration rarely needs more than a few dozen
 _REAL_GAIN = 1e-11  # of a state's value. Switching only for more keeps ties from cycling
 _NOISY_BACKUPS = 50  # a contraction shrinks the change every time, so after so many without, only rounding is left
+_START_PRECISION = 1e-5  # the tolerance, as a share of a faint start value; and how much finer each new try is
+_MOST_SHARPENINGS = 8  # down to start values of 1e-44 rewards. One of exactly 0 takes them all
 _HUGE = 1e6  # times the reward's scale, in every step: forgetting such a value takes longer than starting afresh
 
 
 def solve(space: StateSpace, effort: Effort) -> Solution:
     """The optimal values and choices."""
-    run = (
-        _policy_iteration(space, effort) if effort.by_policies else _fixed_point(space, None, np.zeros(space.n), effort)
-    )
+    if effort.by_policies:
+        run = _policy_iteration(space, effort)
+    else:
+        run = _fixed_point(space, None, np.zeros(space.n), effort)
+    run = _sharpened(space, None, run, effort)
     backed_up, choices = greedy_choices(space, run.weights)
     # One more backup puts terminal states back at exactly 0.
     return Solution(replace(run, weights=backed_up) if space.model.network.has_terminals else run, choices)
@@ -37,7 +42,21 @@ def solve(space: StateSpace, effort: Effort) -> Solution:
 
 def evaluate(space: StateSpace, chances: Chances, effort: Effort) -> Run:
     """A policy's values."""
-    return _fixed_point(space, chances, np.zeros(space.n), effort)
+    return _sharpened(space, chances, _fixed_point(space, chances, np.zeros(space.n), effort), effort)
+
+
+def _sharpened(space: StateSpace, chances: Chances | None, run: Run, effort: Effort) -> Run:
+    """A distant goal leaves the start a value far below any reward. The default tolerance then follows that value."""
+    for _ in range(_MOST_SHARPENINGS if effort.is_default else 0):
+        faint = effort.tol / _START_PRECISION
+        if run.status != "converged" or np.abs(run.weights).min() > faint:
+            break
+        if abs(mean_at_start(space, run.weights)) > faint:
+            break
+        effort = replace(effort, tol=effort.tol * _START_PRECISION)
+        finer = _fixed_point(space, chances, run.weights, effort)
+        run = replace(finer, residuals=run.residuals + finer.residuals)
+    return run
 
 
 def _fixed_point(space: StateSpace, chances: Chances | None, values: Floats, effort: Effort) -> Run:

@@ -76,7 +76,8 @@ class Exact:
         reachable: True keeps to the states that can be reached from the start; False takes all. By
             default all, or the reachable ones if only those fit in memory.
         tol: The largest error in any value, or in the gain. By default a billionth of the range of the reward,
-            huge penalties aside. The total reward at discount 1 is always iterated until rounding.
+            huge penalties aside, and finer if the start is worth far less than a reward. The total reward at
+            discount 1 is always iterated until rounding.
         max_iterations: Give up after so many, with a warning. By default it follows the discount.
         progress: Show a bar, if stderr is a terminal.
 
@@ -208,7 +209,8 @@ class Exact:
 
     def _effort(self, space: StateSpace, bar: ProgressBar) -> Effort:
         tol = self.tol or _TOLERANCE * space.model.network.reward_scale
-        return Effort(self._method_for(space) == "policy_iteration", tol, self.max_iterations, bar)
+        is_default = self.tol is None and self.max_iterations is None
+        return Effort(self._method_for(space) == "policy_iteration", tol, self.max_iterations, bar, is_default)
 
 
 class _Criterion(Protocol):

@@ -12,6 +12,7 @@ from factored_gym.support.memory import require_memory
 Operator = Callable[[Floats], Floats]
 
 _EXPLOSION = 1e6  # growth by this factor is divergence beyond doubt, and still far from overflow
+_ROUNDING = 1e-14  # of the largest weight: a large constant reward leaves no finer change to be seen
 
 
 def iterate(
@@ -28,7 +29,7 @@ def iterate(
         updated = project(backup(weights))
         change = float(np.abs(updated - weights).max())
         residuals.append(change)
-        if change < tol:
+        if change < tol + _ROUNDING * np.abs(updated).max():
             return Run(updated, residuals, "converged")
         if change < smallest:
             smallest, lowest_at, steadiest = change, iteration, updated
@@ -51,8 +52,10 @@ def backward_pass(backup: Operator, project: Operator, model: FactoredMDP, n_fea
     require_memory(
         32 * model.horizon * (n_features + 4), f"the weights of a horizon of {model.horizon:,} steps", "Use a discount."
     )
-    weights, residuals = np.zeros((model.horizon + 1, n_features)), list[float]()
-    step_range, attainable, previous = np.array(model.network.reward_range), np.zeros(2), np.zeros(1)
+    weights = np.zeros((model.horizon + 1, n_features))
+    residuals: list[float] = []
+    step_range = np.array(model.network.reward_range)
+    attainable, previous = np.zeros(2), np.zeros(1)
     for t in reversed(range(model.horizon)):
         attainable = step_range + model.discount * attainable
         targets = backup(weights[t + 1])

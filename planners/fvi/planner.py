@@ -8,17 +8,22 @@ import numpy as np
 
 from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
 from factored_gym.planners import projections
+from factored_gym.planners.exact import Exact
 from factored_gym.planners.fvi.auto import Settings, plan_in_rounds
 from factored_gym.planners.fvi.backup import SampledBackup
 from factored_gym.planners.fvi.iteration import backward_pass, iterate
+from factored_gym.planners.fvi.report import report, with_long_run
+from factored_gym.planners.fvi.table import is_too_faint, needs_a_table
 from factored_gym.planners.linear import BasisLike, LinearValue, make_basis
 from factored_gym.planners.linear.basis_choice import NAMED_BASES
-from factored_gym.planners.plan import Guarantee, Plan, Run
+from factored_gym.planners.penalties import plan_around_penalties
+from factored_gym.planners.plan import Plan
+from factored_gym.planners.states.reachable import few_reachable_states
 from factored_gym.planners.states.uniform import uniform_states
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number, check_seed
-from factored_gym.support.errors import ConvergenceWarning, InputError
+from factored_gym.support.errors import ConvergenceWarning, InputError, MemoryLimitError
 from factored_gym.support.memory import require_memory
 from factored_gym.support.progress import progress_bar
 from factored_gym.support.threads import single_threaded_blas
@@ -27,6 +32,8 @@ from factored_gym.support.threads import single_threaded_blas
 _LEAST_SAMPLES, _SAMPLES_PER_FEATURE = 4096, 5
 _WEIGHT_TOLERANCE = 1e-7  # of one step's reward: the paper's fixed point to as many digits as anyone compares
 _LEAST_STEPS = 100  # with a small discount, a projection that is no contraction still needs about so many
+_UNDISCOUNTED_STEPS = 2000  # in place of what a contraction needs, where there is no discount to tell
+_LISTED_STATES, _LISTED_BYTES = 100_000, 1e8  # a search that takes seconds, to learn why a policy does not end
 _SPARE_ITERATIONS = 10  # times what a contraction needs: enough for every rung of the default's ladder
 
 
@@ -36,10 +43,12 @@ class FVI:
 
     With the default `projection="auto"`, G is least squares for as long as that converges and moves
     towards the paper's normalised projection if it does not. Planning runs in rounds, which sample where
-    the policy goes and grow the basis; the round with the best simulated return is kept.
+    the policy goes and grow the basis; the round with the best simulated return is kept. It takes every
+    criterion. Where a fit cannot hold the values and the states are few enough, it keeps a table of them as `Exact`
+    does, and `plan.method` is "table".
 
     With any other projection this is the paper's Algorithm 1: one uniform sample, one-hot features, w = 0
-    at the start, and no corrections. The paper's own choice is `"normalized"`.
+    at the start, and no corrections. The paper's own choice is `"normalized"`. It needs a discount or a horizon.
 
     Args:
         basis: A name or a list of scopes and `BasisFunction`s; see `make_basis`.
@@ -107,12 +116,23 @@ class FVI:
 
         Raises:
             InputError: If there is no model, or the basis or the samples do not suit it.
+            ModelError: At discount 1, if it finds that no policy is sure to end, or that one earns without limit.
             MemoryLimitError: If the basis and the sample would exceed the memory limit.
         """
         model, started = model_of(env), time.perf_counter()
-        random = np.random.default_rng(self.seed)
+        if model.discount == 1 and model.horizon is None and not self._is_default:
+            raise InputError(
+                "the paper's algorithm needs a discount below 1, or a horizon: its convergence rests on the discount. "
+                "Use projection='auto', or plan for model.replace(discount=0.99)"
+            )
         with single_threaded_blas():
-            plan = (self._plan_in_rounds if self._is_default else self._plan_as_published)(model, random)
+            plan = self._plan_as_table(model) if self._is_free and needs_a_table(model, self.max_features) else None
+            if plan is None:
+                plan = plan_around_penalties(model, self._plan_with_weights)
+                if self._is_free and is_too_faint(plan):
+                    plan = self._plan_as_table(model) or plan
+                elif self._is_free and _may_not_end(plan):
+                    plan = self._plan_as_table(model, reachable=True) or plan
         if not plan.converged:
             warnings.warn(plan.explanation, ConvergenceWarning, stacklevel=2)
         return replace(plan, seconds=time.perf_counter() - started)
@@ -121,9 +141,32 @@ class FVI:
     def _is_default(self) -> bool:
         return isinstance(self.projection, str) and self.projection == "auto"
 
+    @property
+    def _chooses_basis(self) -> bool:
+        return self.basis is None or (isinstance(self.basis, str) and self.basis == "auto")
+
+    @property
+    def _is_free(self) -> bool:
+        """Whether the user has asked for nothing that only a fit can give."""
+        asked = (self.samples, self.n_samples, self.rounds)
+        return self._is_default and self._chooses_basis and all(argument is None for argument in asked)
+
+    def _plan_as_table(self, model: FactoredMDP, reachable: bool | None = None) -> Plan | None:
+        """None if the states do not fit in memory."""
+        exact = Exact(reachable=reachable, tol=self.tol, max_iterations=self.max_iterations, progress=self.progress)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)  # `plan` issues it
+                return replace(exact.plan(model), planner="FVI", method="table")
+        except MemoryLimitError:
+            return None
+
+    def _plan_with_weights(self, model: FactoredMDP) -> Plan:
+        random = np.random.default_rng(self.seed)
+        return self._plan_in_rounds(model, random) if self._is_default else self._plan_as_published(model, random)
+
     def _plan_in_rounds(self, model: FactoredMDP, random: np.random.Generator) -> Plan:
         basis = make_basis(model, self.basis, budget=self.max_features)
-        automatic = self.basis is None or (isinstance(self.basis, str) and self.basis == "auto")
         if self.grow and basis.functions is not None:
             raise InputError("grow needs a basis of scopes; it cannot extend BasisFunctions")
         settings = Settings(
@@ -131,15 +174,16 @@ class FVI:
             samples=self._given_states(model),
             rounds=self.rounds,
             max_features=self.max_features,
-            grows=automatic if self.grow is None else self.grow,
-            chooses_basis=automatic,
+            grows=self._chooses_basis if self.grow is None else self.grow,
+            chooses_basis=self._chooses_basis,
             tol=self.tol,
             max_iterations=self.max_iterations or _SPARE_ITERATIONS * self._contraction_steps(model),
         )
         with progress_bar("planning", self.rounds, "round", self.progress) as bar:
             best, history = plan_in_rounds(basis, settings, random, bar)
-        plan = _report(best.fit.value, best.fit.run, "auto", best.fit.run.blend == 0, best.fit.n_samples)
-        return replace(plan, rounds=tuple(history))
+        value, run = best.fit.value, best.fit.run
+        plan = replace(report(value, run, "auto", run.blend == 0, best.fit.n_samples), rounds=tuple(history))
+        return with_long_run(plan, value, random) if model.discount == 1 and model.horizon is None else plan
 
     def _plan_as_published(self, model: FactoredMDP, random: np.random.Generator) -> Plan:
         projection = projections.resolve(self.projection)
@@ -172,7 +216,7 @@ class FVI:
                     backup, project, len(basis), tol, self.max_iterations or _SPARE_ITERATIONS * steps, patience
                 )
         value = LinearValue(basis, run.weights)
-        return _report(value, run, projection.name, projection.guarantees_convergence, states.shape[1])
+        return report(value, run, projection.name, projection.guarantees_convergence, states.shape[1])
 
     def _given_states(self, model: FactoredMDP) -> Ints | None:
         if self.samples is None:
@@ -185,39 +229,14 @@ class FVI:
     @staticmethod
     def _contraction_steps(model: FactoredMDP) -> int:
         """Enough for a contraction to reach rounding error."""
+        if model.discount == 1:
+            return _UNDISCOUNTED_STEPS
         return max(_LEAST_STEPS, effective_horizon(model.discount, 1e-14))
 
 
-def _report(value: LinearValue, run: Run, method: str, contracts: bool, n_samples: int) -> Plan:
-    guarantee: Guarantee = "none"
-    if run.status in ("diverged", "oscillated"):
-        explanation = (
-            f"FVI {run.status} with the {method} projection for {len(run.residuals):,} iterations. The plan keeps "
-            "the steadiest iterate, which should not be trusted. projection='auto' always converges."
-        )
-    elif run.status == "max_iterations":
-        explanation = (
-            f"FVI did not converge: it stopped at max_iterations={len(run.residuals):,} with a change of "
-            f"{run.residuals[-1]:.3g}. Raise max_iterations or tol."
-        )
-    elif value.model.horizon is not None:
-        explanation = "One backward pass, which always ends. Nothing is proved about the policy's quality."
-    elif contracts:
-        guarantee = "contraction"
-        explanation = (
-            "The iteration is a contraction, so it had to converge. That says nothing of the policy's quality."
-        )
-    else:
-        explanation = "The iteration converged, though no proof covers this projection or the policy's quality."
-    residuals = np.array(run.residuals)
-    return Plan(
-        value,
-        "FVI",
-        method,
-        run.status,
-        guarantee,
-        explanation,
-        residuals,
-        n_samples=n_samples,
-        blend=run.blend,
-    )
+def _may_not_end(plan: Plan) -> bool:
+    """Whether a total-reward plan failed, on a model whose reachable states are few enough to find out why."""
+    model = plan.model
+    if plan.converged or model.discount < 1 or model.horizon is not None or model.criterion == "average":
+        return False
+    return few_reachable_states(model, _LISTED_STATES, _LISTED_BYTES) is not None

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from factored_gym.model import FactoredMDP
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
@@ -52,7 +53,7 @@ def regression_on(basis: Basis, samples: Samples) -> Regression:
 def tolerance(basis: Basis, settings: Settings, sampler: Sampler) -> float:
     """The change below which more iterations would only polish the error of the approximation."""
     model = basis.model
-    share = TUNING.tolerance * max(1 - model.discount, 1 / (model.horizon or np.inf))
+    share = TUNING.tolerance * max(_gap(model), 1 / (model.horizon or np.inf))
     if basis.is_table:
         share = TUNING.table_tolerance
     elif sampler.is_hard_to_reach:
@@ -68,6 +69,8 @@ def calibrated(fitted: Fit, residuals: Floats) -> Fit:
     basis, model = fitted.value.basis, fitted.value.model
     if basis.constant is None or model.network.has_terminals or fitted.run.status != "converged":
         return fitted
+    if model.criterion == "average":  # values are relative, and are shifted to 0 at the start
+        return _shifted(fitted, -fitted.value.start_value() * basis.constant)
     shift: Floats | float
     if model.horizon is None:
         shift = np.average(residuals, weights=model.discount ** np.arange(len(residuals))) / (1 - model.discount)
@@ -76,7 +79,16 @@ def calibrated(fitted: Fit, residuals: Floats) -> Fit:
         for t in reversed(range(model.horizon)):
             shifts[t] = residuals[t] + model.discount * shifts[t + 1]
         shift = shifts[:-1, None]
-    return replace(fitted, value=LinearValue(basis, fitted.value.weights + shift * basis.constant))
+    return _shifted(fitted, shift * basis.constant)
+
+
+def _shifted(fitted: Fit, shift: Floats) -> Fit:
+    return replace(fitted, value=LinearValue(fitted.value.basis, fitted.value.weights + shift))
+
+
+def _gap(model: FactoredMDP) -> float:
+    """1 - γ, or what stands for it where neither a discount nor a horizon limits the steps that matter."""
+    return TUNING.undiscounted_gap if model.discount == 1 and model.horizon is None else 1 - model.discount
 
 
 def iterate_safeguarded(
@@ -84,15 +96,18 @@ def iterate_safeguarded(
 ) -> Run:
     """Iterate with G = λ·(least squares) + (1 - λ)·(normalised), lowering λ whenever the change stalls.
 
-    The ladder ends at λ = 0, where the iteration is a contraction, so it always converges.
+    The ladder ends at λ = 0, where the iteration is a contraction, so with a discount it always converges.
     """
     model, constant = regression.basis.model, regression.basis.constant
     # A reward that is paid whatever happens only shifts V. Left in, it would drown the change in rounding.
     can_shift = constant is not None and not model.network.has_terminals
     offset = float(np.clip(0, *model.network.reward_range)) if can_shift else 0.0
-    shift = (0.0 if constant is None else constant) * offset / (1 - model.discount)
-    ladder = [1 - step * (1 - model.discount) for step in TUNING.blend_steps]
-    weights, residuals = start - shift if start.any() else start, list[float]()
+    shift = 0.0 if constant is None or model.discount == 1 else constant * offset / (1 - model.discount)
+    if model.discount == 1 and model.network.has_terminals:
+        offset = TUNING.step_cost * tol
+    ladder = [1 - step * _gap(model) for step in TUNING.blend_steps]
+    weights = start - shift if start.any() else start
+    residuals: list[float] = []
 
     def shifted_backup(current: Floats) -> Floats:
         return backup(current) - offset
@@ -111,22 +126,34 @@ def _iterate_blend(
 ) -> Run:
     model, constant = regression.basis.model, regression.basis.constant
     shrink = 1.0 if blend == 1 else blend + (1 - blend) * regression.normalisers
+    is_relative = model.criterion == "average" and blend > 0
     # Least squares passes a constant through, and a constant moves no greedy action: it need not settle.
-    ignore_constant = blend == 1 and not model.network.has_terminals and constant is not None
+    ignore_constant = is_relative or (blend == 1 and not model.network.has_terminals and constant is not None)
+    can_stall = blend > 0 and not (regression.basis.is_table and len(regression.counts) == model.n_states)
+
+    def project(targets: Floats, weights: Floats) -> Floats:
+        if not is_relative:
+            return shrink * regression(targets)
+        # Relative value iteration: the gain is taken out of the targets, or the values would grow for ever.
+        fitted = shrink * regression(targets - np.average(targets, weights=regression.counts))
+        return weights + TUNING.relative_step * (fitted - weights)
+
     residuals: list[float] = []
-    steadiest, smallest, previous = weights, np.inf, backup(weights)
-    weights = shrink * regression(previous)
+    steadiest, smallest = weights, np.inf
+    previous = backup(weights)
+    weights = project(previous, weights)
     for _ in range(max_iterations):
         targets = backup(weights)
-        weights, change, previous = shrink * regression(targets), targets - previous, targets
+        weights = project(targets, weights)
+        change, previous = targets - previous, targets
         residuals.append(float(np.ptp(change) if ignore_constant else np.abs(change).max()))
         if residuals[-1] < tol + _ROUNDING * np.abs(targets).max():
-            if ignore_constant:
+            if ignore_constant and not is_relative:
                 weights = weights + constant * change.mean() * model.discount / (1 - model.discount)
             return Run(weights, residuals, "converged", blend)
         if residuals[-1] < smallest:
             steadiest, smallest = weights, residuals[-1]
-        if blend > 0 and _stalled(residuals, smallest, model.discount):
+        if can_stall and _stalled(residuals, smallest, model.discount):
             return Run(steadiest, residuals, "diverged", blend)
     return Run(weights, residuals, "max_iterations", blend)
 
@@ -136,6 +163,9 @@ def _stalled(residuals: list[float], smallest: float, discount: float) -> bool:
     window = TUNING.stall_window
     if not residuals[-1] < TUNING.stall_growth * smallest:
         return True
+    if discount == 1:
+        span = TUNING.undiscounted_stall
+        return len(residuals) > span + window and max(residuals[-window:]) > max(residuals[-span - window : -span]) / 2
     if len(residuals) < 3 * window:
         return False
     earlier, recent = max(residuals[-3 * window : -2 * window]), max(residuals[-window:])

@@ -68,9 +68,9 @@ class Selection:
             self._anchor = latest if self._patience == TUNING.patience else self._anchor
             self._best = latest if self._is_better(latest) else self._best
         self._work.append(latest.work)
-        self.history.append(
-            Round(len(fit.value.basis), fit.n_samples, len(fit.run.residuals), fit.run.blend, latest.score)
-        )
+        steps = episode_length(self._model) if self._model.criterion == "average" else 1
+        score = Estimate.of(latest.trial.scores / steps)
+        self.history.append(Round(len(fit.value.basis), fit.n_samples, len(fit.run.residuals), fit.run.blend, score))
         return self._best
 
     @property

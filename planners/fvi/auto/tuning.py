@@ -65,6 +65,22 @@ class Tuning:
     stall_least_discount: float = 0.9
     """With a smaller discount, a contraction's rate would be too much to ask of least squares."""
 
+    # Without a discount
+    undiscounted_gap: float = 0.005
+    """It stands for 1 - γ in the tolerance and the ladder: what happens 200 steps on is taken to matter still."""
+    relative_step: float = 0.8
+    """Under the average criterion the weights move by this share of the change, or a periodic chain would swing."""
+    step_cost: float = 3
+    """In tolerances. A cost on every step of a total-reward fit makes a free cycle worse than heading for the end."""
+    undiscounted_stall: int = 500
+    """Iterations in which the change must halve. It stays level until the values have spread along the longest path."""
+    long_run_episodes: int = 64
+    """They measure the gain, or check that the policy ends. A step of so many costs little more than a step of one."""
+    long_run_steps: int = 8000
+    """A few seconds. A policy that has not ended by then is reported."""
+    gain_precision: float = 0.005
+    """As a share of the gain, or of the reward's scale if that is larger: below the loss of most fitted policies."""
+
     # Scoring
     episode_tail: float = 0.01
     """An episode is cut where the discount has fallen to this; the rest hardly tells two policies apart."""

@@ -1,0 +1,57 @@
+"""Turns the end of FVI's iteration into a plan that says how far it can be trusted."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from factored_gym.planners.fvi.auto.long_run import endless_share, simulated_gain
+from factored_gym.planners.fvi.auto.tuning import TUNING
+from factored_gym.planners.linear import LinearValue
+from factored_gym.planners.plan import Guarantee, Plan, Run
+
+
+def report(value: LinearValue, run: Run, method: str, contracts: bool, n_samples: int) -> Plan:
+    """The plan, with what can be said of its iteration."""
+    guarantee: Guarantee = "none"
+    if run.status in ("diverged", "oscillated"):
+        explanation = (
+            f"FVI {run.status} with the {method} projection for {len(run.residuals):,} iterations. The plan keeps "
+            "the steadiest iterate, which should not be trusted. projection='auto' always converges."
+        )
+    elif run.status == "max_iterations":
+        explanation = (
+            f"FVI did not converge: it stopped at max_iterations={len(run.residuals):,} with a change of "
+            f"{run.residuals[-1]:.3g}. Raise max_iterations or tol."
+        )
+    elif value.model.horizon is not None:
+        explanation = "One backward pass, which always ends. Nothing is proved about the policy's quality."
+    elif contracts and value.model.discount < 1:
+        guarantee = "contraction"
+        explanation = (
+            "The iteration is a contraction, so it had to converge. That says nothing of the policy's quality."
+        )
+    else:
+        explanation = "The iteration converged, though no proof covers this projection or the policy's quality."
+    residuals = np.array(run.residuals)
+    return Plan(
+        value, "FVI", method, run.status, guarantee, explanation, residuals, n_samples=n_samples, blend=run.blend
+    )
+
+
+def with_long_run(plan: Plan, value: LinearValue, random: np.random.Generator) -> Plan:
+    """Adds what only a long simulation tells of a plan without a discount: its gain, or whether it ends."""
+    if plan.model.criterion == "average":
+        return replace(plan, gain=simulated_gain(value, random))
+    if share := endless_share(value, random):
+        explanation = (
+            f"At discount 1, {share:.0%} of this plan's episodes did not end within {TUNING.long_run_steps:,} steps, "
+            "so it should not be trusted. Either they cannot end, or a cycle pays as well as ending, or FVI missed the "
+            "way. Check the terminal conditions, or give a discount below 1."
+        )
+        return replace(plan, status="diverged", explanation=explanation)
+    if plan.blend != 1:
+        caveat = (
+            f" It settled only at a blend of {plan.blend:g}, which acts as a discount: the values understate totals."
+        )
+        return replace(plan, explanation=plan.explanation + caveat)
+    return plan

@@ -1,0 +1,27 @@
+"""Where the default FVI keeps one value for each state in place of weights.
+
+With a feature for each state the projection is the identity, and FVI is value iteration. Least squares still leaves
+an error of about a millionth of the largest value, and its Gram matrix has states² entries. Where either matters,
+`Exact` does the same iteration without it.
+"""
+
+from factored_gym.model import FactoredMDP
+from factored_gym.planners.penalties import has_huge_penalty
+from factored_gym.planners.plan import Plan
+
+_FAINT = 1e-3  # of the reward's scale: a smaller start value has fewer than three digits left after least squares
+_FLAT = 64  # states for each value of the largest variable. Up to here a table costs less than that variable's features
+
+
+def needs_a_table(model: FactoredMDP, max_features: int) -> bool:
+    """Whether it is plain before any fit that a table does better."""
+    if model.n_states <= max_features:
+        # Without a discount, only a search of the states tells which cycles and traps the values must not trust.
+        return (model.discount == 1 and model.horizon is None) or has_huge_penalty(model)
+    return max(model.sizes) > max_features and model.n_states <= _FLAT * max(model.sizes)
+
+
+def is_too_faint(plan: Plan) -> bool:
+    """Whether a fitted table's value at the start is lost in the error of least squares."""
+    is_table = plan.basis is not None and plan.basis.is_table
+    return is_table and plan.converged and 0 < abs(plan.start_value) < _FAINT * plan.model.network.reward_scale

@@ -1,0 +1,75 @@
+"""Plans with a linear value function, where a model forbids something by a huge cost.
+
+Weights are shared between states, so one state that is worth -1e30 leaves no digits for the others. A cost that is
+merely large keeps a policy away just as well. It also leaves every value at least as high, so upper bounds stay true.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from factored_gym.model import FactoredMDP, Override, Reward
+from factored_gym.planners.linear import LinearValue, make_basis
+from factored_gym.planners.plan import Plan
+from factored_gym.simulation import effective_horizon
+from factored_gym.support.arrays import Floats
+
+# Both are depths below the best value of the same reward term, as multiples of the reward's scale.
+_HUGE = 1e8  # up to here, doubles have digits for both the penalty and the differences between ordinary values
+_LARGE = 1e5  # more than an ordinary episode earns, and little enough for a fit or a linear program to hold
+
+_NOTICED = 0.01  # a start value that is below the ordinary ones by this share of a large penalty includes one
+
+
+def has_huge_penalty(model: FactoredMDP) -> bool:
+    """Whether some reward is too far below the others for a linear value function to hold both."""
+    terms = ([table.values for table in factor.tables] for factor in model.factors.rewards)
+    depths = (max(map(np.max, tables)) - min(map(np.min, tables)) for tables in terms)
+    return bool(max(depths, default=0) > _HUGE * model.network.reward_scale)
+
+
+def plan_around_penalties(model: FactoredMDP, make_plan: Callable[[FactoredMDP], Plan]) -> Plan:
+    """`make_plan(model)`, but with huge penalties taken as large ones for as long as the plan avoids them."""
+    if not has_huge_penalty(model):
+        return make_plan(model)
+    depth = _LARGE * model.network.reward_scale
+    plan = make_plan(model.replace(rewards=[_softened(reward, depth) for reward in model.rewards]))
+    if _pays_a_penalty(plan, model, depth):
+        return make_plan(model)  # then the penalties are the values that matter
+    return replace(
+        plan,
+        value_function=LinearValue(make_basis(model, plan.basis), plan.weights),
+        explanation=f"{plan.explanation} Huge penalties were planned as costs of about {depth:.3g}, so the values are "
+        "too high wherever one may still be paid.",
+    )
+
+
+def _softened(reward: Reward, depth: float) -> Reward:
+    overrides = dict(reward.overrides or {})
+    tables = [reward.table, *(part.table if isinstance(part, Override) else part for part in overrides.values())]
+    best = max(float(np.max(np.asarray(table))) for table in tables)
+
+    def soften(table: object) -> Floats:
+        values = np.asarray(table, dtype=float)
+        excess = np.maximum((best - values) / depth, 1)
+        # The logarithms keep penalties in their order, and even the largest double within 8 times the depth.
+        return np.where(excess > 1, best - depth * (1 + np.log1p(np.log(excess))), values)
+
+    for action, part in overrides.items():
+        overrides[action] = Override(part.scope, soften(part.table)) if isinstance(part, Override) else soften(part)
+    return Reward(reward.scope, soften(reward.table), overrides)
+
+
+def _pays_a_penalty(plan: Plan, model: FactoredMDP, depth: float) -> bool:
+    """Whether the plan expects less from the start than the ordinary rewards could cost."""
+    lowest = 0.0
+    for factor in model.factors.rewards:
+        values = np.concatenate([table.values.ravel() for table in factor.tables])
+        lowest += values[values > values.max() - depth].min(initial=values.max())
+    if plan.gain is not None:
+        return plan.gain < lowest - _NOTICED * depth
+    steps = np.sum(model.discount ** np.arange(model.horizon or effective_horizon(model.discount, 1e-16)))
+    if model.network.has_terminals and lowest > 0:
+        steps = 1
+    return plan.start_value < lowest * steps - _NOTICED * depth
