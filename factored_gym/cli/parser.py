@@ -7,6 +7,9 @@ from typing import Any, NoReturn
 
 from factored_gym.version import __version__
 
+Settings = dict[str, Any]
+"""Keyword arguments, as --set and --option give them. Whoever takes them checks them."""
+
 _EXAMPLES = {
     "list": ["list"],
     "describe": ["describe Highway-v0 --set n_lanes=3", "describe CoffeeRobot-v0 --save coffee.json"],
@@ -14,6 +17,8 @@ _EXAMPLES = {
         "plan SysAdminRing-v0 --set n_machines=30 --save ring.npz --plot ring.png",
         "plan SysAdminRing-v0 --planner exact",
         "plan SysAdminRing-v0 --option projection=normalized",
+        "plan SysAdminRing-v0 --set criterion=average --warm-up 50",
+        "plan models.py:inventory --set shops=3",
         "plan FrozenLake-v1 --discount 0.99",
         "plan --rddl SysAdmin_MDP_ippc2011 1",
     ],
@@ -33,7 +38,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"factored-gym: error: {message} (see {self.prog} --help)\n")
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, object]:
     """NAME=VALUE, where the value is JSON, a Python literal, or else text."""
     name, equals, value = text.partition("=")
     if not name or not equals:
@@ -41,18 +46,19 @@ def _setting(text: str) -> tuple[str, Any]:
     for parse in (json.loads, ast.literal_eval):
         try:
             return name.strip(), parse(value)
-        except (ValueError, SyntaxError, TypeError):
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
             continue
     return name.strip(), value
 
 
-def _examples(lines: list[str]) -> dict[str, Any]:
+def _examples(lines: list[str]) -> Settings:
     epilog = "examples:\n" + "\n".join(f"  factored-gym {line}" for line in lines)
     # Without abbreviations, a flag added later cannot change what an old command means.
     return {"epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
     first_examples = [lines[0] for lines in _EXAMPLES.values()]
     parser = _Parser(
         "factored-gym",
@@ -61,30 +67,41 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"factored-gym {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
-    pairs: dict[str, Any] = {"type": _setting, "action": "append", "default": [], "metavar": "NAME=VALUE"}
+    pairs: Settings = {"type": _setting, "action": "append", "default": []}
 
-    def command(name: str, summary: str, *, target: bool = True, simulates: bool = True) -> Any:
-        own = commands.add_parser(name, help=summary, description=summary, **_examples(_EXAMPLES[name]))
+    def command(name: str, summary: str, *, target: bool = True, simulates: bool = True) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=summary, description=summary, **_examples(_EXAMPLES[name]))
         if target:
-            own.add_argument(
+            subparser.add_argument(
                 "target",
                 nargs="?",
                 metavar="ENV",
-                help="an env id (the namespace is optional) or a model file",
+                help="an env id (the namespace is optional), a model file, FILE.py:FUNCTION or MODULE:FUNCTION",
             )
-            own.add_argument(
+            subparser.add_argument(
                 "--rddl",
                 nargs=2,
                 metavar=("DOMAIN", "INSTANCE"),
                 help="two RDDL files, or rddlrepository names",
             )
-            own.add_argument("--set", help="an argument of the env; may be repeated", **pairs)
-            own.add_argument("--discount", type=float, help="replace the model's discount")
+            subparser.add_argument(
+                "--set", help="an argument of the env or the function; may be repeated", metavar="NAME=VALUE", **pairs
+            )
+            subparser.add_argument(
+                "--discount", type=float, help="replace the model's discount; 1 is the total reward until the end"
+            )
         if simulates:
-            own.add_argument("--episodes", type=int, default=1000, help="evaluation episodes (default: 1000)")
-            own.add_argument("--seed", type=int, default=0, help="default: 0")
-        own.add_argument("--json", action="store_true", help="print JSON")
-        return own
+            subparser.add_argument("--episodes", type=int, default=1000, help="evaluation episodes (default: 1000)")
+            subparser.add_argument("--seed", type=int, default=0, help="default: 0")
+            subparser.add_argument("--max-steps", type=int, metavar="N", help="cut evaluation episodes here")
+            subparser.add_argument(
+                "--warm-up",
+                type=int,
+                metavar="N",
+                help="for criterion=average: steps that do not count (default: a fifth)",
+            )
+        subparser.add_argument("--json", action="store_true", help="print JSON")
+        return subparser
 
     command("list", "List the built-in tasks.", target=False, simulates=False)
     describe = command("describe", "Show a task's variables, actions and arguments.", simulates=False)
@@ -92,7 +109,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     plan = command("plan", "Plan, roll the policy out beside the baselines, and print the result.")
     plan.add_argument("--planner", type=str.lower, choices=["fvi", "alp", "exact"], default="fvi", help="default: fvi")
-    plan.add_argument("--option", help="an argument of the planner; may be repeated", **pairs)
+    plan.add_argument("--option", help="an argument of the planner; may be repeated", metavar="NAME=VALUE", **pairs)
     plan.add_argument("--certify", action="store_true", help="also bound how far from optimal the policy can be")
     plan.add_argument("--save", metavar="FILE", help="write the plan (.npz)")
     plan.add_argument("--plot", metavar="FILE", help="write a picture (.png, .pdf or .svg)")
@@ -106,11 +123,9 @@ def build_parser() -> argparse.ArgumentParser:
     compare.add_argument(
         "--agents",
         metavar="A,B,...",
-        help="from fvi, alp, exact, rmax, qlearning, ppo, a2c, dqn, heuristic, myopic, random",
+        help="from fvi, alp, exact, rmax, qlearning, ppo, maskable_ppo, a2c, dqn, heuristic, myopic, random",
     )
-    compare.add_argument(
-        "--option", help="an agent's setting; may be repeated", **pairs | {"metavar": "AGENT.NAME=VALUE"}
-    )
+    compare.add_argument("--option", help="an agent's setting; may be repeated", metavar="AGENT.NAME=VALUE", **pairs)
     compare.add_argument("--steps", type=int, default=100_000, help="env steps for each learner (default: 100000)")
     compare.add_argument("--seeds", type=int, default=5, help="training seeds (default: 5)")
     compare.add_argument("--checkpoints", type=int, default=10, help="points on each learning curve (default: 10)")

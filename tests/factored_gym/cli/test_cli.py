@@ -1,28 +1,12 @@
 import json
-import shlex
 import subprocess
 import sys
 
 import pytest
 from PIL import Image
 
-from factored_gym.cli import main
 from factored_gym.support import extras
 from tests.examples import DATA, SYSADMIN_OPTIMAL, pump
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(command):
-        try:
-            code = main(shlex.split(command))
-        except SystemExit as stop:
-            code = stop.code
-        return code, *capsys.readouterr()
-
-    return run
 
 
 def test_plan_saves_plots_and_evaluates_alike(run):
@@ -49,7 +33,8 @@ def test_plan_saves_plots_and_evaluates_alike(run):
         ("plan --rddl Navigation_MDP_ippc2011 1 --episodes 20", "horizon=40"),
         ("evaluate Highway-v0 --policy heuristic --episodes 5", "heuristic"),
         (
-            "compare pump.json --agents fvi,qlearning --option qlearning.final_epsilon=0.2 --steps 50 --seeds 2",
+            "compare pump.json --agents fvi,qlearning --option qlearning.final_epsilon=0.2 --steps 50 --seeds 2 "
+            "--episodes 20",
             "minus fvi",
         ),
         (

@@ -1,0 +1,74 @@
+"""What a command returns, and the parts that several reports share."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from factored_gym.evaluation import Evaluation
+from factored_gym.model import FactoredMDP
+from factored_gym.support.checks import format_count
+from factored_gym.support.text_tables import format_table
+
+Facts = dict[str, object]
+
+
+class Report(NamedTuple):
+    """A command's result twice, as data for --json and as lines of text, and its exit code."""
+
+    data: object
+    lines: Sequence[str]
+    code: int = 0
+
+    def text(self, *, as_json: bool) -> str:
+        """What is printed."""
+        return json.dumps(_jsonable(self.data), indent=2, default=repr) if as_json else "\n".join(self.lines)
+
+
+def attributes(thing: object, *names: str) -> Facts:
+    """Some attributes, by name."""
+    return {name: getattr(thing, name) for name in names}
+
+
+def about_model(model: FactoredMDP) -> Facts:
+    """Its size and objective."""
+    facts = attributes(model, "name", "n_variables", "n_actions", "discount", "horizon", "criterion")
+    return facts | {"states": format_count(model.n_states)}
+
+
+def about_evaluation(result: Evaluation) -> Facts:
+    """The estimates, and how they were made."""
+    facts = attributes(result, "mean", "stderr", "confidence_interval", "episodes", "discount")
+    facts |= {"undiscounted_mean": result.undiscounted.mean, "undiscounted_stderr": result.undiscounted.stderr}
+    return facts | attributes(result, "criterion", "max_steps", "warm_up")
+
+
+def returns_table(results: Mapping[str, Evaluation]) -> str:
+    """A row for each policy. All were evaluated alike."""
+    rows = list(results.values())
+    is_average = rows[0].criterion == "average"
+    columns = {
+        "policy": list(results),
+        "reward per step ± s.e." if is_average else "return ± s.e.": [str(row.discounted) for row in rows],
+        "95% interval": [
+            "[{:.5g}, {:.5g}]".format(*row.confidence_interval) if row.episodes > 1 else "" for row in rows
+        ],
+    }
+    if is_average:
+        columns["steps counted"] = [f"{row.warm_up + 1:,} to {row.max_steps:,}" for row in rows]
+    else:
+        columns["undiscounted"] = [str(row.undiscounted) for row in rows]
+    return format_table(columns | {"episodes": [f"{row.episodes:,}" for row in rows]})
+
+
+def _jsonable(data: object) -> object:
+    """JSON has no NaN, which is the standard error of one episode, and only plain keys."""
+    if isinstance(data, np.generic):
+        data = data.item()
+    if isinstance(data, dict):
+        return {str(key): _jsonable(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_jsonable(item) for item in data]
+    return None if isinstance(data, float) and not math.isfinite(data) else data
