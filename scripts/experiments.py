@@ -1,11 +1,14 @@
 """The experiments that the paper lacks, and the default planner's quality on the built-in tasks."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from matplotlib.axes import Axes
 from measuring import machine, picture_path, publish, run_sections, table
+from PIL import Image
 
 import factored_gym as fg
 from factored_gym.drawing import plots
@@ -20,7 +23,15 @@ def share_of_optimal(plan: Plan) -> float:
     return Exact().evaluate(plan, plan.model).start_value / Exact().plan(plan.model).start_value
 
 
-def label_ticks(axes: Any, places: Any) -> None:
+def task_label(name: str, settings: dict[str, Any]) -> str:
+    return " ".join([name, *(f"{key}={value}" for key, value in settings.items())])
+
+
+def baselines(env: gym.Env[Any, Any]) -> list[fg.Policy]:
+    return [fg.RandomPolicy(env), fg.MyopicPolicy(env), fg.heuristic_policy(env)]
+
+
+def label_ticks(axes: Axes, places: Sequence[int]) -> None:
     axes.set_xticks(places, [f"{place:,}" for place in places])
     axes.set_xticks([], minor=True)
 
@@ -48,7 +59,8 @@ def divergence(write: bool) -> None:
 
 def projection_quality(write: bool) -> None:
     figure, panels = plots.new_figure(2, width=5.6)
-    names, rows = ["auto", *projections.BY_NAME], dict[str, list[str]]()
+    names = ["auto", *projections.BY_NAME]
+    rows: dict[str, list[str]] = {}
     for axes, dynamics in zip(panels, ["classic", "ippc"], strict=True):
         model = sysadmin_model(8, dynamics=dynamics)
         plans = [FVI("graph", name).plan(model) for name in names]
@@ -70,10 +82,12 @@ def projection_quality(write: bool) -> None:
 
 def sample_size(write: bool) -> None:
     figure, (axes,) = plots.new_figure(width=6.4)
-    model, sizes, slopes = sysadmin_model(16), 2 ** np.arange(7, 13), []
+    model = sysadmin_model(16)
+    sizes = [2**power for power in range(7, 13)]
+    slopes = []
     for name, colour in zip(["normalized", "probabilistic", "least_squares"], plots.COLOURS, strict=False):
         full = FVI("singles", name, n_samples=model.n_states).plan(model).weights
-        samples = [[FVI("singles", name, int(n), seed=seed).plan(model).weights for seed in range(16)] for n in sizes]
+        samples = [[FVI("singles", name, n, seed=seed).plan(model).weights for seed in range(16)] for n in sizes]
         errors = np.median(np.abs(samples - full).max(axis=2), axis=1) / np.abs(full).max()
         slopes.append(f"{np.polyfit(np.log(sizes), np.log(errors), 1)[0]:.2f} for `{name}`")
         axes.loglog(sizes, errors, "o-", color=colour, label=name)
@@ -88,7 +102,11 @@ def sample_size(write: bool) -> None:
 def fvi_and_alp(write: bool) -> None:
     figure, (timing, quality) = plots.new_figure(2)
     sizes = [5, 10, 20, 40, 80, 160]
-    planners: dict[str, Any] = {"default FVI": FVI(), "the paper's FVI": FVI(projection="normalized"), "ALP": ALP()}
+    planners: dict[str, FVI | ALP] = {
+        "default FVI": FVI(),
+        "the paper's FVI": FVI(projection="normalized"),
+        "ALP": ALP(),
+    }
     bounds = np.array([ALP(objective="start").plan(sysadmin_model(n)).start_value for n in sizes])
     for (name, planner), colour in zip(planners.items(), plots.COLOURS, strict=False):
         plans = [planner.plan(sysadmin_model(n)) for n in sizes]
@@ -106,11 +124,12 @@ def fvi_and_alp(write: bool) -> None:
 
 
 def certificates(write: bool) -> None:
-    model, rows = sysadmin_model(30), []
+    model = sysadmin_model(30)
     plan = FVI().plan(model)
+    rows = []
     for label, limit in [("pairs", 5000), ("triples (the default)", 30_000), ("runs of four", 150_000)]:
-        own = fg.certify(plan, model, max_constraints=limit)
-        rows.append([label, f"{limit:,}", f"{own.lower:.1f}", f"{own.upper:.1f}", str(own).split(" of ")[0]])
+        bounds = fg.certify(plan, model, max_constraints=limit)
+        rows.append([label, f"{limit:,}", f"{bounds.lower:.1f}", f"{bounds.upper:.1f}", str(bounds).split(" of ")[0]])
     publish(
         PAGE,
         "certificates",
@@ -121,9 +140,9 @@ def certificates(write: bool) -> None:
 
 def small_tasks(write: bool) -> None:
     tasks: list[tuple[str, dict[str, Any]]] = [
-        ("SysAdmin-v0", {"topology": own, "dynamics": kind})
+        ("SysAdmin-v0", {"topology": topology, "dynamics": kind})
         for kind in ("classic", "ippc")
-        for own in ("ring", "bidirectional_ring", "star")
+        for topology in ("ring", "bidirectional_ring", "star")
     ]
     tasks += [
         ("Highway-v0", {"n_lanes": 3, "sight": 3, "rear_sight": 1}),
@@ -133,20 +152,10 @@ def small_tasks(write: bool) -> None:
     rows = []
     for name, settings in tasks:
         env = gym.make(f"factored_gym/{name}", **settings)
-        policies = [
-            fg.RandomPolicy(env),
-            fg.MyopicPolicy(env),
-            fg.heuristic_policy(env),
-            *(FVI(seed=seed).plan(env).policy for seed in range(10)),
-        ]
-        values = [Exact().evaluate(policy, env).start_value for policy in policies]
-        figures = *values[:3], min(values[3:]), Exact().plan(env).start_value
-        rows.append(
-            [
-                " ".join([name, *(f"{key}={value}" for key, value in settings.items())]),
-                *(f"{own:.2f}" for own in figures),
-            ]
-        )
+        values = [Exact().evaluate(policy, env).start_value for policy in baselines(env)]
+        values.append(min(Exact().evaluate(FVI(seed=seed).plan(env), env).start_value for seed in range(10)))
+        values.append(Exact().plan(env).start_value)
+        rows.append([task_label(name, settings), *(f"{value:.2f}" for value in values)])
     publish(
         "tasks.md",
         "small",
@@ -163,29 +172,19 @@ def large_tasks(write: bool) -> None:
     for name, settings in [*tasks, ("Highway-v0", {}), ("Intersections-v0", {})]:
         env = gym.make(f"factored_gym/{name}", **settings)
         plan = FVI().plan(env)
-        scores = [
-            fg.evaluate(own, env, 8000).discounted
-            for own in (fg.RandomPolicy(env), fg.MyopicPolicy(env), fg.heuristic_policy(env), plan)
-        ]
-        rows.append(
-            [
-                " ".join([name, *(f"{key}={value}" for key, value in settings.items())]),
-                *scores,
-                f"{plan.start_value:.2f}",
-            ]
-        )
+        scores = [fg.evaluate(policy, env, 8000).discounted for policy in (*baselines(env), plan.policy)]
+        rows.append([task_label(name, settings), *scores, f"{plan.start_value:.2f}"])
     publish(
         "tasks.md", "large", table(["Task", "Random", "Myopic", "Heuristic", "FVI", "`plan.start_value`"], rows), write
     )
 
 
 def frames(write: bool) -> None:
-    from PIL import Image
-
     sheet = Image.new("RGB", (1184, 480), "white")
     for name, place in [("SysAdminRing", (0, 0)), ("Highway", (416, 0)), ("Intersections", (416, 262))]:
         env = gym.make(f"factored_gym/{name}-v0", render_mode="rgb_array")
-        policy, (observation, _) = fg.heuristic_policy(env), env.reset(seed=3)
+        policy = fg.heuristic_policy(env)
+        observation, _ = env.reset(seed=3)
         for _ in range(12):
             observation = env.step(policy(observation))[0]
         sheet.paste(Image.fromarray(np.asarray(env.render())), place)
@@ -194,4 +193,4 @@ def frames(write: bool) -> None:
 
 if __name__ == "__main__":
     sections = divergence, projection_quality, sample_size, fvi_and_alp, certificates, small_tasks, large_tasks, frames
-    run_sections(__doc__, {own.__name__: own for own in sections})
+    run_sections(__doc__, {section.__name__: section for section in sections})

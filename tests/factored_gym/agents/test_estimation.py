@@ -12,7 +12,7 @@ from tests.examples import pump
 def test_many_transitions_recover_the_model(seed):
     model, flat = random_case(seed)
     random = np.random.default_rng(seed)
-    states, actions = (np.repeat(own, 1500) for own in np.nonzero(flat.legal & ~flat.terminal[:, None]))
+    states, actions = (np.repeat(axis, 1500) for axis in np.nonzero(flat.legal & ~flat.terminal[:, None]))
     following = (random.random((len(states), 1)) > flat.transitions.cumsum(axis=2)[actions, states]).sum(axis=1)
     data = (
         flat.states[states],
@@ -31,9 +31,10 @@ def test_the_structures_numbers_are_not_read():
     ring = sysadmin_model(3)
     other = ring.replace(
         transitions=[
-            fg.Transition(own.variable, own.parents, own.table[..., ::-1], own.overrides) for own in ring.transitions
+            fg.Transition(part.variable, part.parents, part.table[..., ::-1], part.overrides)
+            for part in ring.transitions
         ],
-        rewards=[fg.Reward(own.scope, own.table * -7) for own in ring.rewards],
+        rewards=[fg.Reward(term.scope, term.table * -7) for term in ring.rewards],
     )
     fitted = fg.fit_model(ring, *data)
     assert fitted == fg.fit_model(other, *data)
@@ -74,4 +75,4 @@ def test_an_episode_that_starts_in_a_terminal_state_teaches_only_that():
 
 def test_an_ending_with_a_known_cause_is_not_blamed_on_another_condition():
     fitted = fg.fit_model(two_switches(), [[0, 0]] * 2, [0, 0], [1, 1], [[1, 0], [1, 1]], [True, True])
-    assert [own.table.tolist() for own in fitted.terminals] == [[False, True], [False, False]]
+    assert [terminal.table.tolist() for terminal in fitted.terminals] == [[False, True], [False, False]]
