@@ -82,7 +82,8 @@ def full_id(env_id: str) -> str:
     ):
         if candidate in gym.registry or (":" in candidate and candidate == env_id):
             return candidate
-    raise InputError(unknown("env", env_id, [*TASKS, *(name for name in gym.registry if "/" not in name)]))
+    toy_tasks = [name for name, spec in gym.registry.items() if ".toy_text." in str(spec.entry_point)]
+    raise InputError(unknown("env", env_id, [*TASKS, *toy_tasks]))
 
 
 def make_env(env_id: str, /, **settings: Any) -> "Env":
@@ -93,5 +94,5 @@ def make_env(env_id: str, /, **settings: Any) -> "Env":
         return gym.make(full_id(env_id), **settings)
     except InputError:
         raise
-    except (TypeError, ValueError, LookupError, ImportError, AssertionError) as error:
+    except (TypeError, ValueError, LookupError, AttributeError, ImportError, AssertionError) as error:
         raise InputError(f"cannot make {env_id}: {type(error).__name__}: {error}") from error

@@ -158,10 +158,12 @@ def _compare(options: Namespace) -> Report:
     if options.agents is None:
         names = default_agents(env)
     else:
-        names = [name.strip().lower() for name in options.agents.split(",")]
+        names = [name.strip().lower() for name in options.agents.split(",") if name.strip()]
     settings: dict[str, Settings] = as_settings([(name, {}) for name in names], "--agents")
     for key, value in as_settings(options.option, "--option").items():
         agent, _, setting = key.partition(".")
+        if not setting:
+            raise InputError(f"--option {key}: expected AGENT.NAME=VALUE, such as fvi.rounds=2")
         check_choice("agent in --option AGENT.NAME=VALUE:", agent, names)
         settings[agent][setting] = value
     agents = {name: make_agent(name, **arguments) for name, arguments in settings.items()}

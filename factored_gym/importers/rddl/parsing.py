@@ -97,7 +97,7 @@ def _choose_instance(files: list[Blocks], name: str | None, source: str) -> Bloc
         raise FileFormatError(f"{source}: the instance block is missing")
     if name is None and len(instances) > 1:
         raise InputError(f"{source}: there are the instances {listing(instances)}; choose one with instance_name")
-    if name is not None and name not in instances:
+    if name is not None and name not in list(instances):
         raise InputError(f"{source}: {unknown('instance_name', name, instances)}")
     return instances[name or next(iter(instances))]
 

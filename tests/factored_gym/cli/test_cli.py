@@ -87,6 +87,9 @@ def test_commands_print_their_result(run, command, expected):
         (f"compare {DATA / 'model_v1.json'} --agents heuristic", "no heuristic"),
         ("compare CoffeeRobot-v0 --agents fvi,ppoo", "did you mean 'ppo'"),
         ("compare CoffeeRobot-v0 --agents fvi --option ppo.gamma=1", "unknown agent"),
+        ("compare CoffeeRobot-v0 --agents fvi --option rounds=1", "expected AGENT.NAME=VALUE"),
+        ("describe Highway-v0 --set render_mode=3", "cannot make Highway-v0"),
+        ("describe Taxi-v3", "did you mean 'Taxi-v4'"),
     ],
 )
 def test_a_mistake_gets_one_line_and_exit_code_2(run, command, expected):
