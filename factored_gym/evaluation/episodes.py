@@ -9,9 +9,9 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from factored_gym.evaluation.infos import MaskReader, count_illegal
-from factored_gym.model import Env, FactoredMDP
+from factored_gym.model import AnyEnv, Env, FactoredMDP, model_of
 from factored_gym.policies.actors import Caller, legal_actions
-from factored_gym.simulation import Actor, Episodes, FactoredVectorEnv, SimulatedEpisodes, Step
+from factored_gym.simulation import Actor, Episodes, FactoredVectorEnv, SimulatedEpisodes, Step, plain_model, time_limit
 from factored_gym.support.arrays import Floats, Ints, column_blocks
 from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
@@ -77,6 +77,18 @@ def in_waves(call: Caller, envs: VectorEnv[Any, Any, Any], seeds: Ints) -> Batch
         wave.finish()
 
 
+def simulated_state(episodes: Episodes, env: AnyEnv) -> tuple[FactoredMDP, Ints] | None:
+    """The model and the state of one running episode, if the model alone decides how it goes on."""
+    if isinstance(episodes, SimulatedEpisodes):
+        return model_of(env), episodes.observations[0]
+    if isinstance(episodes, _Wave) and type(env) is SyncVectorEnv:
+        copy = int(episodes.running.argmax())
+        model = plain_model(env.envs[copy])
+        if model is not None and time_limit(env.envs[copy]) is None and model.horizon is None:
+            return model, episodes.observations[copy]
+    return None
+
+
 class _EnvEpisode:
     def __init__(self, call: Caller, env: Env, masks: MaskReader | None, seed: int) -> None:
         self._call, self._env, self._masks = call, env, masks
@@ -101,7 +113,7 @@ class _Wave:
     ) -> None:
         self._call, self._envs, self._masks = call, envs, masks
         self._memory: Any = None if call.batched else [None] * envs.num_envs
-        self._running = np.arange(envs.num_envs) < n_counted
+        self.running = np.arange(envs.num_envs) < n_counted
         self.is_over = self._any_ended = False
         # In some releases of Gymnasium, vector envs of one class share their metadata: the attribute is safer.
         mode = getattr(envs.unwrapped, "autoreset_mode", envs.metadata.get("autoreset_mode"))
@@ -127,11 +139,11 @@ class _Wave:
     def advance(self, actions: Any, t: int) -> Step:
         self.observations, rewards, terminated, truncated, info = self._envs.step(actions)
         self._infos = [info]
-        counted, ended = np.flatnonzero(self._running), np.asarray(terminated) | np.asarray(truncated)
+        counted, ended = np.flatnonzero(self.running), np.asarray(terminated) | np.asarray(truncated)
         self._any_ended = bool(ended.any())
-        n_illegal = count_illegal(info, self._running)
-        self._running &= ~ended
-        self.is_over = not self._running.any()
+        n_illegal = count_illegal(info, self.running)
+        self.running &= ~ended
+        self.is_over = not self.running.any()
         if ended.any() and not self.is_over and self._mode == "DISABLED":
             self.observations, info = self._envs.reset(options={"reset_mask": ended})
             self._infos.append(info)

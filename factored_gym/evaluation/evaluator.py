@@ -7,14 +7,14 @@ import numpy as np
 
 from factored_gym.evaluation.compatibility import check_policy_fits, naming_wrappers
 from factored_gym.evaluation.endings import SUSPICIOUS_LENGTH, check_can_end, endless
-from factored_gym.evaluation.episodes import Batches, in_waves, on_network, one_by_one
+from factored_gym.evaluation.episodes import Batches, in_waves, on_network, one_by_one, simulated_state
 from factored_gym.evaluation.objective import Objective, choose_objective
 from factored_gym.evaluation.results import Evaluation
 from factored_gym.evaluation.seeding import seeded
-from factored_gym.model import AnyEnv, FactoredMDP, ModelSource, model_of
+from factored_gym.model import AnyEnv, FactoredMDP, ModelSource
 from factored_gym.model.lookup import models_of_copies
 from factored_gym.policies import Policy, PolicyLike, actors
-from factored_gym.simulation import FactoredEnv, FactoredVectorEnv, SimulatedEpisodes, Step, plain_model, rollout
+from factored_gym.simulation import FactoredEnv, FactoredVectorEnv, Step, plain_model, rollout
 from factored_gym.simulation.wrappers import time_limits
 from factored_gym.support.arrays import Ints, frozen
 from factored_gym.support.checks import check_integer, check_seed
@@ -103,8 +103,8 @@ def _play(
             for step in rollout(batch, actor, objective.max_steps):
                 yield block.start, step
                 is_suspicious = objective.must_end and step.t + 1 == SUSPICIOUS_LENGTH and not batch.is_over
-                if is_suspicious and isinstance(batch, SimulatedEpisodes):
-                    check_can_end(call, model_of(env), batch.observations[0])
+                if is_suspicious and call.batched and (place := simulated_state(batch, env)):
+                    check_can_end(call, *place)
             if objective.must_end and not batch.is_over:
                 raise endless(f"an episode did not end within {objective.max_steps:,} steps")
             bar.update(block.stop - block.start)

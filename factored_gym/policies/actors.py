@@ -84,6 +84,8 @@ class Caller:
         """The action and the next memory, for one observation or for a batch of n."""
         if self._is_ours and not self.wants_masks:
             return self._function(observation, step), None
+        if not self._declared and not self._is_predict:
+            return self._function(observation), None
         offered = {"t": step, "action_masks": masks, "deterministic": self._deterministic, "state": memory}
         keywords = {key: value for key, value in offered.items() if key in self._declared}
         if "episode_start" in self._declared:

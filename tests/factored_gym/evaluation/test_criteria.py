@@ -102,11 +102,13 @@ def test_long_episodes_are_not_mistaken_for_endless_ones():
     assert fg.evaluate(Always(model, 0), model, 30).lengths.max() > 1000
 
 
-def test_episodes_that_do_not_end_are_reported_early():
+@pytest.mark.parametrize("in_copies", [False, True])
+def test_episodes_that_do_not_end_are_reported_early(in_copies):
     model = corridor(100)
+    env = gym.vector.SyncVectorEnv([lambda: fg.FactoredEnv(model)] * 2) if in_copies else model
     policy = Always(model, 0)
     with pytest.raises(fg.InputError, match="did not end.*max_steps"):
-        fg.evaluate(policy, model)
+        fg.evaluate(policy, env, 2)
     assert policy.calls <= 3000
     assert fg.evaluate(policy, model, 2, max_steps=1200).lengths.tolist() == [1200, 1200]
 
