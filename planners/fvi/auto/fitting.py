@@ -43,11 +43,21 @@ def fit(basis: Basis, samples: Samples, earlier: LinearValue | None, tol: float,
 def regression_on(basis: Basis, samples: Samples) -> Regression:
     """Least squares, with ridges where there are other states to generalise to."""
     if samples.complete or basis.functions is not None:
-        return Regression(basis, samples)
+        network = basis.model.network
+        is_stretched = np.abs(network.reward_range).max() > TUNING.stretched_rewards * network.reward_scale
+        return (_RefinedRegression if is_stretched else Regression)(basis, samples)
     lengths = np.array([len(conjunction) for conjunction in basis.conjunctions])
     return Regression(
         basis, samples, np.select([lengths > 1, lengths == 1], [TUNING.interaction_ridge, TUNING.single_ridge])
     )
+
+
+class _RefinedRegression(Regression):
+    """Fits what the first fit left as well. That removes the ridge's error, which follows the largest target."""
+
+    def __call__(self, targets: Floats) -> Floats:
+        weights = super().__call__(targets)
+        return weights + super().__call__(targets - self.predict(weights))
 
 
 def tolerance(basis: Basis, settings: Settings, sampler: Sampler) -> float:

@@ -52,6 +52,8 @@ class Tuning:
     """Distant goals make for faint values, so models that are hard to reach get a tolerance this much finer."""
     table_tolerance: float = 1e-10
     """A table has no error of its own, so it is iterated until rounding."""
+    stretched_rewards: float = 1000
+    """Times the reward's scale. With a penalty or a constant this large, the least ridge shows in the other values."""
     blend_steps: tuple[float, ...] = (0, 0.2, 0.6, 2, 6)
     """λ = 1 - step · (1 - γ). Each rung acts like a smaller discount, so they start close to least squares."""
     lowest_blend: float = 0.5

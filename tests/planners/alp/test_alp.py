@@ -5,8 +5,10 @@ from scipy.optimize import linprog
 import factored_gym as fg
 from factored_gym.envs import highway_model, sysadmin_model
 from factored_gym.planners import ALP, FVI, BasisFunction, Exact
+from factored_gym.planners.alp.solver import Solver
 from tests.brute_force import random_case
 from tests.examples import SYSADMIN_OPTIMAL, funnel, pump
+from tests.undiscounted_examples import four_by_three, gambler
 
 
 @pytest.mark.parametrize("constraints", ["exact", "sampled"])
@@ -94,3 +96,57 @@ def test_negative_returns_get_a_gap_in_place_of_a_share():
     certificate = fg.certify(fg.MyopicPolicy(model), model, 200)
     assert certificate.share is None
     assert str(certificate).startswith(f"within {certificate.upper - certificate.lower:.4g} of optimal")
+
+
+@pytest.mark.parametrize("constraints", ["exact", "sampled"])
+def test_a_discount_next_to_1_is_solved(constraints):
+    model, flat = random_case(0, discount=0.99999)
+    bound = ALP("full", constraints).plan(model)
+    assert bound.value(flat.states) == pytest.approx(flat.policy_values(Exact().plan(model).policy(flat.states)))
+
+
+def test_the_solver_gives_up_at_the_time_limit():
+    with pytest.raises(fg.PlanningError, match="not solved within time_limit=1e-09 seconds"):
+        ALP(time_limit=1e-9).plan(pump())
+    with pytest.raises(fg.InputError, match="time_limit"):
+        ALP(time_limit=0)
+
+
+@pytest.mark.parametrize("constraints", ["exact", "sampled"])
+@pytest.mark.parametrize(("error", "guarantee"), [(0, "upper_bound"), (1e-7, "upper_bound"), (None, "none")])
+def test_without_a_constant_feature_a_bound_is_claimed_only_once_checked(monkeypatch, constraints, error, guarantee):
+    minimise = Solver.minimise
+
+    def sloppy(*arguments):
+        return minimise(*arguments) * (0 if error is None else 1 - error)
+
+    monkeypatch.setattr(Solver, "minimise", sloppy)
+    model, basis = funnel([2, 1])
+    plan = ALP(basis, constraints).plan(model)
+    assert plan.guarantee == guarantee
+    assert (plan.value([1]) >= 1 / (1 - 0.95) - 1e-12) == (guarantee == "upper_bound")
+
+
+@pytest.mark.parametrize("constraints", ["exact", "sampled"])
+def test_the_total_reward_is_bounded(constraints):
+    for model, optimum in [(four_by_three(), 0.705308), (gambler(goal=20), 0.4)]:
+        bound = ALP(constraints=constraints).plan(model)
+        assert (bound.guarantee, bound.start_value) == ("upper_bound", pytest.approx(optimum, abs=1e-4))
+
+
+def test_certificates_without_a_discount():
+    model = four_by_three()
+    certificate = fg.certify(Exact().plan(model), model, 500, confidence=0.999)
+    assert 0.65 < certificate.lower < 0.7053 < certificate.upper < 0.7054
+    average = pump().replace(criterion="average")
+    with pytest.raises(fg.InputError, match="the average criterion"):
+        fg.certify(fg.RandomPolicy(average), average)
+    with pytest.raises(fg.InputError, match="the average criterion"):
+        ALP().plan(average)
+
+
+def test_plans_and_certificates_print_on_any_console():
+    plans = [planner.plan(pump()) for planner in (FVI(), FVI(projection="normalized"), ALP(), Exact())]
+    texts = [fg.certify(plans[0], pump(), 20), *plans, *plans[0].rounds, *(plan.explanation for plan in plans)]
+    printed = " ".join(f"{text!s} {text!r}" for text in texts)
+    assert printed.encode("cp1252", errors="replace").decode("cp1252") == printed
