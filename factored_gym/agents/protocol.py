@@ -7,7 +7,7 @@ from typing import Any, Protocol, SupportsFloat
 import gymnasium as gym
 
 from factored_gym.model import Env, FactoredMDP, ModelSource, model_of
-from factored_gym.planners import ALP, Plan
+from factored_gym.planners import ALP, FVI, Plan
 from factored_gym.policies import Policy, PolicyLike, actors, heuristic_policy
 from factored_gym.policies.baselines import BASELINES
 from factored_gym.support.errors import InputError, PlanningError
@@ -92,10 +92,12 @@ class PlannerAgent:
     planner: Planner
 
     def check_suitable(self, env: Env, steps: int) -> None:
-        """ALP needs a discount below 1, and no horizon."""
+        """Refuse now the objectives that the planner would refuse in its run."""
         model = model_of(env)
-        if isinstance(self.planner, ALP) and (model.horizon is not None or model.discount == 1):
-            raise InputError(f"ALP needs a discount below 1 and no horizon, but the env has {model}")
+        if isinstance(self.planner, ALP) and (model.horizon is not None or model.criterion == "average"):
+            raise InputError(f"ALP takes no horizon and no average reward, but the env has {model}")
+        if isinstance(self.planner, FVI) and self.planner.projection != "auto" and is_unbounded(model):
+            raise InputError(f"the paper's FVI needs a discount below 1 or a horizon, but the env has {model}")
 
     def fit(self, env: Env, steps: int, seed: int, report: Report) -> Policy:
         """The plan's policy. A plan that did not converge is a `PlanningError`."""

@@ -11,7 +11,7 @@ from factored_gym.model import FactoredMDP, Reward
 from factored_gym.planners import FVI, Exact, Plan
 from factored_gym.planners.linear import Basis
 from factored_gym.policies import Policy
-from factored_gym.support.errors import ConvergenceWarning, ModelError, PlanningError
+from factored_gym.support.errors import ConvergenceWarning, InputError, PlanningError
 
 _LISTED_STATES = 2048  # up to here an exact plan costs less than one round of FVI, and finds distant bonuses
 _EXPLORING_TOLERANCE = 0.01  # of one step's reward; a bonus is worth about 1
@@ -75,7 +75,7 @@ class Replanner:
         try:
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 plan = self._plan_cautiously(self._planner, {})
-        except (ModelError, PlanningError):
+        except (InputError, PlanningError):
             return None
         return plan if plan.converged else None
 

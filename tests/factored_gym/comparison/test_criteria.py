@@ -4,6 +4,7 @@ import pytest
 
 import factored_gym as fg
 from factored_gym.agents.catalogue import default_agents
+from factored_gym.planners import FVI
 from tests.examples import pump
 
 
@@ -22,17 +23,19 @@ def battery():
 
 
 def test_at_discount_1_an_endless_policy_is_cut_and_the_others_find_the_way_out():
-    result = fg.compare(corridor(), ["myopic", "exact", "rmax", "qlearning"], 1000, 1, episodes=2, checkpoints=2)
-    assert [row["mean"] for row in result.summary()] == [-1000, -4, -4, -4]
+    result = fg.compare(
+        corridor(), ["myopic", "exact", "fvi", "alp", "rmax", "qlearning"], 1000, 1, episodes=2, checkpoints=2
+    )
+    assert [row["mean"] for row in result.summary()] == [-1000, -4, -4, -4, -4, -4]
     assert result.optimal.returns == [-4, -4]
     assert "longer than 1,000 steps are cut" in result.table()
 
 
 def test_the_average_criterion_scores_reward_per_step(tmp_path):
     settings = {"steps": 1000, "seeds": 1, "out": tmp_path, "episodes": 2, "checkpoints": 2, "max_steps": 50}
-    agents = ["myopic", "exact", "rmax", "qlearning"]
+    agents = ["myopic", "exact", "fvi", "rmax", "qlearning"]
     result = fg.compare(battery(), agents, warm_up=10, **settings)
-    assert [row["mean"] for row in result.summary()] == [1, 2.5, 2.5, 2.5]
+    assert [row["mean"] for row in result.summary()] == [1, 2.5, 2.5, 2.5, 2.5]
     assert result.summary()[0]["share_of_optimal"] == 0.4
     assert "over steps 11 to 50" in fg.load_comparison(tmp_path).table()
     with pytest.raises(fg.InputError, match="warm_up was 10, and is now 20"):
@@ -46,6 +49,19 @@ def test_a_network_learns_with_the_stand_in_discount(model, best):
     assert (policy.learner.gamma, fg.evaluate(policy, env, 2).mean) == (0.99, best)
 
 
+@pytest.mark.parametrize("planner", [FVI("singles"), FVI("singles", "normalized")], ids=["auto", "published"])
+@pytest.mark.parametrize(("model", "best"), [(corridor(), -4), (battery(), 2.5)], ids=["total", "average"])
+def test_rmax_takes_both_criteria_with_any_fvi(model, best, planner):
+    env = gym.wrappers.TimeLimit(fg.FactoredEnv(model), 50)
+    policy = fg.agents.RMax(3, 200, planner).fit(env, 400, 0, lambda steps, policy: None)
+    assert fg.evaluate(policy, env, 2).mean == best
+
+
+def test_the_papers_fvi_is_refused_without_a_discount():
+    with pytest.raises(fg.InputError, match="'paper' cannot take this env.*discount below 1"):
+        fg.compare(corridor(), {"paper": FVI(projection="normalized")})
+
+
 def strict_pump():
     return fg.FactoredEnv(pump(preconditions=[fg.Precondition("repair", ["pump"], [True, False])]), strict=True)
 
@@ -53,8 +69,7 @@ def strict_pump():
 @pytest.mark.parametrize(
     ("env", "agent", "reason"),
     [
-        (fg.FactoredEnv(corridor()), "alp", "discount below 1"),
-        (fg.FactoredEnv(battery()), "alp", "discount below 1"),
+        (fg.FactoredEnv(battery()), "alp", "no average reward"),
         (fg.FactoredEnv(pump(horizon=3)), "alp", "no horizon"),
         (gym.wrappers.FlattenObservation(fg.FactoredEnv(pump())), "rmax", "FlattenObservation"),
         (gym.wrappers.FlattenObservation(fg.FactoredEnv(pump())), "qlearning", "FlattenObservation"),
