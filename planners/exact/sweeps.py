@@ -49,30 +49,39 @@ def sweeps(
     """
     is_relative = space.model.criterion == "average"
     ordinary = _ORDINARY * space.model.network.reward_scale
+    policy = chances
     for iteration in range(effort.max_iterations or _MOST_BACKUPS):
-        by_policy = effort.by_policies and iteration < _MOST_POLICIES
-        policy = chances
-        if by_policy and chances is None:
-            backed_up, policy = greedy_choices(space, values)
-        else:
-            backed_up = backup(space, values, chances)
+        backed_up = backup(space, values, chances)
         change = np.where(moving, backed_up - values, 0)
         sizes = np.maximum(np.abs(values), np.abs(backed_up))
         noise = 2 * ROUNDING * np.maximum(sizes, min(sizes.max(), ordinary))
         effort.bar.update()
         yield values, change, noise
+        by_policy = effort.by_policies and iteration < _MOST_POLICIES
+        if by_policy and chances is None:
+            policy = _improved(space, policy, values, change, noise)
+            change = np.where(moving, policy_backup(space, values, policy) - values, 0)
         if is_relative:
             change = change - change[values.argmax()]
         if by_policy and policy is not None:
             # The rounding of a huge value would swamp the others' corrections.
-            step = _summed_along(
-                space, policy, np.where((sizes > ordinary) & (np.abs(change) <= noise), 0, change), moving
-            )
+            change[(sizes > ordinary) & (np.abs(change) <= noise)] = 0
+            values = values + _summed_along(space, policy, change, moving)
         else:
-            step = _STEP * change
-        values = values + step
+            values = values + _STEP * change
         if is_relative:
             values -= values.max()
+
+
+def _improved(space: StateSpace, policy: Chances | None, values: Floats, change: Floats, noise: Floats) -> Chances:
+    """Switches only for a real gain. A cycle that earns nothing ties with the policy, and must not be drifted into."""
+    best, greedy = greedy_choices(space, values)
+    if policy is None:
+        return greedy
+    gains = best - policy_backup(space, values, policy)
+    if space.model.criterion != "average":
+        gains = np.minimum(gains, np.abs(change))
+    return np.where(gains > noise, greedy, policy)
 
 
 def _summed_along(space: StateSpace, chances: Chances, change: Floats, moving: Bools) -> Floats:

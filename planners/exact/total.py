@@ -111,6 +111,8 @@ def _best_ending_policy(space: StateSpace, moving: Bools, effort: Effort) -> tup
             return replace(run, residuals=residuals), choices, _on_free_cycles(greedy, moving & (values < -effort.tol))
         # A cycle holds up a value that no end pays. From below, the values rise only as far as some end does.
         values = values - moving * sizes[circling].max() * _RESTART_GROWTH**restart
+        if restart:  # the rounding of a policy's solution can overshoot again, and that of a backup cannot
+            effort = replace(effort, by_policies=False)
     return Run(run.weights, residuals, "max_iterations"), greedy_choices(space, run.weights)[1], ""
 
 
@@ -124,13 +126,15 @@ def _iterate(space: StateSpace, chances: Chances | None, start: Floats, moving: 
             return Run(values + change, residuals, "converged")
         if chances is None and len(residuals) == next_check:
             next_check *= 2
-            _refuse_endless_reward(space, values, change > noise)
+            _refuse_endless_reward(space, values, noise)
     return Run(values, residuals, "max_iterations")
 
 
-def _refuse_endless_reward(space: StateSpace, values: Floats, rising: Bools) -> None:
+def _refuse_endless_reward(space: StateSpace, values: Floats, noise: Floats) -> None:
     """If the greedy policy never leaves the states whose values rise, it gains at least their least rise a step."""
-    cycling = ~_can_reach(space, ~rising, greedy_choices(space, values)[1])
+    policy = greedy_choices(space, values)[1]
+    rising = policy_backup(space, values, policy) - values > noise
+    cycling = ~_can_reach(space, ~rising, policy)
     if cycling.any():
         raise EndlessRewardError(
             f"at discount 1 the total reward has no limit: from the state {name_one(space, cycling)} a policy can go "

@@ -10,15 +10,21 @@ from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
 from factored_gym.planners import projections
 from factored_gym.planners.exact import Exact
 from factored_gym.planners.fvi.auto import Settings, plan_in_rounds
+from factored_gym.planners.fvi.auto.long_run import is_end_in_sight
 from factored_gym.planners.fvi.backup import SampledBackup
 from factored_gym.planners.fvi.iteration import backward_pass, iterate
 from factored_gym.planners.fvi.report import report, with_long_run
-from factored_gym.planners.fvi.table import is_too_faint, needs_a_table
+from factored_gym.planners.fvi.table import (
+    is_too_faint,
+    is_total_reward,
+    needs_a_search,
+    needs_a_table,
+    refuse_if_endless,
+)
 from factored_gym.planners.linear import BasisLike, LinearValue, make_basis
 from factored_gym.planners.linear.basis_choice import NAMED_BASES
 from factored_gym.planners.penalties import plan_around_penalties
 from factored_gym.planners.plan import Plan
-from factored_gym.planners.states.reachable import few_reachable_states
 from factored_gym.planners.states.uniform import uniform_states
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.arrays import Floats, Ints
@@ -33,7 +39,6 @@ _LEAST_SAMPLES, _SAMPLES_PER_FEATURE = 4096, 5
 _WEIGHT_TOLERANCE = 1e-7  # of one step's reward: the paper's fixed point to as many digits as anyone compares
 _LEAST_STEPS = 100  # with a small discount, a projection that is no contraction still needs about so many
 _UNDISCOUNTED_STEPS = 2000  # in place of what a contraction needs, where there is no discount to tell
-_LISTED_STATES, _LISTED_BYTES = 100_000, 1e8  # a search that takes seconds, to learn why a policy does not end
 _SPARE_ITERATIONS = 10  # times what a contraction needs: enough for every rung of the default's ladder
 
 
@@ -131,7 +136,7 @@ class FVI:
                 plan = plan_around_penalties(model, self._plan_with_weights)
                 if self._is_free and is_too_faint(plan):
                     plan = self._plan_as_table(model) or plan
-                elif self._is_free and _may_not_end(plan):
+                elif self._is_free and needs_a_search(plan):
                     plan = self._plan_as_table(model, reachable=True) or plan
         if not plan.converged:
             warnings.warn(plan.explanation, ConvergenceWarning, stacklevel=2)
@@ -163,23 +168,30 @@ class FVI:
 
     def _plan_with_weights(self, model: FactoredMDP) -> Plan:
         random = np.random.default_rng(self.seed)
-        return self._plan_in_rounds(model, random) if self._is_default else self._plan_as_published(model, random)
+        if not self._is_default:
+            return self._plan_as_published(model, random)
+        if is_total_reward(model) and not is_end_in_sight(model, random):
+            # Rounds that cannot end are slow to give up, so the matter is settled first.
+            refuse_if_endless(model)
+            if self.rounds is None and not (first := self._plan_in_rounds(model, 1, random)).converged:
+                return first
+        return self._plan_in_rounds(model, self.rounds, random)
 
-    def _plan_in_rounds(self, model: FactoredMDP, random: np.random.Generator) -> Plan:
+    def _plan_in_rounds(self, model: FactoredMDP, rounds: int | None, random: np.random.Generator) -> Plan:
         basis = make_basis(model, self.basis, budget=self.max_features)
         if self.grow and basis.functions is not None:
             raise InputError("grow needs a basis of scopes; it cannot extend BasisFunctions")
         settings = Settings(
             n_samples=self.n_samples,
             samples=self._given_states(model),
-            rounds=self.rounds,
+            rounds=rounds,
             max_features=self.max_features,
             grows=self._chooses_basis if self.grow is None else self.grow,
             chooses_basis=self._chooses_basis,
             tol=self.tol,
             max_iterations=self.max_iterations or _SPARE_ITERATIONS * self._contraction_steps(model),
         )
-        with progress_bar("planning", self.rounds, "round", self.progress) as bar:
+        with progress_bar("planning", rounds, "round", self.progress) as bar:
             best, history = plan_in_rounds(basis, settings, random, bar)
         value, run = best.fit.value, best.fit.run
         plan = replace(report(value, run, "auto", run.blend == 0, best.fit.n_samples), rounds=tuple(history))
@@ -232,11 +244,3 @@ class FVI:
         if model.discount == 1:
             return _UNDISCOUNTED_STEPS
         return max(_LEAST_STEPS, effective_horizon(model.discount, 1e-14))
-
-
-def _may_not_end(plan: Plan) -> bool:
-    """Whether a total-reward plan failed, on a model whose reachable states are few enough to find out why."""
-    model = plan.model
-    if plan.converged or model.discount < 1 or model.horizon is not None or model.criterion == "average":
-        return False
-    return few_reachable_states(model, _LISTED_STATES, _LISTED_BYTES) is not None

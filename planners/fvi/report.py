@@ -46,7 +46,7 @@ def with_long_run(plan: Plan, value: LinearValue, random: np.random.Generator) -
         explanation = (
             f"At discount 1, {share:.0%} of this plan's episodes did not end within {TUNING.long_run_steps:,} steps, "
             "so it should not be trusted. Either they cannot end, or a cycle pays as well as ending, or FVI missed the "
-            "way. Check the terminal conditions, or give a discount below 1."
+            "way. Check the terminal conditions, ask for more rounds, or give a discount below 1."
         )
         return replace(plan, status="diverged", explanation=explanation)
     if plan.blend != 1:

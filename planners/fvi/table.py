@@ -6,10 +6,15 @@ an error of about a millionth of the largest value, and its Gram matrix has stat
 """
 
 from factored_gym.model import FactoredMDP
+from factored_gym.planners.exact.backups import final_states
+from factored_gym.planners.exact.state_spaces import state_space
+from factored_gym.planners.exact.total import require_an_end
 from factored_gym.planners.penalties import has_huge_penalty
 from factored_gym.planners.plan import Plan
+from factored_gym.planners.states.reachable import few_reachable_states
 
 _FAINT = 1e-3  # of the reward's scale: a smaller start value has fewer than three digits left after least squares
+_LISTED_STATES, _LISTED_BYTES = 100_000, 1e8  # a search that takes seconds, to learn why a policy does not end
 _FLAT = 64  # states for each value of the largest variable. Up to here a table costs less than that variable's features
 
 
@@ -25,3 +30,22 @@ def is_too_faint(plan: Plan) -> bool:
     """Whether a fitted table's value at the start is lost in the error of least squares."""
     is_table = plan.basis is not None and plan.basis.is_table
     return is_table and plan.converged and 0 < abs(plan.start_value) < _FAINT * plan.model.network.reward_scale
+
+
+def is_total_reward(model: FactoredMDP) -> bool:
+    """Whether rewards are summed without a discount until a terminal state."""
+    return model.discount == 1 and model.horizon is None and model.criterion != "average"
+
+
+def needs_a_search(plan: Plan) -> bool:
+    """Whether a total-reward fit failed, on a model whose reachable states are few enough to find out why."""
+    if not is_total_reward(plan.model) or (plan.converged and plan.blend == 1):
+        return False
+    return few_reachable_states(plan.model, _LISTED_STATES, _LISTED_BYTES) is not None
+
+
+def refuse_if_endless(model: FactoredMDP) -> None:
+    """Raises ModelError if no policy is sure to end, and the states are few enough to tell."""
+    if model.n_states <= _LISTED_STATES:
+        space = state_space(model, reachable=None)
+        require_an_end(space, final_states(space))

@@ -3,8 +3,10 @@
 import numpy as np
 
 from factored_gym.evaluation import Estimate
+from factored_gym.model import FactoredMDP
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import LinearValue
+from factored_gym.planners.states.walks import explore
 from factored_gym.simulation import SimulatedEpisodes, rollout
 from factored_gym.support.arrays import Floats, Ints
 
@@ -36,6 +38,12 @@ def simulated_gain(value: LinearValue, random: np.random.Generator) -> float:
             earlier = latest
             length *= 2
     return float(np.mean(surpluses[len(surpluses) // 4 :]))
+
+
+def is_end_in_sight(model: FactoredMDP, random: np.random.Generator) -> bool:
+    """Whether a walk that seeks new states comes upon a terminal one."""
+    walked = explore(model, TUNING.least_samples, TUNING.search_steps, random, TUNING.walk, persist=True)
+    return bool(model.network.terminal(walked).any())
 
 
 def endless_share(value: LinearValue, random: np.random.Generator) -> float:

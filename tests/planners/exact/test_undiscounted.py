@@ -2,8 +2,10 @@
 
 import itertools
 
+import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.toy_text.frozen_lake import generate_random_map
 
 import factored_gym as fg
 from factored_gym.envs import sysadmin_model
@@ -139,6 +141,21 @@ def test_a_user_is_told_where_never_ending_would_be_cheaper(method):
     with pytest.warns(UserWarning, match="never ending would cost less"):
         plan = Exact(method).plan(flat_model(moves_to([0, 1], [1, 1]), [[0, 0], [-5, 0]], ends=[1]))
     assert (plan.start_value, plan.policy([0])) == (pytest.approx(-5), 1)
+
+
+@both_methods
+def test_a_gambler_with_the_odds_on_their_side_stakes_one_at_a_time(method):
+    odds = 0.45 / 0.55
+    plan = Exact(method).plan(gambler(0.55, goal=20))
+    assert (plan.guarantee, plan.start_value) == ("optimal", pytest.approx((1 - odds**10) / (1 - odds**20), abs=1e-9))
+
+
+@both_methods
+def test_a_lake_on_which_nearly_every_move_ties(method):
+    model = fg.from_gymnasium(gym.make("FrozenLake-v1", desc=generate_random_map(30, 0.97, seed=1)), 1)
+    plan = Exact(method, reachable=True).plan(model)
+    assert (plan.guarantee, plan.start_value) == ("optimal", pytest.approx(1, abs=1e-9))
+    assert fg.evaluate(plan, model, 10).lengths.max() < 10_000
 
 
 def test_an_end_that_is_very_rare():

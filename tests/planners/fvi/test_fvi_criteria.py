@@ -47,14 +47,27 @@ def test_a_periodic_chain_settles(basis):
 @pytest.mark.parametrize("cost", [1, 0])
 def test_episodes_that_cannot_end_get_a_message_from_every_planner(cost):
     model = flat_model(moves_to([1, 0, 2]), [[-cost, -cost, 0]], ends=[2])
-    for planner in (Exact("value_iteration"), Exact("policy_iteration"), Exact(reachable=True), FVI()):
+    for planner in (Exact("value_iteration"), Exact("policy_iteration"), Exact(reachable=True), FVI(), FVI("full")):
         with pytest.raises(fg.ModelError, match="episodes cannot end"):
             planner.plan(model)
     for planner in (ALP(), ALP(constraints="sampled")):
         with pytest.raises(fg.PlanningError, match="episodes cannot end"):
             planner.plan(model)
+
+
+def test_a_model_too_large_to_search_gets_a_warning_if_its_episodes_do_not_end():
+    coins = [f"coin{k}" for k in range(30)]
+    model = fg.FactoredMDP(
+        dict.fromkeys(["over", *coins], 2),
+        ["wait"],
+        [fg.Transition("over", ["over"], np.eye(2)), *(fg.Transition(coin, [], [0.5, 0.5]) for coin in coins)],
+        [fg.Reward([], -1)],
+        dict.fromkeys(["over", *coins], 0),
+        discount=1,
+        terminals=[fg.Terminal(["over"], [False, True])],
+    )
     with pytest.warns(fg.ConvergenceWarning, match="100% of this plan's episodes did not end"):
-        assert not FVI("full", max_iterations=200).plan(model).converged
+        assert not FVI([["over"]], n_samples=300, max_iterations=100).plan(model).converged
 
 
 def test_the_papers_algorithm_says_why_it_needs_a_discount():
