@@ -1,5 +1,6 @@
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -20,6 +21,8 @@ FIELDS = (
     "n_samples",
     "blend",
     "rounds",
+    "gain",
+    "expectations",
     "start_value",
 )
 
@@ -50,9 +53,21 @@ def test_a_saved_or_pickled_plan_is_the_same_plan(tmp_path, planner, horizon):
 def test_version_1_plans_open_whole(kind):
     plan, optimal = fg.load_plan(DATA / f"plan_v1_{kind}.npz"), Exact().plan(pump())
     states = np.indices([2, 3]).reshape(2, -1).T
-    assert (plan.model, plan.converged) == (pump(), True)
+    assert (plan.model, plan.converged, plan.gain, plan.expectations) == (pump(), True, None, "exact")
     assert plan.value(states) == pytest.approx(optimal.value(states), abs=1e-3)
     assert (plan.policy(states) == optimal.policy(states)).all()
+
+
+def test_sampled_expectations_are_saved(tmp_path):
+    replace(Exact().plan(pump()), expectations="sampled").save(tmp_path / "plan.npz")
+    assert fg.load_plan(tmp_path / "plan.npz").expectations == "sampled"
+
+
+@pytest.mark.xfail(reason="model files do not hold the criterion", strict=True)
+def test_the_gain_is_saved(tmp_path):
+    plan = Exact().plan(pump().replace(criterion="average"))
+    plan.save(tmp_path / "plan.npz")
+    assert fg.load_plan(tmp_path / "plan.npz").gain == plan.gain > 0
 
 
 class Trap:
@@ -73,6 +88,9 @@ def with_header(**changes):
     [
         (lambda arrays: {"x": np.zeros(3)}, "not a factored-gym plan"),
         (with_header(version=3), "newer than this release"),
+        (with_header(version=2), "damaged.*gain"),
+        (with_header(version=2, gain=1.0, expectations="exact"), "expected no gain"),
+        (with_header(version=2, gain=None, expectations="guessed"), "exact or sampled"),
         (with_header(conjunctions=[[], [[7, 0]]]), "damaged"),
         (lambda arrays: arrays | {"weights": arrays["weights"][1:]}, "one weight for each feature"),
         (lambda arrays: arrays | {"weights": arrays["weights"] * np.nan}, "finite weights"),
