@@ -1,6 +1,7 @@
 """The public API: its examples run, it is documented, and nothing that was released goes missing."""
 
 import doctest
+import functools
 import importlib
 import inspect
 import pkgutil
@@ -43,6 +44,21 @@ def test_the_examples_in_docstrings_run(name, tmp_path, monkeypatch):
     assert runner.tries == len(re.findall(r"^\s*>>> ", inspect.getsource(module), re.MULTILINE)), "some were not run"
 
 
+def members_of(kind):
+    """The methods and properties that users see: those that this package defines, unless they are "Internal:"."""
+    members = {}
+    for base in reversed(kind.__mro__):
+        if base.__module__.startswith("factored_gym."):
+            members |= {name: member for name, member in vars(base).items() if not name.startswith("_")}
+    kinds = property, functools.cached_property, classmethod, staticmethod
+    return {
+        name: getattr(kind, name)
+        for name, member in members.items()
+        if (inspect.isfunction(member) or isinstance(member, kinds))
+        and not (inspect.getdoc(getattr(kind, name)) or "").startswith("Internal:")
+    }
+
+
 def section(text, title):
     found = re.search(rf"^{title}:\n((?:(?: .*)?(?:\n|$))*)", text, re.MULTILINE)
     return found[1] if found else ""
@@ -51,6 +67,58 @@ def section(text, title):
 def names_in(text, title):
     entries = re.findall(r"^    (\*{0,2}\w+(?:, \w+)*):", section(text, title), re.MULTILINE)
     return [name.strip("* ") for entry in entries for name in entry.split(",")]
+
+
+def gaps_in_docstring(thing, inherited=""):
+    """What it lacks. Errors are looked for in the function's own body: a `raise`, or a check of an argument."""
+    is_class = inspect.isclass(thing)
+    text = inspect.cleandoc(vars(thing).get("__doc__") or "") if is_class else inspect.getdoc(thing)
+    if not text or (is_class and text.startswith(f"{thing.__name__}(")):  # a dataclass makes one up
+        return ["a docstring"]
+    text += f"\n{inherited}"
+    function = thing.__init__ if is_class else getattr(thing, "__func__", thing)
+    if not inspect.isfunction(function) or not function.__module__.startswith("factored_gym."):
+        return []
+    signature, described = inspect.signature(function), names_in(text, "Args") + names_in(text, "Attributes")
+    is_written = not function.__code__.co_filename.startswith("<")  # unlike a dataclass's constructor
+    body = inspect.getsource(function).split('"""')[-1] if is_written else ""
+    arguments = [name for name in signature.parameters if name not in ("self", "cls") and not name.startswith("_")]
+    gaps = [f"argument {name}" for name in arguments if name not in described]
+    if not is_class and signature.return_annotation is not None and not section(text, "(?:Returns|Yields)"):
+        gaps.append("Returns")
+    if re.search(r"\braise (?!NotImplemented)|\bcheck_(integer|number|choice)\(", body) and "Raises:" not in text:
+        gaps.append("Raises")
+    return gaps
+
+
+def test_the_check_of_docstrings_finds_what_is_missing():
+    def halve(number: int, exactly: bool) -> int:
+        """Divide by two.
+
+        Args:
+            number: Any.
+        """
+        if exactly and number % 2:
+            raise ValueError
+        return number // 2
+
+    halve.__module__ = "factored_gym.example"
+    assert gaps_in_docstring(halve) == ["argument exactly", "Returns", "Raises"]
+    assert gaps_in_docstring(type("Bare", (), {})) == ["a docstring"]
+
+
+def test_every_public_name_and_member_is_documented():
+    found = {}
+    for name, thing in PUBLIC.items():
+        if inspect.isclass(thing) or inspect.isroutine(thing):
+            found[name] = gaps_in_docstring(thing)
+        for member, function in members_of(thing).items() if inspect.isclass(thing) else ():
+            # An override need not repeat the sections of the method that it implements.
+            bases = [base for base in thing.__mro__[1:] if base.__module__.startswith("factored_gym.")]
+            inherited = "\n".join(inspect.getdoc(vars(base)[member]) or "" for base in bases if member in vars(base))
+            found[f"{name}.{member}"] = gaps_in_docstring(function, inherited)
+    gaps = [f"{name} lacks {', '.join(gaps)}" for name, gaps in found.items() if gaps]
+    assert not gaps, "\n".join(gaps)
 
 
 @pytest.fixture(scope="module")
