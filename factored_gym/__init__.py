@@ -26,6 +26,8 @@ if not os.path.isdir(os.path.join(__path__[0], "planners")):
     __path__.append(os.path.dirname(__path__[0]))
 
 __all__ = [
+    "ACTION",
+    "STEP",
     "Certificate",
     "Comparison",
     "ConvergenceWarning",
@@ -36,9 +38,11 @@ __all__ = [
     "FactoredVectorEnv",
     "FileFormatError",
     "InputError",
+    "Intermediate",
     "MemoryLimitError",
     "MissingExtraError",
     "ModelError",
+    "ModelWarning",
     "MyopicPolicy",
     "Override",
     "PlanningError",
@@ -47,6 +51,7 @@ __all__ = [
     "RDDLAgent",
     "RandomPolicy",
     "Reward",
+    "Sum",
     "Terminal",
     "Transition",
     "__version__",

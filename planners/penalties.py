@@ -6,14 +6,15 @@ merely large keeps a policy away just as well. It also leaves every value at lea
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from factored_gym.model import FactoredMDP, Override, Reward
+from factored_gym.model.factors import Factor
 from factored_gym.planners.linear import LinearValue, make_basis
 from factored_gym.planners.plan import Plan
 from factored_gym.simulation import effective_horizon
-from factored_gym.support.arrays import Floats
 
 # Both are depths below the best value of the same reward term, as multiples of the reward's scale.
 _HUGE = 1e8  # up to here, doubles have digits for both the penalty and the differences between ordinary values
@@ -24,7 +25,7 @@ _NOTICED = 0.01  # a start value that is below the ordinary ones by this share o
 
 def has_huge_penalty(model: FactoredMDP) -> bool:
     """Whether some reward is too far below the others for a linear value function to hold both."""
-    terms = ([table.values for table in factor.tables] for factor in model.factors.rewards)
+    terms = ([table.entries for table in factor.tables] for factor in model.factors.rewards)
     depths = (max(map(np.max, tables)) - min(map(np.min, tables)) for tables in terms)
     return bool(max(depths, default=0) > _HUGE * model.network.reward_scale)
 
@@ -34,7 +35,8 @@ def plan_around_penalties(model: FactoredMDP, make_plan: Callable[[FactoredMDP],
     if not has_huge_penalty(model):
         return make_plan(model)
     depth = _LARGE * model.network.reward_scale
-    plan = make_plan(model.replace(rewards=[_softened(reward, depth) for reward in model.rewards]))
+    terms = zip(model.rewards, model.factors.rewards, strict=True)
+    plan = make_plan(model.replace(rewards=[_softened(reward, factor, depth) for reward, factor in terms]))
     if _pays_a_penalty(plan, model, depth):
         return make_plan(model)  # then the penalties are the values that matter
     return replace(
@@ -45,16 +47,16 @@ def plan_around_penalties(model: FactoredMDP, make_plan: Callable[[FactoredMDP],
     )
 
 
-def _softened(reward: Reward, depth: float) -> Reward:
+def _softened(reward: Reward, factor: Factor, depth: float) -> Reward:
     overrides = dict(reward.overrides or {})
-    tables = [reward.table, *(part.table if isinstance(part, Override) else part for part in overrides.values())]
-    best = max(float(np.max(np.asarray(table))) for table in tables)
+    best = max(float(table.entries.max()) for table in factor.tables)
 
-    def soften(table: object) -> Floats:
-        values = np.asarray(table, dtype=float)
+    def soften(table: Any) -> Any:
+        values = table if isinstance(table, np.ndarray) else table.data
         excess = np.maximum((best - values) / depth, 1)
         # The logarithms keep penalties in their order, and even the largest double within 8 times the depth.
-        return np.where(excess > 1, best - depth * (1 + np.log1p(np.log(excess))), values)
+        softened = np.where(excess > 1, best - depth * (1 + np.log1p(np.log(excess))), values)
+        return softened if values is table else type(table)((softened, table.indices, table.indptr), table.shape)
 
     for action, part in overrides.items():
         overrides[action] = Override(part.scope, soften(part.table)) if isinstance(part, Override) else soften(part)
@@ -65,7 +67,7 @@ def _pays_a_penalty(plan: Plan, model: FactoredMDP, depth: float) -> bool:
     """Whether the plan expects less from the start than the ordinary rewards could cost."""
     lowest = 0.0
     for factor in model.factors.rewards:
-        values = np.concatenate([table.values.ravel() for table in factor.tables])
+        values = np.concatenate([table.entries for table in factor.tables])
         lowest += values[values > values.max() - depth].min(initial=values.max())
     if plan.gain is not None:
         return plan.gain < lowest - _NOTICED * depth

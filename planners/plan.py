@@ -1,6 +1,6 @@
 """What every planner returns."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, Protocol
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP, Observations
+from factored_gym.model.network.inference.sampling import N_SCENARIOS
 from factored_gym.planners import plan_file
 from factored_gym.planners.linear import Basis, LinearValue, make_basis
 from factored_gym.planners.tabular_value import TabularValue
@@ -106,6 +107,7 @@ class Plan:
     """
 
     value_function: ValueFunction
+    """Internal: what `value`, `q_values` and `policy` ask."""
     planner: str
     method: str
     status: str
@@ -180,8 +182,9 @@ class Plan:
         """
         states = self.model.spaces.check_observations(observations)
         batch = np.ascontiguousarray(np.atleast_2d(states).T)
-        values = self.value_function.values(batch, check_step(self.model, t))
-        values = np.where(self.model.network.terminal(batch), 0.0, values)
+        t = check_step(self.model, t)
+        values = self.value_function.values(batch, t)
+        values = np.where(self.model.network.terminal(batch, t), 0.0, values)
         return float(values[0]) if states.ndim == 1 else values
 
     def q_values(self, observations: Observations, t: int = 0) -> Floats:
@@ -223,6 +226,14 @@ class Plan:
             f"Plan({self.planner} {self.method}, {self.weights.shape[-1]:,} weights, {gain}status={self.status!r} "
             f"after {self.iterations:,} iterations, guarantee={self.guarantee!r}, {self.seconds:.2f} s)"
         )
+
+
+def with_expectations(plan: Plan) -> Plan:
+    """The plan, saying so if the model was too wide for exact expectations of its features or rewards."""
+    if plan.basis is None or not plan.basis.lookahead.is_sampled:
+        return plan
+    caveat = f"The model is too wide for exact expectations, so some were estimated from {N_SCENARIOS} scenarios."
+    return replace(plan, expectations="sampled", explanation=f"{plan.explanation} {caveat}")
 
 
 def load_plan(path: PathLike) -> Plan:

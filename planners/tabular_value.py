@@ -1,6 +1,7 @@
 """A value and an action for each state."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class TabularValue:
     def actions(self, states: Ints, t: int) -> Ints:
         """Each state's action."""
         if self.model.network.has_preconditions:
-            self.model.network.legal(states)  # refuses a state that allows no action
+            self.model.network.legal(states, t)  # refuses a state that allows no action
         return np.atleast_2d(self.table)[t, self._places(states)].astype(np.int64)
 
     def action(self, state: Ints, t: int) -> int:
@@ -36,18 +37,18 @@ class TabularValue:
 
     def start_value(self) -> float:
         """The mean over the start states."""
-        return Outcomes(self.model.network).mean_at_start(lambda states: self.values(states, 0))
+        return self._outcomes.mean_at_start(lambda states: self.values(states, 0))
 
     def q_values(self, states: Ints, t: int) -> Floats:
         """Shape (actions, n)."""
-        model, network, outcomes = self.model, self.model.network, Outcomes(self.model.network)
-        q = np.where(network.legal(states, check=False), 0, -np.inf)
-        actions, columns = np.nonzero((q == 0) & ~network.terminal(states))
-        for block in column_blocks(len(actions), self.weights.shape[-1], 1 << 20):
-            moves = states[:, columns[block]], actions[block]
+        model, network, outcomes = self.model, self.model.network, self._outcomes
+        q = np.where(network.legal(states, t, check=False), 0, -np.inf)
+        actions, columns = np.nonzero((q == 0) & ~network.terminal(states, t))
+        for block in column_blocks(len(actions), min(self.weights.shape[-1], outcomes.most_per_move), 1 << 20):
+            moves = states[:, columns[block]], actions[block], t
             earned = network.expected_rewards(*moves)
             if t + 1 != model.horizon:
-                sources, following, chances = outcomes.expand(outcomes.situations(*moves))
+                sources, following, chances = outcomes.expand(*moves)
                 later = self.values(following, t + 1 if model.horizon else 0)
                 earned += model.discount * np.bincount(sources, chances * later)
             q[actions[block], columns[block]] = earned
@@ -65,6 +66,13 @@ class TabularValue:
                 "start, and this plan covers only those that can; plan with reachable=False"
             )
         return places
+
+    @cached_property
+    def _outcomes(self) -> Outcomes:
+        return Outcomes(self.model.network)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TabularValue, (self.model, self.listed, self.weights, self.table)
 
     @cached_property
     def _sorted_keys(self) -> tuple[Keys, Ints]:

@@ -52,7 +52,7 @@ def network_actor(call: Caller, model: FactoredMDP, episodes: SimulatedEpisodes)
             running = np.searchsorted(shown_numbers, episodes.numbers)
             shown = shown.copy()
             shown[running] = observations
-        masks = legal_actions(model, shown) if call.wants_masks else None
+        masks = legal_actions(model, shown, t) if call.wants_masks else None
         actions, memory = call(shown, t, masks, memory, len(shown))
         return actions if running is None else np.asarray(actions)[running]
 

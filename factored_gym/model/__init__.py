@@ -4,20 +4,34 @@ Neighbours take a `FactoredMDP` and ask three of its parts: `spaces` for names a
 `factors` for the tables, and `network` for what a step does. `expectation/` says what to expect of the next state.
 """
 
-from factored_gym.model.declarations import Override, Precondition, Reward, Terminal, Transition
+from factored_gym.model.declarations import (
+    ACTION,
+    STEP,
+    Intermediate,
+    Override,
+    Precondition,
+    Reward,
+    Sum,
+    Terminal,
+    Transition,
+)
 from factored_gym.model.lookup import AnyEnv, Env, ModelSource, find_model, model_of
 from factored_gym.model.mdp import FactoredMDP, load_model
 from factored_gym.model.spaces import Observations
 
 __all__ = [
+    "ACTION",
+    "STEP",
     "AnyEnv",
     "Env",
     "FactoredMDP",
+    "Intermediate",
     "ModelSource",
     "Observations",
     "Override",
     "Precondition",
     "Reward",
+    "Sum",
     "Terminal",
     "Transition",
     "find_model",

@@ -1,60 +1,144 @@
 """The parts from which a user builds a model. `FactoredMDP` checks them.
 
-Wherever a table is expected, a function will do: it is called once for each combination of the
-scope's values (names where the variable has them, otherwise integers) and its results are tabulated.
+One step is one acyclic network. Wherever parents or a scope are expected, these may be named:
+
+    "stock"      a state variable's current value
+    "stock'"     its next value
+    "demand"     an `Intermediate` or a `Sum`
+    fg.ACTION    the action
+    fg.STEP      the step, from 0
+
+Wherever a table is expected, a function will do. It is called once for each combination of the scope's values (their
+names or their numbers), and its results are tabulated. A `scipy.sparse` matrix will do too: its columns are the last
+axis, and its rows all the others, in C order.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from enum import Enum
+from typing import Any, Protocol
 
 from numpy.typing import ArrayLike
 
-TableLike = ArrayLike | Callable[..., Any]
+
+class Given(Enum):
+    """What every step knows besides the state."""
+
+    ACTION = "action"
+    STEP = "step"
+
+    def __repr__(self) -> str:
+        return f"fg.{self.name}"
+
+    __str__ = __repr__
+
+
+ACTION = Given.ACTION
+"""As a parent or in a scope: the action. A function gets its name; an array has one entry for each action."""
+
+STEP = Given.STEP
+"""As a parent or in a scope: the step, from 0 to one less than the horizon."""
+
+
+class SparseMatrix(Protocol):
+    """Any matrix or array of `scipy.sparse`."""
+
+    def tocsr(self) -> Any:
+        """The same in rows."""
+
+
+TableLike = ArrayLike | SparseMatrix | Callable[..., Any]
+Names = Sequence[str | Given]
+ValuesLike = int | Sequence[str] | Sequence[float]
 
 
 @dataclass(frozen=True, eq=False)
 class Override:
-    """An action's table, where it depends on other variables than the default table does.
+    """An action's table, where it reads something else than the default table does.
 
     Args:
-        scope: The variables that this table reads.
-        table: As for the `Transition` or the `Reward` that it is part of.
+        scope: What this table reads.
+        table: As for the `Transition`, `Intermediate` or `Reward` that it is part of.
     """
 
-    scope: Sequence[str]
+    scope: Names
     table: TableLike
 
 
 @dataclass(frozen=True, eq=False)
 class Transition:
-    """P(next value of `variable` | current values of `parents`, action).
+    """P(next value of `variable` | `parents`, action).
 
     Args:
         variable: The variable whose next value this describes.
-        parents: The variables that it depends on. List the variable itself if it is one.
+        parents: What it depends on: variables (itself too, if it is one), other next values (`"queue'"`),
+            intermediates, `fg.ACTION` and `fg.STEP`.
         table: Axes: the parents in order, then the next value. A function returns a list of
             probabilities, a mapping from values to probabilities, or the one certain value.
         overrides: The table (or `Override`) of each action, or tuple of actions, that differs.
     """
 
     variable: str
-    parents: Sequence[str]
+    parents: Names
     table: TableLike
     overrides: Mapping[Any, TableLike | Override] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
-class Reward:
-    """One term of the reward, which is the sum of all terms on the current state and action.
+class Intermediate:
+    """A quantity that is drawn once in each step, and shared by all who read it. It is not observed.
 
     Args:
-        scope: The variables that it depends on; may be empty.
-        table: One axis for each variable of the scope.
+        name: What others call it in their parents or scopes.
+        values: As for a state variable: names, numbers in increasing order, or a size.
+        parents: As for a `Transition`.
+        table: As for a `Transition`. Axes: the parents in order, then its own value.
+        overrides: As for a `Transition`.
+
+    Example:
+        >>> demand = fg.Intermediate("demand", range(3), parents=[], table=[0.5, 0.3, 0.2])
+        >>> sales = fg.Reward(["stock", "demand"], lambda stock, demand: 4 * min(stock, demand))
+    """
+
+    name: str
+    values: ValuesLike
+    parents: Names
+    table: TableLike
+    overrides: Mapping[Any, TableLike | Override] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    """An intermediate that adds up its terms. It is never tabulated over them, so it may have hundreds.
+
+    Its values are the totals that the terms can make, in increasing order.
+
+    Args:
+        name: What others call it in their parents or scopes.
+        terms: Names of variables, next values or intermediates; or a mapping from them to integer weights.
+            A term with two named values counts as 0 or 1, in their order.
+
+    Example:
+        >>> ill = fg.Sum("ill", [f"person_{i}" for i in range(100)])
+        >>> overflow = fg.Reward(["ill"], lambda ill: -5 * max(ill - 30, 0))
+    """
+
+    name: str
+    terms: Names | Mapping[Any, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Reward:
+    """One term of a step's reward, which is the sum of all terms.
+
+    Args:
+        scope: What it depends on, as for a `Transition`'s parents; may be empty. If it names next values or
+            intermediates, the env pays what happened, and planners use the expectation.
+        table: One axis for each name of the scope.
         overrides: The table (or `Override`) of each action, or tuple of actions, that differs.
     """
 
-    scope: Sequence[str]
+    scope: Names
     table: TableLike
     overrides: Mapping[Any, TableLike | Override] = field(default_factory=dict)
 
@@ -64,11 +148,11 @@ class Terminal:
     """The episode ends in every state where this condition holds. Such a state earns nothing.
 
     Args:
-        scope: The variables that it reads.
-        table: True or false, with one axis for each variable of the scope.
+        scope: The state variables, or sums of them, that it reads; and `fg.STEP`.
+        table: True or false, with one axis for each name of the scope.
     """
 
-    scope: Sequence[str]
+    scope: Names
     table: TableLike
 
 
@@ -78,10 +162,10 @@ class Precondition:
 
     Args:
         actions: One name, or several.
-        scope: The variables that it reads.
-        table: True or false, with one axis for each variable of the scope.
+        scope: The state variables, or sums of them, that it reads; and `fg.ACTION` and `fg.STEP`.
+        table: True or false, with one axis for each name of the scope.
     """
 
     actions: str | Sequence[str]
-    scope: Sequence[str]
+    scope: Names
     table: TableLike

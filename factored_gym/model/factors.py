@@ -1,26 +1,91 @@
-"""A model's checked parts, with names resolved to positions: what the network and planners read."""
+"""A model's checked parts, with names resolved to nodes: what the network and planners read."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from factored_gym.support.arrays import frozen
+from factored_gym.model.nodes import Nodes, Scope
+from factored_gym.support.arrays import Bools, Floats, frozen, sparse_rows
+from factored_gym.support.checks import format_count
+from factored_gym.support.memory import require_memory
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class SparseCells:
+    """An array that is mostly zeros. The columns of `matrix` are its last axis, and the rows all the others."""
+
+    def __init__(self, matrix: "csr_array", shape: tuple[int, ...]) -> None:
+        self.matrix, self.shape, self.size = matrix, shape, math.prod(shape)
+        for part in (matrix.data, matrix.indices, matrix.indptr):
+            frozen(part)
+
+    @classmethod
+    def of_entries(cls, cells: NDArray[Any], numbers: NDArray[Any], shape: tuple[int, ...]) -> "SparseCells":
+        """From places in the flattened array, and their numbers. Numbers in the same place add up."""
+        matrix = sparse_rows((numbers, np.divmod(cells, shape[-1])), (math.prod(shape[:-1]), shape[-1]))
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return cls(matrix, shape)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SparseCells, (self.matrix, self.shape)
+
+
+Cells = NDArray[Any] | SparseCells
+
+
+def nonzeros(cells: Cells) -> tuple[NDArray[np.int64], Floats]:
+    """The places in the flattened array whose numbers are not zero, in increasing order, and those numbers."""
+    if isinstance(cells, SparseCells):
+        matrix = cells.matrix
+        rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
+        return rows * matrix.shape[1] + matrix.indices, matrix.data
+    places = np.flatnonzero(cells)
+    return places, cells.take(places)
+
+
+def dense(cells: Cells) -> NDArray[Any]:
+    """The cells as an array, if that fits in memory."""
+    if not isinstance(cells, SparseCells):
+        return cells
+    require_memory(16 * cells.size, f"a dense copy of a sparse table of {format_count(cells.size)} entries")
+    return frozen(cells.matrix.toarray().reshape(cells.shape))
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A function of the variables in `scope`. A transition's has one more axis: the next value."""
+    """A function of the nodes in `scope`. A table of probabilities has one more axis: the value that is drawn."""
 
-    scope: tuple[int, ...]
-    values: NDArray[Any]
+    scope: Scope
+    cells: Cells
+    blank: Bools | None = None
+    """Over the scope: rows that can never be used, and were given nothing valid. `cells` has stand-ins there."""
 
     def __post_init__(self) -> None:
-        frozen(self.values)
+        if isinstance(self.cells, np.ndarray):
+            frozen(self.cells)
+
+    @property
+    def values(self) -> NDArray[Any]:
+        """The cells as an array; for a sparse table, a copy."""
+        return dense(self.cells)
+
+    @property
+    def entries(self) -> NDArray[Any]:
+        """Every number that the table holds, at least once, in a flat array."""
+        if isinstance(self.cells, SparseCells):
+            given = self.cells.matrix.data
+            return np.append(given, 0.0) if len(given) < self.cells.size else given
+        return self.cells.ravel()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, because pickle makes arrays writable again.
-        return Table, (self.scope, self.values)
+        return Table, (self.scope, self.cells, self.blank)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +98,7 @@ class Case:
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """One variable's transition or one reward term: a default table, and the cases that replace it."""
+    """What one node is drawn from, or one reward term: a default table, and the cases that replace it."""
 
     default: Table
     cases: tuple[Case, ...] = ()
@@ -44,17 +109,53 @@ class Factor:
         return [self.default, *(case.table for case in self.cases)]
 
     @property
-    def scope(self) -> tuple[int, ...]:
-        """The variables that it reads under any action."""
-        return tuple(dict.fromkeys(variable for table in self.tables for variable in table.scope))
+    def scope(self) -> Scope:
+        """The nodes that it reads under any action."""
+        return tuple(dict.fromkeys(node for table in self.tables for node in table.scope))
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """All the tables of a model. `transitions` and `start` are in the order of the variables."""
+    """All the tables of a model. `transitions` and `start` are in the order of the variables.
 
+    `intermediates` belong to the first random nodes. The rules of sums are in `nodes`.
+    """
+
+    nodes: Nodes
     transitions: tuple[Factor, ...]
+    intermediates: tuple[Factor, ...]
     rewards: tuple[Factor, ...]
     terminals: tuple[Table, ...]
     preconditions: tuple[Case, ...]
     start: tuple[Table, ...]
+
+    @property
+    def are_complete(self) -> bool:
+        """Whether the tables hold all that their declarations could say: no blank row, and no step cut off."""
+        factors = self.transitions + self.intermediates + self.rewards
+        return self.nodes.step is None and all(table.blank is None for factor in factors for table in factor.tables)
+
+    def factor_of(self, node: int) -> Factor:
+        """What a random node that is no sum is drawn from."""
+        if node >= self.nodes.first_next:
+            return self.transitions[node - self.nodes.first_next]
+        return self.intermediates[node - self.nodes.n_known]
+
+    def parents(self, node: int) -> Scope:
+        """What a sum or a random node reads, under any action."""
+        return self.nodes.sums[node].terms if node in self.nodes.sums else self.factor_of(node).scope
+
+    def state_variables(self, scope: Scope, most: int) -> Scope:
+        """The state variables that some nodes depend on within the step. A parent that brings more is left out."""
+        found: dict[int, None] = {}
+        for node in scope:
+            waiting, seen, behind = [node], {node}, list[int]()
+            while waiting and len(behind) <= most:
+                current = waiting.pop()
+                if current < self.nodes.n_variables:
+                    behind.append(current)
+                elif current != self.nodes.step:
+                    waiting += [parent for parent in self.parents(current) if parent not in seen]
+                    seen.update(waiting)
+            found |= dict.fromkeys(behind if len(behind) <= most else ())
+        return tuple(found)

@@ -1,9 +1,10 @@
 """The factored Markov decision process."""
 
-import hashlib
+import inspect
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -11,15 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.model import model_file
-from factored_gym.model.declarations import Override, Precondition, Reward, Terminal, Transition
-from factored_gym.model.factors import Factor, Factors
+from factored_gym.model.building import build_factors, check_actions, check_parts, check_variables
+from factored_gym.model.building.objective import check_endings, check_objective
+from factored_gym.model.declarations import Intermediate, Precondition, Reward, Sum, Terminal, Transition, ValuesLike
+from factored_gym.model.exports import fingerprint, model_file, restating
+from factored_gym.model.factors import Factors
 from factored_gym.model.network import Network
-from factored_gym.model.spaces import Observations, Spaces, Values
-from factored_gym.model.validation import FactorBuilder, check_actions, check_variables
+from factored_gym.model.spaces import Observations, Spaces
+from factored_gym.model.values import Values
 from factored_gym.support.arrays import Floats, Ints
-from factored_gym.support.checks import check_choice, check_integer, check_number, format_count
-from factored_gym.support.errors import FileFormatError, InputError, ModelError
+from factored_gym.support.checks import format_count
+from factored_gym.support.errors import FileFormatError, ModelError
 from factored_gym.support.files import PathLike, decode, write_text
 from factored_gym.support.memory import require_memory
 
@@ -27,12 +30,12 @@ from factored_gym.support.memory import require_memory
 class FactoredMDP:
     """An MDP whose state is a tuple of discrete variables, each of which depends on few others.
 
-        P(x' | x, a) = Π_i P_i(x'_i | x[parents of i], a)        R(x, a) = Σ_j R_j(x[scope of j], a)
-
-    A model is checked when it is built, and is immutable.
+    One step is one acyclic network: each next value and each intermediate is drawn given its parents and the action,
+    and the reward is a sum of terms that each read a few of them. A model is checked when built, and is immutable.
 
     Args:
-        variables: Each variable's value names, or its size. Observations follow this order.
+        variables: Each variable's value names, its numbers in increasing order, or its size n, which means `range(n)`.
+            Observations follow this order, and hold positions from 0.
         actions: The actions' names. Action k of the environment is `actions[k]`.
         transitions: One `Transition` for each variable.
         rewards: The `Reward` terms, which are summed.
@@ -40,6 +43,7 @@ class FactoredMDP:
         discount: In [0, 1]. With a horizon it is 1 unless given. Without one, 1 needs terminal conditions, and
             means the total reward until the end.
         horizon: The number of steps of an episode, or None for no end.
+        intermediates: `Intermediate`s and `Sum`s, which others read by name.
         terminals: `Terminal` conditions. A state that meets one is absorbing and earns nothing.
         preconditions: `Precondition`s. An action is legal where all of its preconditions hold.
         criterion: "discounted", the expected sum of discounted rewards; or "average", the reward per step in the
@@ -81,10 +85,12 @@ class FactoredMDP:
     factors: Factors
     """Internal: the tables, with names resolved to numbers."""
     _metadata: str
+    _intermediate_names: tuple[str, ...]
+    _originals: dict[str, Any]
 
     def __init__(
         self,
-        variables: Mapping[str, int | Sequence[str] | range],
+        variables: Mapping[str, ValuesLike],
         actions: Sequence[str],
         transitions: Iterable[Transition],
         rewards: Iterable[Reward],
@@ -97,17 +103,25 @@ class FactoredMDP:
         name: str = "",
         metadata: Mapping[str, Any] | None = None,
         criterion: str = "discounted",
+        intermediates: Iterable[Intermediate | Sum] = (),
     ) -> None:
         spaces = Spaces(check_variables(variables), check_actions(actions))
-        discount, horizon = _check_objective(discount, horizon, criterion)
+        discount, horizon = check_objective(discount, horizon, criterion)
         if not isinstance(name, str):
             raise ModelError(f"name must be a string, got {name!r}")
         try:
             notes = json.dumps(dict(metadata or {}), allow_nan=False)
         except (TypeError, ValueError) as error:
             raise ModelError(f"metadata must be a mapping that JSON can hold: {error}") from None
-        factors = FactorBuilder(spaces).build(transitions, rewards, terminals, preconditions, start)
-        _check_endings(discount, horizon, criterion, bool(factors.terminals))
+        parts = check_parts(
+            intermediates=intermediates,
+            transitions=transitions,
+            rewards=rewards,
+            terminals=terminals,
+            preconditions=preconditions,
+        )
+        check_endings(discount, horizon, criterion, bool(parts["terminals"]))
+        factors = build_factors(spaces, parts, start, horizon)
         self.__dict__.update(
             actions=spaces.actions,
             discount=discount,
@@ -117,11 +131,13 @@ class FactoredMDP:
             spaces=spaces,
             factors=factors,
             _metadata=notes,
+            _intermediate_names=tuple(part.name for part in parts["intermediates"]),
+            _originals={} if factors.are_complete else dict(parts),
         )
 
     @property
     def variables(self) -> Mapping[str, Values]:
-        """Each variable's value names, or `range(size)` where it has none."""
+        """Each variable's value names or numbers. Evenly spaced integers are a `range`."""
         return MappingProxyType(self.spaces.variables)
 
     @property
@@ -156,31 +172,28 @@ class FactoredMDP:
 
     @cached_property
     def transitions(self) -> tuple[Transition, ...]:
-        """The transitions in the order of the variables, with tables as read-only arrays."""
-        pairs = zip(self.variable_names, self.factors.transitions, strict=True)
-        return tuple(Transition(name, *self._declare(factor)) for name, factor in pairs)
+        """The transitions in the order of the variables. Tables are read-only, and `fg.ACTION` has become overrides."""
+        return restating.transitions(self.factors)
+
+    @cached_property
+    def intermediates(self) -> tuple[Intermediate | Sum, ...]:
+        """The intermediates and sums, with tables as for `transitions`."""
+        return restating.intermediates(self.factors, self._intermediate_names)
 
     @cached_property
     def rewards(self) -> tuple[Reward, ...]:
-        """The reward terms, with tables as read-only arrays."""
-        return tuple(Reward(*self._declare(factor)) for factor in self.factors.rewards)
+        """The reward terms, with tables as for `transitions`."""
+        return restating.rewards(self.factors)
 
     @cached_property
     def terminals(self) -> tuple[Terminal, ...]:
         """The terminal conditions, with tables as read-only arrays."""
-        return tuple(Terminal(self.spaces.names_of(table.scope), table.values) for table in self.factors.terminals)
+        return restating.terminals(self.factors)
 
     @cached_property
     def preconditions(self) -> tuple[Precondition, ...]:
         """The preconditions, with tables as read-only arrays."""
-        return tuple(
-            Precondition(
-                tuple(self.actions[action] for action in case.actions),
-                self.spaces.names_of(case.table.scope),
-                case.table.values,
-            )
-            for case in self.factors.preconditions
-        )
+        return restating.preconditions(self.factors)
 
     @cached_property
     def start(self) -> Mapping[str, Floats]:
@@ -228,13 +241,21 @@ class FactoredMDP:
         Raises:
             ModelError: If the changed model is not valid.
         """
-        names = "variables actions transitions rewards start discount horizon terminals preconditions name metadata"
-        kept = {name: getattr(self, name) for name in names.split()}
+        kept = self._arguments()
         if changes.get("criterion") == "average":
             kept |= {"discount": None, "horizon": None}
-        elif changes.get("discount") is None and changes.get("horizon") is None:
-            kept["criterion"] = self.criterion
-        return FactoredMDP(**kept | changes)
+        elif changes.get("discount") is not None or changes.get("horizon") is not None:
+            del kept["criterion"]
+        changes = {name: list(part) if isinstance(part, Iterator) else part for name, part in changes.items()}
+        try:
+            changed = FactoredMDP(**kept | changes)
+        except ModelError:
+            # The change may need rows that were never tabulated: those of a lifted ban, or of a longer horizon.
+            if not self._originals_still_hold():
+                raise
+            return FactoredMDP(**kept | self._originals | changes)
+        changed._originals.update({kind: parts for kind, parts in self._originals.items() if kind not in changes})
+        return changed
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON, for `load_model`.
@@ -249,8 +270,7 @@ class FactoredMDP:
 
     def to_json(self) -> str:
         """Internal: the text that `save` writes."""
-        parts = {name: getattr(self, name) for name in ("name", "discount", "horizon", "metadata")}
-        return model_file.model_to_json(parts, self.spaces, self.factors)
+        return model_file.model_to_json(self._arguments())
 
     def __repr__(self) -> str:
         label = f"{self.name!r}, " if self.name else ""
@@ -266,12 +286,10 @@ class FactoredMDP:
         if not isinstance(other, FactoredMDP):
             return NotImplemented
         starts = zip(self.factors.start, other.factors.start, strict=True)
-        return self.fingerprint == other.fingerprint and all(
-            np.array_equal(ours.values, theirs.values) for ours, theirs in starts
-        )
+        return self.same_process(other) and all(np.array_equal(ours.values, theirs.values) for ours, theirs in starts)
 
     def __hash__(self) -> int:
-        return hash(self.fingerprint)
+        return hash((self.variable_names, self.sizes, self.actions))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a FactoredMDP is immutable; use model.replace({name}=...)")
@@ -284,73 +302,37 @@ class FactoredMDP:
 
     def __getstate__(self) -> dict[str, Any]:
         cached = {name for name, member in vars(FactoredMDP).items() if isinstance(member, cached_property)}
-        return {name: value for name, value in self.__dict__.items() if name not in cached}
+        return {name: value for name, value in self.__dict__.items() if name not in cached} | {"_originals": {}}
 
     @cached_property
     def network(self) -> Network:
         """Internal: what a step does."""
-        return Network(self.spaces, self.factors)
+        return Network(self.spaces, self.factors, self.horizon)
 
     @cached_property
     def fingerprint(self) -> str:
         """Internal: a digest of all that an optimal policy depends on, which is everything but the start."""
-        factors = self.factors
-        digest = hashlib.sha256(repr((self.spaces.variables, self.actions, self.discount, self.horizon)).encode())
-        labelled: list[tuple[object, Any]] = [("terminal", table) for table in factors.terminals]
-        labelled += [(("legal", case.actions), case.table) for case in factors.preconditions]
-        for factor in factors.transitions + factors.rewards:
-            labelled += [("default", factor.default), *((case.actions, case.table) for case in factor.cases)]
-        for label, table in labelled:
-            # Single precision, so that tables computed on another platform still match.
-            digest.update(repr((label, table.scope)).encode() + (table.values + 0.0).astype("<f4").tobytes())
-        return digest.hexdigest()
+        return fingerprint.digest(_header(self), self.factors)
 
-    def _declare(self, factor: Factor) -> tuple[tuple[str, ...], Floats, Mapping[str, Any]]:
-        overrides: dict[str, Any] = {}
-        for case in factor.cases:
-            scope, values = case.table.scope, case.table.values
-            table = values if scope == factor.default.scope else Override(self.spaces.names_of(scope), values)
-            overrides.update({self.actions[action]: table for action in case.actions})
-        return self.spaces.names_of(factor.default.scope), factor.default.values, _ReadOnlyDict(overrides)
+    def same_process(self, other: "FactoredMDP") -> bool:
+        """Internal: whether a plan for one is a plan for the other. Rows that are never used do not count."""
+        if _header(self) != _header(other):
+            return False
+        return self.fingerprint == other.fingerprint or fingerprint.agree_where_given(self.factors, other.factors)
+
+    def _originals_still_hold(self) -> bool:
+        """Whether the user's own declarations still build this model: a function may read a global that has changed."""
+        with suppress(ModelError):
+            return bool(self._originals) and FactoredMDP(**self._arguments() | self._originals) == self
+        return False
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in inspect.signature(FactoredMDP).parameters}
 
 
-class _ReadOnlyDict(dict[str, Any]):
-    """Unlike a MappingProxyType, it can be pickled with the declaration that holds it."""
-
-    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
-        raise TypeError("a model's overrides are immutable; use model.replace")
-
-    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _ReadOnlyDict, (dict(self),)
-
-
-def _check_objective(discount: Any, horizon: Any, criterion: Any) -> tuple[float, int | None]:
-    if discount is None and horizon is None and criterion == "discounted":
-        raise ModelError("the discount is missing: give a discount, a horizon, or both; or criterion='average'")
-    try:
-        check_choice("criterion", criterion, ["discounted", "average"])
-        horizon = None if horizon is None else check_integer("horizon", horizon)
-        discount = 1.0 if discount is None else check_number("discount", discount, 0, 1)
-    except InputError as error:
-        raise ModelError(str(error)) from None
-    if criterion == "average" and (discount != 1 or horizon is not None):
-        raise ModelError("criterion='average' is the reward per step in the long run: give no discount and no horizon")
-    return discount, horizon
-
-
-def _check_endings(discount: float, horizon: int | None, criterion: str, has_terminals: bool) -> None:
-    if criterion == "average" and has_terminals:
-        raise ModelError(
-            "criterion='average' is for episodes without an end. Drop the terminal conditions, or use discount=1 "
-            "for the total reward until the end"
-        )
-    if criterion == "discounted" and discount == 1 and horizon is None and not has_terminals:
-        raise ModelError(
-            "discount 1 needs a horizon or terminal conditions, or the sum of rewards has no end; "
-            "otherwise give a discount below 1, or criterion='average'"
-        )
+def _header(model: FactoredMDP) -> tuple[object, ...]:
+    header = model.spaces.variables, model.actions, model.discount, model.horizon
+    return header if model.criterion == "discounted" else (*header, model.criterion)
 
 
 def model_from_json(text: str, source: object) -> FactoredMDP:

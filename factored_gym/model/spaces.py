@@ -1,22 +1,18 @@
 """A model's states and actions: their names, and checks of those that come in from outside."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from factored_gym.model.values import Values, is_numeric, position_of
 from factored_gym.support.arrays import Ints
 from factored_gym.support.checks import unknown
 from factored_gym.support.errors import InputError, ModelError
 
-Values = Sequence[str] | range
-"""What a variable can be. Observations hold positions in this sequence."""
-
-Observations = ArrayLike
-"""One observation, shape (variables,), or a batch, shape (n, variables)."""
+Observations = ArrayLike | Mapping[str, Any] | Sequence[Mapping[str, Any]]
+"""One observation, shape (variables,), or a batch, shape (n, variables). A state may also be given by names."""
 
 
 class Spaces:
@@ -35,29 +31,16 @@ class Spaces:
             raise ModelError(f"{where}: {unknown('variable', name, self.names)}")
         return self._positions[name]
 
-    def value_index(self, variable: int, value: object, where: str) -> int:
-        """The position of a variable's value, which is given by name or by position."""
-        values = self.values[variable]
-        if isinstance(value, str) and not isinstance(values, range) and value in values:
-            return values.index(value)
-        if isinstance(value, Integral | np.bool_) and 0 <= int(value) < len(values):
-            return int(value)
-        raise ModelError(f"{where}: {unknown(f'{self.names[variable]!r} value', value, values)}")
-
     def names_of(self, scope: Iterable[int]) -> tuple[str, ...]:
         """The names of some variables."""
         return tuple(self.names[variable] for variable in scope)
-
-    def n_cells(self, scope: Iterable[int]) -> int:
-        """How many combinations of values some variables have."""
-        return math.prod(self.sizes[variable] for variable in scope)
 
     def encode(self, state: Mapping[str, Any]) -> Ints:
         """The observation of a state that is given by names."""
         observation = np.full(len(self.names), -1)
         for name, value in state.items():
             variable = self.position(name, "state")
-            observation[variable] = self.value_index(variable, value, "state")
+            observation[variable] = position_of(self.values[variable], value, name, "state")
         if observation.min() < 0:
             raise InputError(f"state: {self.names[observation.argmin()]!r} is missing")
         return observation
@@ -69,6 +52,8 @@ class Spaces:
 
     def check_observations(self, observations: Observations) -> Ints:
         """Shape (variables,) or (n, variables). A model of one variable also takes a bare number, or a flat batch."""
+        if not isinstance(observations, np.ndarray):
+            observations = self._encoded(observations)
         array = _integers(observations, "an observation")
         sizes = self._unsigned_sizes
         if array.shape != sizes.shape:
@@ -84,9 +69,11 @@ class Spaces:
         if np.count_nonzero(outside):
             index = np.unravel_index(outside.argmax(), array.shape)
             row = f" in row {index[0]}" if array.ndim == 2 else ""
+            values = self.values[index[-1]]
+            is_shifted = is_numeric(values) and values != range(len(values))
             raise InputError(
-                f"observation out of range{row}: {self.names[index[-1]]!r} is {array[index]}, "
-                f"expected 0 to {self.sizes[index[-1]] - 1}"
+                f"observation out of range{row}: {self.names[index[-1]]!r} is {array[index]}, expected 0 to "
+                f"{len(values) - 1}" + ". An observation holds positions; model.encode takes the numbers" * is_shifted
             )
         return array
 
@@ -100,6 +87,13 @@ class Spaces:
     def as_states(self, observations: Observations) -> Ints:
         """One observation or many as a batch of states in the shape used inside: (variables, n)."""
         return np.ascontiguousarray(np.atleast_2d(self.check_observations(observations)).T)
+
+    def _encoded(self, given: Any) -> Any:
+        if isinstance(given, Mapping):
+            return self.encode(given)
+        if isinstance(given, list) and given and all(isinstance(state, Mapping) for state in given):
+            return [self.encode(state) for state in given]
+        return given
 
     def check_action(self, action: Any) -> int:
         """One action, from an integer or an array that holds one."""

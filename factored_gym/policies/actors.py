@@ -106,9 +106,9 @@ class Caller:
         return actions
 
 
-def legal_actions(model: FactoredMDP, observations: Ints) -> Bools:
+def legal_actions(model: FactoredMDP, observations: Ints, t: int) -> Bools:
     """The masks of a batch of observations, shape (n, actions)."""
-    return np.ascontiguousarray(model.network.legal(observations.T).T)
+    return np.ascontiguousarray(model.network.legal(observations.T, t).T)
 
 
 def batch_actor(policy: PolicyLike, deterministic: bool = True, *, model: FactoredMDP | None = None) -> Actor:
@@ -120,7 +120,7 @@ def batch_actor(policy: PolicyLike, deterministic: bool = True, *, model: Factor
     call = Caller(policy, deterministic)
 
     def act(observations: Ints, step: int) -> Any:
-        masks = legal_actions(model, observations) if call.wants_masks and model is not None else None
+        masks = legal_actions(model, observations, step) if call.wants_masks and model is not None else None
         if call.batched:
             actions, memory = call(observations, step, masks, None, len(observations))
             memories = [memory]
@@ -145,7 +145,7 @@ def check_same_model(policy: PolicyLike, model: FactoredMDP | None, *, tables: b
     if (made_for.sizes, made_for.n_actions) != (model.sizes, model.n_actions):
         raise InputError(f"the policy was made for another model: {made_for}, but the env has {model}")
     fits_any = isinstance(policy, RandomPolicy | RulePolicy) or made_for.metadata.get("estimated")
-    if tables and not fits_any and (made_for.fingerprint, made_for.criterion) != (model.fingerprint, model.criterion):
+    if tables and not fits_any and not made_for.same_process(model):
         names = ("variables", "actions", "criterion", "discount", "horizon")
         parts = [name for name in names if getattr(made_for, name) != getattr(model, name)]
         raise InputError(

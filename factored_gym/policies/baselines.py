@@ -53,7 +53,7 @@ class RandomPolicy(Policy):
         network = self.model.network
         if not network.has_preconditions:
             return self._random.integers(self.model.n_actions, size=len(observations))
-        return choose_among(network.legal(observations.T), self._random)
+        return choose_among(network.legal(observations.T, t), self._random)
 
 
 class MyopicPolicy(Policy):
@@ -71,7 +71,9 @@ class MyopicPolicy(Policy):
         network, choices = self.model.network, np.empty(len(observations), dtype=np.int64)
         for block in column_blocks(len(observations), len(network.tables) + network.n_actions):
             states = np.ascontiguousarray(observations[block].T)
-            gains = np.where(network.legal(states)[network.choices], network.rewards_by_choice(states)[1], -np.inf)
+            gains = np.where(
+                network.legal(states, t)[network.choices], network.rewards_by_choice(states, t)[1], -np.inf
+            )
             choices[block] = (gains >= gains.max(axis=0) - 1e-12 * network.reward_scale).argmax(axis=0)
         return network.choices[choices]
 

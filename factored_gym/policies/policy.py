@@ -101,7 +101,8 @@ class Policy:
             InputError: If an observation or the step is out of range.
         """
         states = self.model.spaces.check_observations(observation)
-        if np.ndim(observation) == 1 and self.model.n_variables == 1 and self.model.metadata.get("scalar_observations"):
+        is_scalar = self.model.n_variables == 1 and self.model.metadata.get("scalar_observations")
+        if is_scalar and np.ndim(np.asarray(observation)) == 1:
             states = states.reshape(-1, 1)
         if self.model.horizon is None or t is not None:
             return np.asarray(self(states, t or 0)), None

@@ -78,7 +78,7 @@ class FactoredEnv(gym.Env[Ints, Any]):
             chosen_start(self.model, options),
         )
         self._state = drawn if chosen is None else chosen
-        self._steps, self._last_action, self._ended = 0, None, bool(network.terminal(self._state))
+        self._steps, self._last_action, self._ended = 0, None, bool(network.terminal(self._state, 0))
         return self._state.copy(), {"action_mask": self._mask()} if network.has_preconditions else {}
 
     def step(self, action: Any) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
@@ -92,13 +92,13 @@ class FactoredEnv(gym.Env[Ints, Any]):
 
         Raises:
             InputError: If the action is out of range, or illegal in a strict env.
-            ModelError: If the step leads to a state that allows no action.
+            ModelError: If the step is not the last, and leads to a state that allows no action.
         """
         state, network = self._current("step"), self.model.network
         action = self.model.spaces.check_action(action)
         info: dict[str, Any] = {}
         if network.has_preconditions:
-            legal = network.legal(state)
+            legal = network.legal(state, self._steps)
             info["illegal_action"] = not legal[action]
             if not legal[action]:
                 if self.strict:
@@ -106,8 +106,8 @@ class FactoredEnv(gym.Env[Ints, Any]):
                 action = int(legal.argmax())
         uniforms, reward = self.np_random.random(network.n_draws), 0.0
         if not self._ended:
-            state, reward = network.step_one(state, action, uniforms)
-            self._ended = network.has_terminals and bool(network.terminal(state))
+            state, reward = network.step_one(state, action, uniforms, self._steps)
+            self._ended = network.has_terminals and bool(network.terminal(state, self._steps + 1))
         self._state, self._last_action = state, action
         self._steps += 1
         if network.has_preconditions:
@@ -132,7 +132,7 @@ class FactoredEnv(gym.Env[Ints, Any]):
         Returns:
             Booleans, shape (actions,).
         """
-        return self.model.network.legal(self._current("action_masks"))
+        return self.model.network.legal(self._current("action_masks"), self._steps)
 
     def heuristic_policy(self) -> "Policy":
         """A rule of thumb to compare with. The built-in tasks have one; a subclass may add one.
@@ -179,4 +179,4 @@ def chosen_start(model: FactoredMDP, options: dict[str, Any] | None) -> Ints | N
     state = (options or {}).get("state")
     if state is None:
         return None
-    return model.encode(state) if isinstance(state, dict) else model.spaces.check_observation(state).copy()
+    return model.spaces.check_observation(state).copy()

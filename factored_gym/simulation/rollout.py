@@ -64,7 +64,7 @@ class SimulatedEpisodes:
         self, network: Network, states: Ints, uniforms: Callable[[Ints], Floats], *, as_env: bool = False
     ) -> None:
         self.states, self.numbers, self.is_over = states, np.arange(states.shape[1]), False
-        self._network, self._uniforms, self._as_env = network, uniforms, as_env
+        self.network, self._uniforms, self._as_env = network, uniforms, as_env
 
     @classmethod
     def drawing_from(cls, network: Network, random: np.random.Generator, starts: Ints | int) -> "SimulatedEpisodes":
@@ -79,14 +79,17 @@ class SimulatedEpisodes:
 
     def advance(self, actions: Ints, t: int) -> Step:
         """Take one step."""
-        network, numbers, n_illegal = self._network, self.numbers, 0
+        network, numbers, n_illegal = self.network, self.numbers, 0
         if self._as_env:
             asked = network.spaces.check_actions(actions, len(numbers))
-            actions = network.replace_illegal(self.states, asked)
+            actions = network.replace_illegal(self.states, asked, t)
             n_illegal = int(np.count_nonzero(actions != asked))
-        self.states, rewards = network.step(self.states, actions, self._uniforms(numbers))
+        earlier = self.states
+        self.states, rewards = network.step(self.states, actions, self._uniforms(numbers), t)
         if self._as_env and network.has_terminals:
-            running = ~network.terminal(self.states)
+            running = ~network.terminal(self.states, t + 1)
+            if t == 0:  # a start state may be terminal at this step only
+                running &= ~network.terminal(earlier, 0)
             self.states, self.numbers, self.is_over = self.states[:, running], numbers[running], not running.any()
         return Step(t, numbers, rewards, n_illegal)
 

@@ -111,16 +111,21 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         self._require_reset("step()")
         network, restarting = self.model.network, self._finished.copy()
         asked = self.model.spaces.check_actions(actions, self.num_envs)
-        taken = network.replace_illegal(self._states, asked)
+        taken = asked
+        if network.has_preconditions:
+            legal = self._legal()
+            taken = np.where(legal[asked, np.arange(self.num_envs)], asked, legal.argmax(axis=0))
         illegal = (taken != asked) & ~restarting
         if self.strict and illegal.any():
             copy = int(illegal.argmax())
             raise InputError(f"action {self.model.actions[asked[copy]]!r} is illegal in env {copy}")
         uniforms = self.np_random.random((network.n_draws, self.num_envs))
-        self._states, rewards = network.step(self._states, taken, uniforms)
+        # A start state may be terminal at its first step only.
+        was_terminal = network.reads_step and network.terminal(self._states, self._steps)
+        self._states, rewards = network.step(self._states, taken, uniforms, self._steps)
         self._actions[:] = taken
         self._steps += 1
-        terminated = network.terminal(self._states) & ~restarting
+        terminated = (network.terminal(self._states, self._steps) | was_terminal) & ~restarting
         if restarting.any():
             self._restart(restarting)
             rewards[restarting] = 0
@@ -151,8 +156,17 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         network = self.model.network
         if not network.has_preconditions:
             return {}
-        entries["action_mask"] = network.legal(self._states).T.astype(np.int8, order="C")
+        entries["action_mask"] = self._legal().T.astype(np.int8, order="C")
         return entries | {f"_{key}": np.ones(self.num_envs, dtype=bool) for key in entries}
+
+    def _legal(self) -> Bools:
+        """Shape (actions, num_envs). A copy whose episode is over needs no legal action."""
+        network = self.model.network
+        legal = network.legal(self._states, self._steps, check=False)
+        is_stuck = ~legal.any(axis=0)
+        if (is_stuck & ~self._finished).any():
+            raise network.dead_end(self._states[:, np.argmax(is_stuck & ~self._finished)])
+        return legal | is_stuck
 
     def _require_reset(self, what: str) -> None:
         if not self._was_reset:

@@ -7,6 +7,7 @@ from factored_gym.support.errors import (
     MemoryLimitError,
     MissingExtraError,
     ModelError,
+    ModelWarning,
     PlanningError,
 )
 from factored_gym.support.memory import get_memory_limit, set_memory_limit
@@ -18,6 +19,7 @@ __all__ = [
     "MemoryLimitError",
     "MissingExtraError",
     "ModelError",
+    "ModelWarning",
     "PlanningError",
     "get_memory_limit",
     "set_memory_limit",

@@ -44,3 +44,20 @@ def sparse_rows(parts: object, shape: tuple[int, int]) -> "csr_array":
     from scipy.sparse import csr_array
 
     return csr_array(parts, shape=shape)
+
+
+def totals_after(totals: Ints, increments: Ints, most: float = np.inf) -> Ints | None:
+    """Every sum of a total and an increment, in increasing order; None if there are more than `most`.
+
+    Both arrays must hold a 0 and nothing below it, and the totals must increase.
+    """
+    steps = np.unique(increments)
+    if totals[-1] + 1 == len(totals) and np.diff(steps).max(initial=0) <= len(totals):  # no gaps, before or after
+        count = int(totals[-1] + steps[-1]) + 1
+        return np.arange(count) if count <= most else None
+    reached = totals
+    for block in column_blocks(len(steps), len(totals)):
+        reached = np.union1d(reached, np.add.outer(steps[block], totals))
+        if len(reached) > most:
+            return None
+    return reached

@@ -27,3 +27,7 @@ class MissingExtraError(ImportError):
 
 class ConvergenceWarning(UserWarning):
     """A planner stopped before it converged."""
+
+
+class ModelWarning(UserWarning):
+    """A declaration is valid, but does not do what it seems to."""

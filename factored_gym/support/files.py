@@ -85,6 +85,8 @@ def parse_document(text: str, source: object, kind: str, version: int) -> dict[s
     if not isinstance(document, dict) or document.get("format") != expected:
         raise FileFormatError(f'{source} is not a {expected} file: expected "format": "{expected}"')
     found = document.get("version")
+    if type(found) is float and found.is_integer():  # as some JSON libraries write every number
+        found = document["version"] = int(found)
     if type(found) is not int or found < 1:
         raise FileFormatError(f'{source}: "version" must be a positive integer, got {found!r}')
     if found > version:

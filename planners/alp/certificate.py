@@ -11,6 +11,7 @@ from factored_gym.planners.alp.compact_program import CompactProgram
 from factored_gym.planners.alp.planner import ALP
 from factored_gym.planners.elimination.bucket_tree import TooWideError
 from factored_gym.planners.linear import Basis, BasisLike, make_basis
+from factored_gym.planners.linear.basis_choice import parents_of
 from factored_gym.policies import PolicyLike
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.checks import check_integer, check_number
@@ -157,7 +158,7 @@ def _richest_basis(model: FactoredMDP, max_constraints: int) -> BasisLike:
 def _ladder(model: FactoredMDP, most_features: int) -> Iterator[Basis]:
     """The graph's scopes; then, in turn, each scope joined with one more parent of its variables."""
     basis = make_basis(model, "graph")
-    parents = [{model.variable_names[parent] for parent in factor.scope} for factor in model.factors.transitions]
+    parents = [set(model.spaces.names_of(scope)) for scope in parents_of(model)]
     parents_by_name = dict(zip(model.variable_names, parents, strict=True))
     while len(basis) <= most_features:
         yield basis

@@ -108,6 +108,10 @@ class ALP:
 
     def _plan(self, model: FactoredMDP, solver: Solver) -> Plan:
         basis = make_basis(model, "graph" if self.basis is None else self.basis)
+        if basis.lookahead.is_sampled:
+            raise InputError(
+                "ALP needs exact expectations, and in this model too many draws are shared for that; FVI samples them"
+            )
         program = None if self.constraints == "sampled" else self._exact_program(basis)
         if program is not None:
             solve, n_samples = partial(self._solve_exact, basis, program, solver), None

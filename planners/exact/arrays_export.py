@@ -7,8 +7,10 @@ import numpy as np
 from factored_gym.model import ModelSource, model_of
 from factored_gym.model.enumeration import all_states, numbers_of
 from factored_gym.model.expectation import Outcomes
+from factored_gym.policies.policy import check_step
 from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks
 from factored_gym.support.checks import format_count
+from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
 
 
@@ -63,16 +65,18 @@ class FlatMDP:
         return f"FlatMDP({len(self.states):,} states, {len(self.transitions):,} actions)"
 
 
-def to_arrays(env: ModelSource) -> FlatMDP:
+def to_arrays(env: ModelSource, t: int | None = None) -> FlatMDP:
     """List the states of a model, and multiply its tables out.
 
     Args:
         env: A model, or an env that has one.
+        t: For a model that reads `fg.STEP`, and so has other arrays at each step: the step, from 0.
 
     Returns:
-        Dense arrays.
+        Dense arrays. A reward that reads what is drawn in the step has become its expectation.
 
     Raises:
+        InputError: If the model needs `t`, and it is missing or out of range.
         MemoryLimitError: If actions × states² numbers exceed the memory limit.
 
     Example:
@@ -81,19 +85,25 @@ def to_arrays(env: ModelSource) -> FlatMDP:
     """
     model = model_of(env)
     network, outcomes, n = model.network, Outcomes(model.network), model.n_states
+    if t is None and network.step_classes.any():
+        raise InputError(
+            "this model reads fg.STEP, so its arrays differ from step to step; call to_arrays(model, t=...)"
+        )
+    t = check_step(model, t or 0)
     require_memory(8 * model.n_actions * n * n, f"the transition matrices of {format_count(n)} states")
     states = all_states(model.sizes)
-    transitions, rewards, start = np.zeros((model.n_actions, n, n)), np.empty((n, model.n_actions)), np.zeros(n)
+    transitions, start = np.zeros((model.n_actions, n, n)), np.zeros(n)
+    shared, gains = network.rewards_by_choice(states, t, exact=True)
+    rewards = np.ascontiguousarray((shared + gains)[network.choice_of_action].T)
     for action in range(model.n_actions):
         actions = np.full(n, action)
-        rewards[:, action] = network.expected_rewards(states, actions)
         for block in column_blocks(n, n):
-            sources, following, chances = outcomes.expand(outcomes.situations(states[:, block], actions[block]))
+            sources, following, chances = outcomes.expand(states[:, block], actions[block], t)
             transitions[action, block.start + sources, numbers_of(model.sizes, following)] = chances
-    ended = network.is_final(states)
+    ended = network.is_final(states, t)
     transitions[:, ended], rewards[ended] = 0, 0
     transitions[:, ended, ended] = 1
     starts, chances = outcomes.starts()
     start[numbers_of(model.sizes, starts)] = chances
-    legal = network.legal(states, check=False) | ended
+    legal = network.legal(states, t, check=False) | ended
     return FlatMDP(states.T, transitions, rewards, legal.T, start, model.discount, model.horizon)

@@ -12,12 +12,12 @@ from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
 from factored_gym.planners.exact import average, discounted, total
 from factored_gym.planners.exact.backups import Chances, Effort, Solution, greedy_choices, policy_backup
 from factored_gym.planners.exact.policy_table import tabulate
-from factored_gym.planners.exact.state_spaces import StateSpace, state_space
+from factored_gym.planners.exact.state_spaces import StateSpace, WholeSpace, state_space
 from factored_gym.planners.exact.sweeps import MOST_FACTORED_STATES
 from factored_gym.planners.plan import Guarantee, Plan, Run
 from factored_gym.planners.tabular_value import TabularValue
 from factored_gym.policies import PolicyLike, actors
-from factored_gym.support.arrays import Floats, column_blocks
+from factored_gym.support.arrays import Floats
 from factored_gym.support.checks import check_choice, check_integer, check_number
 from factored_gym.support.errors import ConvergenceWarning, InputError, PlanningError
 from factored_gym.support.progress import ProgressBar, progress_bar
@@ -123,7 +123,7 @@ class Exact:
         if self.method != "auto" and (self.method == "backward_induction") != (model.horizon is not None):
             raise InputError(f"{self.method} does not suit a model {'with' if model.horizon else 'without'} a horizon")
         space = state_space(model, self.reachable)
-        _refuse_reachable_dead_ends(space)
+        space.refuse_dead_ends()
         try:
             solution = self._solve(space)
         except total.EndlessRewardError:
@@ -181,7 +181,7 @@ class Exact:
         with single_threaded_blas(), progress_bar("evaluating", model.horizon, "backup", self.progress) as bar:
             if model.horizon is not None:
                 run, _ = _backward_induction(
-                    space, lambda values, t: (policy_backup(space, values, tabulate(policy, space, t)), 0), bar
+                    space, lambda values, t: (policy_backup(space.at(t), values, tabulate(policy, space, t)), 0), bar
                 )
             else:
                 run = _criterion(model).evaluate(space, tabulate(policy, space, 0), self._effort(space, bar))
@@ -190,11 +190,11 @@ class Exact:
         function = TabularValue(model, space.listed, run.weights, np.zeros(0, dtype=np.int64))
         return PolicyValue(Plan(function, "Exact", "evaluation", run.status, "none", "", gain=run.gain))
 
-    def _solve(self, space: StateSpace) -> Solution:
+    def _solve(self, space: WholeSpace) -> Solution:
         model = space.model
         with single_threaded_blas(), progress_bar("planning", model.horizon, "backup", self.progress) as bar:
             if model.horizon is not None:
-                return Solution(*_backward_induction(space, lambda values, t: greedy_choices(space, values), bar))
+                return Solution(*_backward_induction(space, lambda values, t: greedy_choices(space.at(t), values), bar))
             return _criterion(model).solve(space, self._effort(space, bar))
 
     def _method_for(self, space: StateSpace) -> str:
@@ -236,12 +236,3 @@ def _backward_induction(
         residuals.append(float(np.abs(values[t] - values[t + 1]).max()))
         bar.update()
     return Run(values[:-1], residuals, "converged"), choices
-
-
-def _refuse_reachable_dead_ends(space: StateSpace) -> None:
-    """A state without a legal action is harmless only if it cannot be reached; the search refuses it otherwise."""
-    network = space.model.network
-    if space.listed is None and network.has_preconditions:
-        blocks = column_blocks(space.n, space.model.n_actions + space.model.n_variables)
-        if not all(network.legal(space.states(block), check=False).any(axis=0).all() for block in blocks):
-            state_space(space.model, reachable=True)

@@ -14,18 +14,18 @@ def tabulate(policy: PolicyLike, space: StateSpace, t: int) -> Chances:
     model, network = space.model, space.model.network
     actions, choice_of_action = network.choices, network.choice_of_action
     at_random = isinstance(policy, RandomPolicy)
-    act = actors.batch_actor(policy)
+    act = actors.batch_actor(policy, model=model)
     parts = []
     require_memory(8 * space.n * (len(actions) if at_random else 1), "the policy's table")
     for block in column_blocks(space.n, model.n_actions + model.n_variables):
         states = space.states(block)
-        legal = network.legal(states, check=False)
+        legal = network.legal(states, t, check=False)
         if at_random:
             parts.append(legal[actions] * np.bincount(choice_of_action)[:, None] / np.maximum(legal.sum(axis=0), 1))
             continue
-        asked = legal.any(axis=0) & ~network.terminal(states)
+        asked = legal.any(axis=0) & ~network.terminal(states, t)
         parts.append(np.zeros(states.shape[1], dtype=np.int64))
         if asked.any():
             chosen = model.spaces.check_actions(act(states[:, asked].T, t), int(asked.sum()))
-            parts[-1][asked] = choice_of_action[network.replace_illegal(states[:, asked], chosen)]
+            parts[-1][asked] = choice_of_action[network.replace_illegal(states[:, asked], chosen, t)]
     return np.hstack(parts)

@@ -1,20 +1,21 @@
-"""The two sets of states on which exact methods run: all of them, and the reachable ones."""
+"""The sets of states on which exact methods run: all of them or the reachable ones, as tensors or as a graph."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import numpy as np
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.enumeration import states_at
-from factored_gym.model.expectation.contraction import Contraction
-from factored_gym.planners.states.reachable import reachable_graph
+from factored_gym.model.expectation import Contraction, Outcomes
+from factored_gym.model.factors import SparseCells, Table
+from factored_gym.planners.states.reachable import Graph, complete_graph, reachable_graph, refuse_dead_ends
 from factored_gym.support.arrays import Floats, Ints, column_blocks
 from factored_gym.support.checks import check_choice, format_count
 from factored_gym.support.errors import MemoryLimitError
 from factored_gym.support.memory import require_memory
 
-_SWAMPS = 1000  # times the reward's scale: adding and subtracting so much costs three digits
+_FEW_OUTCOMES = 64  # of a move: with no more, a sparse product beats tensors that carry the shared draws as axes
 
 
 class StateSpace(Protocol):
@@ -33,40 +34,34 @@ class StateSpace(Protocol):
         ...
 
 
+class WholeSpace(StateSpace, Protocol):
+    """A model's own problem, as opposed to a view of it."""
+
+    def at(self, t: int) -> "WholeSpace":
+        """The same states, with the tables of this step."""
+        ...
+
+    def refuse_dead_ends(self) -> None:
+        """Raises ModelError if an episode can reach a state that allows no action."""
+
+
 class AllStates:
     """Every state, backed up by contracting tensors."""
 
     listed: Ints | None = None
 
-    def __init__(self, model: FactoredMDP) -> None:
-        self.model, self.n, network = model, model.n_states, model.network
-        require_memory(
-            self.n * (96 + 12 * (model.horizon or 0)),
-            f"exact planning over {format_count(self.n)} states"
-            + f" and a horizon of {model.horizon or 0:,}" * bool(model.horizon),
-            "Use FVI, which never lists the states, or reachable=True if few of them can be reached.",
-        )
-        self._contraction = Contraction(network)
+    def __init__(self, model: FactoredMDP, t: int = 0) -> None:
+        self.model, self.n, self._t, network = model, model.n_states, t, model.network
+        self._latest: dict[int, AllStates] = {}
+        self._contraction = Contraction(network, t)
         self.shape, spread = self._contraction.shape, self._contraction.spread
-        defaults = {number: network.tables[number] for number in range(model.n_variables, network.n_factors)}
-        huge = _SWAMPS * network.reward_scale
-        # A huge default is never subtracted again, which would lose the other rewards: each choice adds its own table.
-        apart = [number for number, table in defaults.items() if np.abs(table.values).max() > huge]
-        self._reward = np.zeros(self.shape)
-        for number in sorted(defaults.keys() - apart):
-            self._reward += spread(defaults[number])
-        self._gains: list[list[Floats]] = []
-        for action in network.choices:
-            overrides = network.overrides_of(action)
-            swapped = [number for number in overrides if number in defaults and number not in apart]
-            gains = [spread(network.tables[overrides[number]]) - spread(defaults[number]) for number in swapped]
-            gains += [spread(network.tables[overrides.get(number, number)]) for number in apart]
+        self._reward, self._gains = self._rewards()
+        for action, gains in zip(network.choices, self._gains, strict=True):
             guards = [case.table for case in model.factors.preconditions if action in case.actions]
-            self._gains.append(gains + [np.where(spread(guard), 0, -np.inf) for guard in guards])
+            gains += [np.where(spread(guard), 0, -np.inf) for guard in guards]
         self._ended = None
         if network.has_terminals or network.has_preconditions:
-            blocks = column_blocks(self.n, model.n_actions + model.n_variables)
-            self._ended = np.concatenate([network.is_final(self.states(block)) for block in blocks]).reshape(self.shape)
+            self._ended = self._for_all(lambda states: network.is_final(states, t)).reshape(self.shape)
 
     def states(self, block: slice) -> Ints:
         return states_at(self.model.sizes, np.arange(block.start, block.stop))
@@ -80,41 +75,104 @@ class AllStates:
                 q[self._ended[part]] = 0
             yield choice, part, q
 
+    def at(self, t: int) -> "AllStates":
+        if (step := self.model.network.step_class(t)) == self._t:
+            return self
+        if step not in self._latest:
+            self._latest = {step: AllStates(self.model, step)}
+        return self._latest[step]
 
-class ReachableStates:
-    """The states that can be reached from the start, backed up by a sparse product."""
+    def refuse_dead_ends(self) -> None:
+        """Only a search tells what can be reached, so it is made only if there is a dead end at all."""
+        network = self.model.network
+        for t in set(network.step_classes.tolist()) if network.has_preconditions else ():
+            if not self._for_all(lambda states, t=t: network.legal(states, t, check=False).any(axis=0)).all():
+                return refuse_dead_ends(self.model, reachable_graph(self.model))
 
-    def __init__(self, model: FactoredMDP) -> None:
-        self.model, self._graph = model, reachable_graph(model)
-        self.listed: Ints | None = self._graph.states
-        self.n = self._graph.states.shape[1]
+    def _rewards(self) -> tuple[Floats, list[list[Floats]]]:
+        """What all choices earn, and for each some arrays to add. Small tables stay small, and broadcast."""
+        network, rewards = self.model.network, self.model.network.exact_rewards
+        if not rewards.readings.is_direct:
+            require_memory(16 * self.n * len(network.choices), "the expected reward of every state and action")
+            both = self._for_all(lambda states: np.vstack(network.rewards_by_choice(states, self._t, exact=True)))
+            shared, *gains = both.reshape(-1, *self.shape)
+            return np.asarray(shared), [[gain] for gain in gains]
+
+        def spread(source: Any) -> Floats:
+            return self._contraction.spread(Table((), np.zeros(())) if source is None else network.tables[source])
+
+        shared = sum(map(spread, rewards.defaults), np.zeros(self.shape))
+        return np.asarray(shared), [[spread(new) - spread(old) for new, old in pairs] for pairs in rewards.changes]
+
+    def _for_all(self, function: Callable[..., Any]) -> Any:
+        blocks = column_blocks(self.n, self.model.n_actions + self.model.n_variables)
+        return np.concatenate([function(self.states(block)) for block in blocks], axis=-1)
+
+
+class GraphStates:
+    """The states of a graph, backed up by a sparse product."""
+
+    def __init__(self, model: FactoredMDP, graph: Graph, t: int = 0, *, is_complete: bool) -> None:
+        self.model, self._graph, self.n = model, graph, graph.states.shape[1]
+        self.listed = None if is_complete else graph.states
         self.shape: tuple[int, ...] = (self.n,)
+        self._t = t
         require_memory(12 * self.n * (model.horizon or 1), f"the values of {self.n:,} states at each step", "Use FVI.")
 
     def states(self, block: slice) -> Ints:
         return self._graph.states[:, block].astype(np.int64)
 
     def q_parts(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
-        expected = self._graph.distributions @ (self.model.discount * values)
-        for choice, (rewards, rows) in enumerate(zip(self._graph.rewards, self._graph.rows, strict=True)):
+        graph = self._graph
+        expected = graph.distributions @ (self.model.discount * values)
+        for choice, (rewards, rows) in enumerate(zip(graph.rewards[self._t], graph.rows[self._t], strict=True)):
             yield choice, ..., rewards + expected[rows]
 
+    def at(self, t: int) -> "GraphStates":
+        return GraphStates(self.model, self._graph, self.model.network.step_class(t), is_complete=self.listed is None)
 
-def state_space(model: FactoredMDP, reachable: bool | None) -> StateSpace:
+    def refuse_dead_ends(self) -> None:
+        refuse_dead_ends(self.model, self._graph)
+
+
+def state_space(model: FactoredMDP, reachable: bool | None) -> WholeSpace:
     """With None: all states if they fit in memory, else the reachable ones if those do."""
     check_choice("reachable", reachable, [None, True, False])
     if reachable:
-        return ReachableStates(model)
+        return GraphStates(model, reachable_graph(model), is_complete=False)
     try:
-        return AllStates(model)
+        return _all_states(model)
     except MemoryLimitError as too_many:
         if reachable is False:
             raise
         try:
-            return ReachableStates(model)
+            return state_space(model, reachable=True)
         except MemoryLimitError:
             message = str(too_many).replace(
                 ", or reachable=True if few of them can be reached",
                 "; the reachable ones are too many as well",
             )
             raise MemoryLimitError(message) from None
+
+
+def _all_states(model: FactoredMDP) -> WholeSpace:
+    """As tensors or as a graph, whichever should be faster; or the other, if that one does not fit."""
+    require_memory(
+        model.n_states * (96 + 12 * (model.horizon or 0)),
+        f"exact planning over {format_count(model.n_states)} states"
+        + f" and a horizon of {model.horizon or 0:,}" * bool(model.horizon),
+        "Use FVI, which never lists the states, or reachable=True if few of them can be reached.",
+    )
+    network = model.network
+    is_sparse = any(isinstance(table.cells, SparseCells) for table in network.tables)
+    if network.is_independent and not is_sparse:
+        return AllStates(model)
+    ways: list[Callable[[], WholeSpace]] = [
+        lambda: GraphStates(model, complete_graph(model), is_complete=True),
+        lambda: AllStates(model),
+    ]
+    first, second = ways if is_sparse or Outcomes(network).most_per_move <= _FEW_OUTCOMES else ways[::-1]
+    try:
+        return first()
+    except MemoryLimitError:
+        return second()

@@ -23,6 +23,7 @@ from factored_gym.planners.exact.backups import (
 )
 from factored_gym.planners.exact.state_spaces import StateSpace
 from factored_gym.support.arrays import Bools, Floats
+from factored_gym.support.errors import MemoryLimitError
 
 MOST_FACTORED_STATES = 4096
 """Up to here a policy's equations are factored, in a few seconds even if the factors fill in completely."""
@@ -106,11 +107,11 @@ def _transition_matrix(space: StateSpace, chances: Chances, moving: Bools) -> sp
         chances = np.equal.outer(np.arange(len(network.choices)), chances).astype(float)
     choices, rows = np.nonzero(chances * moving)
     shares = chances[choices, rows]
-    outcomes = Outcomes(network)
-    situations = outcomes.situations(states[:, rows], network.choices[choices])
-    if outcomes.count(situations).sum() > _MOST_FACTORED_OUTCOMES:
+    try:
+        moves = states[:, rows], network.choices[choices]
+        sources, following, probabilities = Outcomes(network).expand(*moves, most=_MOST_FACTORED_OUTCOMES)
+    except MemoryLimitError:
         return None
-    sources, following, probabilities = outcomes.expand(situations)
     keys = keys_of(states)
     order = np.argsort(keys)
     columns = order[np.searchsorted(keys[order], keys_of(following))]

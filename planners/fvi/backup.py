@@ -19,20 +19,27 @@ _PROBED_STATES = 32  # enough to tell a sparse model from a dense one
 
 
 class SampledBackup:
-    """Backprojects the basis once; each call then costs one pass over the stored numbers."""
+    """Backprojects the basis once; each call then costs one pass over the stored numbers.
+
+    A model that reads the step is backprojected again whenever a call's step has other tables than the last.
+    """
 
     def __init__(self, basis: Basis, states: Ints) -> None:
-        self._basis, self._lookahead = basis, basis.lookahead
-        lookahead, n = self._lookahead, states.shape[1]
+        self._basis, self._lookahead, self._states = basis, basis.lookahead, states
+        self._store: Floats | None = None
+        self._backproject(basis.model.network.step_class((basis.model.horizon or 1) - 1))
+
+    def _backproject(self, t: int) -> None:
+        self._t, lookahead, states, n = t, self._lookahead, self._states, self._states.shape[1]
         variants = lookahead.expectation.choice_variants
-        probe = lookahead.expand(states[:, :: max(1, n // _PROBED_STATES)])
+        probe = lookahead.expand(states[:, :: max(1, n // _PROBED_STATES)], t)
         size = probe.expected.size + lookahead.n_entries * len(probe.reward)
         filled = np.count_nonzero(probe.expected) + np.count_nonzero(probe.changes, axis=1)[variants].sum()
         is_sparse = filled < _SPARSE_BELOW * size
         per_state = filled / len(probe.reward) + lookahead.n_choices
         require_memory(
             int(n * (12 * per_state if is_sparse else 8 * lookahead.height)),
-            f"backprojecting {len(basis):,} features on {n:,} states",
+            f"backprojecting {len(self._basis):,} features on {n:,} states",
             "Lower n_samples or max_features.",
         )
         self.cost = n * (per_state if is_sparse else (lookahead.height + lookahead.n_entries) / 2)
@@ -41,15 +48,17 @@ class SampledBackup:
         self._parts: Sequence[Expansion | _SparseExpansion]
         if is_sparse:
             self._parts = map_blocks(
-                lambda block: _SparseExpansion.of(lookahead, lookahead.expand(states[:, block])), blocks
+                lambda block: _SparseExpansion.of(lookahead, lookahead.expand(states[:, block], t)), blocks
             )
         else:
             # One allocation gets huge pages; touching as much memory in small pieces is several times slower.
-            store = np.empty((n, lookahead.height))
-            self._parts = map_blocks(lambda block: lookahead.expand(states[:, block], out=store[block]), blocks)
+            store = self._store = np.empty((n, lookahead.height)) if self._store is None else self._store
+            self._parts = map_blocks(lambda block: lookahead.expand(states[:, block], t, out=store[block]), blocks)
 
-    def __call__(self, weights: Floats) -> Floats:
-        """The backed-up value of each sampled state, shape (n,)."""
+    def __call__(self, weights: Floats, t: int = 0) -> Floats:
+        """The backed-up value of each sampled state at step t, shape (n,)."""
+        if (step := self._basis.model.network.step_class(t)) != self._t:
+            self._backproject(step)
         weighing = self._lookahead.weigh(self._basis.coefficients(weights))
 
         def back_up(part: Expansion | _SparseExpansion) -> Floats:

@@ -43,7 +43,9 @@ def iterate(
     return Run(weights, residuals, "max_iterations")
 
 
-def backward_pass(backup: Operator, project: Operator, model: FactoredMDP, n_features: int, *, clip: bool) -> Run:
+def backward_pass(
+    backup: Callable[[Floats, int], Floats], project: Operator, model: FactoredMDP, n_features: int, *, clip: bool
+) -> Run:
     """One weight vector for each step, from the last to the first.
 
     With `clip`, targets are kept within what the remaining steps can earn, so errors cannot compound without bound.
@@ -58,7 +60,7 @@ def backward_pass(backup: Operator, project: Operator, model: FactoredMDP, n_fea
     attainable, previous = np.zeros(2), np.zeros(1)
     for t in reversed(range(model.horizon)):
         attainable = step_range + model.discount * attainable
-        targets = backup(weights[t + 1])
+        targets = backup(weights[t + 1], t)
         if not np.abs(targets).max() <= _EXPLOSION * np.abs(attainable).max():
             weights[: t + 1] = 0
             return Run(weights[:-1], residuals, "diverged")

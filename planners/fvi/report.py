@@ -7,7 +7,7 @@ import numpy as np
 from factored_gym.planners.fvi.auto.long_run import endless_share, simulated_gain
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import LinearValue
-from factored_gym.planners.plan import Guarantee, Plan, Run
+from factored_gym.planners.plan import Guarantee, Plan, Run, with_expectations
 
 
 def report(value: LinearValue, run: Run, method: str, contracts: bool, n_samples: int) -> Plan:
@@ -32,10 +32,8 @@ def report(value: LinearValue, run: Run, method: str, contracts: bool, n_samples
         )
     else:
         explanation = "The iteration converged, though no proof covers this projection or the policy's quality."
-    residuals = np.array(run.residuals)
-    return Plan(
-        value, "FVI", method, run.status, guarantee, explanation, residuals, n_samples=n_samples, blend=run.blend
-    )
+    plan = Plan(value, "FVI", method, run.status, guarantee, explanation, np.array(run.residuals))
+    return with_expectations(replace(plan, n_samples=n_samples, blend=run.blend))
 
 
 def with_long_run(plan: Plan, value: LinearValue, random: np.random.Generator) -> Plan:

@@ -16,6 +16,7 @@ from factored_gym.model.expectation import Conjunction, scope_of
 from factored_gym.model.expectation.products import Products
 from factored_gym.model.factors import Table
 from factored_gym.planners.linear.lookahead import Lookahead
+from factored_gym.policies.policy import check_step
 from factored_gym.support.arrays import Bools, Floats, Ints, starts_of
 from factored_gym.support.memory import require_memory
 
@@ -110,12 +111,13 @@ class Basis:
         """
         return self.mix(self.indicators(self._checked(observations)).astype(float)).T
 
-    def backprojection(self, observations: Observations, action: int) -> Floats:
+    def backprojection(self, observations: Observations, action: int, t: int = 0) -> Floats:
         """The paper's Bᵃ: each feature's expectation one step later. A terminal state stays as it is.
 
         Args:
             observations: One, or a batch of n.
             action: The action taken in all of them.
+            t: The step, from 0. It matters only if the model reads `fg.STEP`.
 
         Returns:
             Shape (features,) or (n, features).
@@ -124,9 +126,9 @@ class Basis:
             InputError: If an observation or the action is not one of the model's.
         """
         states, action = self._checked(observations), self.model.spaces.check_action(action)
-        batch = states.reshape(len(states), -1)
-        expected = self.lookahead.expectation.after(batch, np.full(batch.shape[1], action))
-        expected = np.where(self.model.network.terminal(batch), self.indicators(batch), expected)
+        batch, t = states.reshape(len(states), -1), check_step(self.model, t)
+        expected = self.lookahead.expectation.after(batch, np.full(batch.shape[1], action), t)
+        expected = np.where(self.model.network.terminal(batch, t), self.indicators(batch), expected)
         return self.mix(expected.reshape(-1, *states.shape[1:])).T
 
     def means(self, distributions: Sequence[Floats]) -> Floats:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from factored_gym.model import FactoredMDP
+from factored_gym.model.building import Tabulator
 from factored_gym.model.expectation import Conjunction
-from factored_gym.model.factors import Table
-from factored_gym.model.tabulation import Tabulator
+from factored_gym.model.factors import SparseCells, Table
+from factored_gym.model.values import check_names
 from factored_gym.planners.linear.basis import Basis, BasisFunction, cells_of, independent_cells
 from factored_gym.support.checks import check_choice, format_count
 from factored_gym.support.errors import InputError
@@ -24,6 +25,7 @@ NAMED_BASES = ("auto", "singles", "graph", "pairs", "triples", "full")
 _ORDERS = {"singles": 1, "pairs": 2, "triples": 3}
 _COMPLETE_UP_TO = 512  # states: a full table of these is fitted in a fraction of a second, and is exact
 _ALL_TUPLES_UP_TO = 200  # features: so few cost less than the rounds that would find the useful ones
+_WIDEST_PARENT = 16  # variables behind one sum or intermediate: of more, each matters too little to earn a pair
 _SMALL_TABLE = 64  # cells: a reward on up to six binary variables gets all its features
 
 
@@ -74,19 +76,28 @@ def make_basis(model: FactoredMDP, basis: BasisLike, *, one_hot: bool = False, b
 def _listed(model: FactoredMDP, items: Any, one_hot: bool) -> Basis:
     if not isinstance(items, Iterable) or not (items := list(items)):
         raise InputError(f"basis must be a name, or a non-empty list of scopes and BasisFunctions, got {items!r}")
-    tabulator = Tabulator(model.spaces)
+    tabulator = Tabulator(model.factors.nodes)
     parts: list[Table | Scope] = []
     for number, item in enumerate(items):
         where = f"basis item {number}"
         if isinstance(item, BasisFunction):
-            parts.append(tabulator.numbers(tabulator.scope(item.scope, where), item.table, where))
+            parts.append(tabulator.numbers(_scope(model, item.scope, where), item.table, where))
         else:
-            parts.append(tabulator.scope([item] if isinstance(item, str) else item, where))
+            parts.append(_scope(model, [item] if isinstance(item, str) else item, where))
     scopes = [part for part in parts if isinstance(part, tuple)]
     if not one_hot and len(scopes) == len(parts):
         return Basis(model, _independent(model, scopes))
     tables = [table for part in parts for table in ([part] if isinstance(part, Table) else _one_hot(model, part))]
     return Basis.of_functions(model, tables)
+
+
+def _scope(model: FactoredMDP, names: Any, where: str) -> Scope:
+    return tuple(model.spaces.position(name, where) for name in check_names(names, f"{where}, its variables"))
+
+
+def parents_of(model: FactoredMDP) -> list[Scope]:
+    """For each variable, the state variables that its next value depends on, but for those behind a wide sum."""
+    return [model.factors.state_variables(factor.scope, _WIDEST_PARENT) for factor in model.factors.transitions]
 
 
 def _graph(model: FactoredMDP, budget: int) -> tuple[list[Scope], list[Conjunction]]:
@@ -95,6 +106,10 @@ def _graph(model: FactoredMDP, budget: int) -> tuple[list[Scope], list[Conjuncti
     scopes: list[Scope] = [(variable,) for variable in range(model.n_variables)]
     cells: list[Conjunction] = []
     for table in [*(table for factor in factors.rewards for table in factor.tables), *factors.terminals]:
+        if max(table.scope, default=0) >= model.n_variables or isinstance(table.cells, SparseCells):
+            behind = factors.state_variables(table.scope, _WIDEST_PARENT)
+            scopes += [tuple(sorted(behind))] if factors.nodes.n_cells(behind) <= _SMALL_TABLE else []
+            continue
         if table.values.size <= _SMALL_TABLE or len(table.scope) == 1:
             scopes.append(tuple(sorted(table.scope)))
             continue
@@ -103,8 +118,8 @@ def _graph(model: FactoredMDP, budget: int) -> tuple[list[Scope], list[Conjuncti
             cells += cells_of(table.scope, table.values != values[counts.argmax()])
     pairs = {
         (min(child, parent), max(child, parent)): None
-        for child, factor in enumerate(factors.transitions)
-        for parent in factor.scope
+        for child, parents in enumerate(parents_of(model))
+        for parent in parents
         if parent != child
     }
     singles = sum(sizes) - len(sizes)

@@ -54,7 +54,7 @@ class LinearValue:
         q = np.empty((lookahead.n_choices, states.shape[1]))
 
         def fill(block: slice) -> None:
-            q[:, block] = lookahead.q(lookahead.expand(states[:, block], check=check), weighing)
+            q[:, block] = lookahead.q(lookahead.expand(states[:, block], t, check=check), weighing)
 
         map_blocks(fill, lookahead.blocks(states.shape[1]), least=4)
         return q
@@ -76,11 +76,13 @@ class LinearValue:
     def action(self, state: Ints, t: int) -> int:
         """The greedy action in one state."""
         network = self.model.network
-        if network.has_terminals and network.terminal(state):
+        if network.has_terminals and network.terminal(state, t):
             return 0
-        gains = self._one_state.gains(state, self._scales(t))
+        if not OneStateGains.suits(self.basis.lookahead.expectation):
+            return int(self.actions(state[:, None], t)[0])
+        gains = self._one_state.gains(network.known(state, t), self._scales(t))
         if network.has_preconditions:
-            gains[~network.legal(state)[network.choices]] = -np.inf
+            gains[~network.legal(state, t)[network.choices]] = -np.inf
         return int(network.choices[(gains >= gains[gains.argmax()] - self._rounding).argmax()])
 
     @cached_property

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.expectation import Conjunction, Expectation
+from factored_gym.model.network import Time
 from factored_gym.support.arrays import Floats, Ints, column_blocks
 
 
@@ -39,19 +40,24 @@ class Lookahead:
         self.n_choices, self.n_entries = len(model.network.choices), len(self.expectation.choice_variants)
         self.height = self.expectation.height + self.n_choices
         """The numbers in an expansion, for each state."""
+        readings = self.expectation.marginals, model.network.rewards.readings
+        self.is_sampled = any(part.is_sampled for part in readings)
+        self.inference_work = sum(part.schedule.work for part in readings)
+        """The multiplications for each state that sum out what is drawn in the step."""
 
-    def expand(self, states: Ints, *, check: bool = False, out: Floats | None = None) -> Expansion:
+    def expand(self, states: Ints, t: Time = None, *, check: bool = False, out: Floats | None = None) -> Expansion:
         """`states` has shape (variables, n). With `check`, a state without a legal action is an error.
 
         `out` is room for n · `height` numbers.
         """
         network, states = self._network, np.ascontiguousarray(states)
         room = np.empty((self.height, states.shape[1])) if out is None else out.reshape(self.height, -1)
-        expected, changes = self.expectation.expand(states, room[: -self.n_choices])
-        gains, ended = room[-self.n_choices :], network.terminal(states)
-        reward, gains[:] = network.rewards_by_choice(states)
+        known = network.known(states, t)
+        expected, changes = self.expectation.expand(known, room[: -self.n_choices])
+        gains, ended = room[-self.n_choices :], network.terminal(states, t)
+        reward, gains[:] = network.rewards.by_choice(known)
         if network.has_preconditions:
-            legal = network.legal(states, check=check)[network.choices]
+            legal = network.legal(states, t, check=check)[network.choices]
             gains[~legal] = -np.inf
             ended |= ~legal.any(axis=0)
         return Expansion(reward, gains, expected, changes, np.flatnonzero(ended))

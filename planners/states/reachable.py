@@ -6,60 +6,101 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from factored_gym.model import FactoredMDP
-from factored_gym.model.enumeration import Keys, keys_of
+from factored_gym.model.enumeration import Keys, all_states, compact, keys_of, numbers_of
 from factored_gym.model.expectation import Outcomes
-from factored_gym.model.expectation.outcomes import TOO_MANY_ADVICE
-from factored_gym.support.arrays import Floats, Ints, column_blocks, starts_of
+from factored_gym.model.network.inference.listing import TOO_MANY_ADVICE
+from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks, starts_of
 from factored_gym.support.errors import MemoryLimitError
 from factored_gym.support.memory import require_memory
 
 _BYTES_PER_OUTCOME = 40  # its probability and its state's key, while searching and in the final matrix
 _BYTES_PER_KEY = 100  # in a Python set or dict
+_BLOCK_CELLS = 1 << 20  # look-ups or outcomes in one block of states
+_WIDEST_BLOCK = 1 << 12  # outcomes of a move that are reckoned with: the bound on them is often far too high
 
 
 @dataclass(frozen=True)
 class Graph:
-    """The reachable states and what each choice does in them. Equal next-state distributions are kept once."""
+    """Some states and what each choice does in them. Equal next-state distributions are kept once.
 
-    states: Ints  # (variables, n), in the order of their keys
+    `rows` and `rewards` have an entry for each distinct step (`network.step_class`), of shape (choices, n).
+    """
+
+    states: Ints  # (variables, n)
     distributions: csr_array  # (distinct distributions, n); row 0 is empty
-    rows: Ints  # (choices, n): the distribution of each; 0 if it is illegal or the state is terminal
-    rewards: Floats  # (choices, n); -inf if illegal
+    rows: dict[int, Ints]  # the distribution of each; 0 if it is illegal or nothing follows the state
+    rewards: dict[int, Floats]  # -inf if illegal; 0 where nothing follows the state
+    dead_ends: dict[int, Bools]  # (n,): the states that allow no action
+    starts: Ints  # the places of the start states
 
 
 def reachable_graph(model: FactoredMDP, most_bytes: float = np.inf) -> Graph:
-    """Breadth-first search from the start states, along legal actions. `most_bytes` tightens the memory limit."""
-    search = _Search(model, most_bytes)
+    """Breadth-first search from the start states, along legal actions. `most_bytes` tightens the memory limit.
+
+    For a model that reads the step, it follows the tables of every step from every state.
+    """
+    search = _Search(model, most_bytes, is_complete=False)
     frontier = search.start()
     while frontier.shape[1]:
-        blocks = column_blocks(frontier.shape[1], len(model.network.choices) * model.network.n_factors, 1 << 20)
-        frontier = np.hstack([search.visit(frontier[:, block]) for block in blocks])
+        frontier = np.hstack([search.visit(frontier[:, block]) for block in search.blocks(frontier.shape[1])])
     return search.graph()
+
+
+def complete_graph(model: FactoredMDP) -> Graph:
+    """All states, in their natural order."""
+    search, states = _Search(model, np.inf, is_complete=True), compact(model.sizes, all_states(model.sizes))
+    for block in search.blocks(model.n_states):
+        search.visit(states[:, block])
+    return search.graph()
+
+
+def refuse_dead_ends(model: FactoredMDP, graph: Graph) -> None:
+    """Raises ModelError if an episode can reach a state that allows no action, before its last step is over."""
+    network, n = model.network, graph.states.shape[1]
+    if not any(dead_ends.any() for dead_ends in graph.dead_ends.values()):
+        return
+    seen, reached = np.zeros(n, dtype=bool), np.isin(np.arange(n), graph.starts)
+    for t in range(model.horizon or n):
+        step = network.step_class(t)
+        if (is_stuck := reached & graph.dead_ends[step]).any():
+            raise network.dead_end(graph.states[:, is_stuck.argmax()])
+        seen |= reached
+        following = graph.distributions[np.unique(graph.rows[step][:, reached])].indices
+        reached = np.bincount(following, minlength=n) > 0
+        if len(graph.rows) == 1 and not (reached := reached & ~seen).any():  # all steps are alike
+            return
 
 
 def few_reachable_states(model: FactoredMDP, most: int, most_bytes: float) -> Ints | None:
     """All reachable states, if a search within `most_bytes` finds no more than `most`."""
     try:
-        states = reachable_graph(model, most_bytes).states
+        graph = reachable_graph(model, most_bytes)
     except MemoryLimitError:
         return None
-    return states if states.shape[1] <= most else None
+    refuse_dead_ends(model, graph)
+    return graph.states if graph.states.shape[1] <= most else None
 
 
 class _Search:
-    def __init__(self, model: FactoredMDP, most_bytes: float) -> None:
+    def __init__(self, model: FactoredMDP, most_bytes: float, *, is_complete: bool) -> None:
         self._network, self._outcomes, self._most_bytes = model.network, Outcomes(model.network), most_bytes
+        self._is_complete, self._steps = is_complete, sorted(set(model.network.step_classes.tolist()))
         self._known_states: set[int] = set()
         self._row_of_key: dict[int, int] = {}
-        self._n_outcomes = 0
+        self._n_outcomes = self._n_visited = 0
         # For each block of visited states:
         self._states: list[Ints] = []
-        self._rows: list[Ints] = []
-        self._rewards: list[Floats] = []
+        self._rows: dict[int, list[Ints]] = {t: [] for t in self._steps}
+        self._rewards: dict[int, list[Floats]] = {t: [] for t in self._steps}
+        self._dead_ends: dict[int, list[Bools]] = {t: [] for t in self._steps}
         # For each block's new distributions:
         self._lengths: list[Ints] = [np.zeros(1, dtype=np.int64)]
         self._next_keys: list[Keys] = []
         self._probabilities: list[Floats] = []
+
+    def blocks(self, n_states: int) -> list[slice]:
+        per_move = max(self._network.n_factors, min(self._outcomes.most_per_move, _WIDEST_BLOCK))
+        return column_blocks(n_states, len(self._network.choices) * per_move, _BLOCK_CELLS)
 
     def start(self) -> Ints:
         if _BYTES_PER_KEY * self._outcomes.n_starts() > self._most_bytes:
@@ -69,38 +110,55 @@ class _Search:
 
     def visit(self, block: Ints) -> Ints:
         """Notes what every choice does in these states. Returns the successors that were not yet known."""
-        network, states, n = self._network, block.astype(np.int64), block.shape[1]
-        legal, ended = network.legal(states)[network.choices], network.terminal(states)
-        choices, columns = np.nonzero(legal & ~ended)
-        moving, actions = states[:, columns], network.choices[choices]
-        rows, rewards = np.zeros((len(legal), n), dtype=np.int64), np.where(legal, 0, -np.inf)
-        rewards[choices, columns] = network.expected_rewards(moving, actions)
-        rows[choices, columns], situations = self._number(self._outcomes.situations(moving, actions))
-        self._reserve(int(self._outcomes.count(situations).sum()))
-        sources, following, chances = self._outcomes.expand(situations)
         self._states.append(block)
-        self._rows.append(rows)
-        self._rewards.append(rewards)
-        self._lengths.append(np.bincount(sources, minlength=situations.shape[1]))
-        self._next_keys.append(keys_of(following))
-        self._probabilities.append(chances)
-        return self._unknown(following, self._next_keys[-1])
+        self._n_visited += block.shape[1]
+        return np.hstack([self._visit_at(block.astype(np.int64), t) for t in self._steps])
 
     def graph(self) -> Graph:
         states = np.hstack(self._states)
-        order = np.argsort(keys := keys_of(states))
-        columns = np.searchsorted(keys[order], np.concatenate(self._next_keys))
+        order = np.argsort(keys := self._keys(states))
+        columns = np.searchsorted(keys := keys[order], np.concatenate(self._next_keys))
         parts = np.concatenate(self._probabilities), columns, starts_of(np.concatenate(self._lengths))
-        distributions = csr_array(parts, shape=(len(self._row_of_key) + 1, len(order)))
-        rows, rewards = np.hstack(self._rows), np.hstack(self._rewards)
-        return Graph(states[:, order], distributions, rows[:, order], rewards[:, order])
+        return Graph(
+            states[:, order],
+            csr_array(parts, shape=(len(self._row_of_key) + 1, len(order))),
+            {t: np.hstack(blocks)[:, order] for t, blocks in self._rows.items()},
+            {t: np.hstack(blocks)[:, order] for t, blocks in self._rewards.items()},
+            {t: np.hstack(blocks)[order] for t, blocks in self._dead_ends.items()},
+            np.searchsorted(keys, self._keys(self._outcomes.starts()[0])),
+        )
 
-    def _number(self, situations: Ints) -> tuple[Ints, Ints]:
-        """Each situation's row among the distributions, and one situation for each row that is new."""
-        keys, first, inverse = np.unique(self._outcomes.keys(situations), return_index=True, return_inverse=True)
+    def _visit_at(self, states: Ints, t: int) -> Ints:
+        network = self._network
+        legal = network.legal(states, t, check=False)[network.choices]
+        dead_ends = ~np.logical_or.reduce(legal)
+        ended = network.terminal(states, t) | dead_ends
+        choices, columns = np.nonzero(legal & ~ended)
+        shared, gains = network.rewards_by_choice(states, t, exact=True)
+        moving, actions, rows = states[:, columns], network.choices[choices], np.zeros(legal.shape, dtype=np.int64)
+        rows[choices, columns], new = self._number(self._outcomes.keys(moving, actions, t))
+        room = self._most_bytes / _BYTES_PER_OUTCOME - self._n_outcomes
+        sources, following, chances = self._outcomes.expand(moving[:, new], actions[new], t, room)
+        self._reserve(len(sources))
+        self._rows[t].append(rows)
+        self._rewards[t].append(np.where(ended, 0, np.where(legal, shared + gains, -np.inf)))
+        self._dead_ends[t].append(dead_ends)
+        self._lengths.append(np.bincount(sources, minlength=len(new)))
+        self._next_keys.append(self._keys(following))
+        self._probabilities.append(chances)
+        return following[:, :0] if self._is_complete else self._unknown(following, self._next_keys[-1])
+
+    def _keys(self, states: Ints) -> Keys:
+        if self._is_complete:
+            return numbers_of(self._network.spaces.sizes, states).astype(np.uint64)
+        return keys_of(states)
+
+    def _number(self, move_keys: Keys) -> tuple[Ints, Ints]:
+        """Each move's row among the distributions, and one move for each row that is new."""
+        keys, first, inverse = np.unique(move_keys, return_index=True, return_inverse=True)
         is_new = [key not in self._row_of_key for key in keys.tolist()]
         rows = [self._row_of_key.setdefault(key, len(self._row_of_key) + 1) for key in keys.tolist()]
-        return np.array(rows, dtype=np.int64)[inverse], situations[:, first[is_new]]
+        return np.array(rows, dtype=np.int64)[inverse], first[is_new]
 
     def _unknown(self, states: Ints, keys: Keys) -> Ints:
         keys, first = np.unique(keys, return_index=True)
@@ -110,8 +168,8 @@ class _Search:
 
     def _reserve(self, n_outcomes: int) -> None:
         self._n_outcomes += n_outcomes
-        n_states, network = len(self._known_states), self._network
-        per_state = _BYTES_PER_KEY + 2 * network.n_variables + 48 * len(network.choices)
+        n_states, network = max(len(self._known_states), self._n_visited), self._network
+        per_state = _BYTES_PER_KEY + 2 * network.n_variables + 48 * len(network.choices) * len(self._steps)
         stored = _BYTES_PER_OUTCOME * self._n_outcomes + n_states * per_state
         needed = stored + _BYTES_PER_KEY * len(self._row_of_key)
         require_memory(needed, f"the {n_states:,} and more reachable states", TOO_MANY_ADVICE)

@@ -6,9 +6,11 @@ import numpy as np
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.enumeration import compact
+from factored_gym.model.network import Network
 from factored_gym.planners.linear import Basis, LinearValue, make_basis
+from factored_gym.planners.linear.basis_choice import parents_of
 from factored_gym.policies.baselines import choose_among
-from factored_gym.simulation import Actor, SimulatedEpisodes, rollout
+from factored_gym.simulation import Actor, SimulatedEpisodes, Step, rollout
 from factored_gym.support.arrays import Floats, Ints, starts_of
 
 
@@ -34,9 +36,26 @@ class Walk:
     """With more values than this, telling actions apart by their effect costs more than it saves."""
 
 
+def walkers_step(network: Network, t: int) -> int:
+    """A walk goes round the steps of the horizon again and again, so that it meets the tables of each."""
+    return t % len(network.step_classes)
+
+
+class _Walkers(SimulatedEpisodes):
+    def advance(self, actions: Ints, t: int) -> Step:
+        return super().advance(actions, walkers_step(self.network, t))
+
+
+class _Probe(LinearValue):
+    """Has the same next value at every step."""
+
+    def following(self, t: int) -> Floats:
+        return super().following(0)
+
+
 def at_random(model: FactoredMDP, random: np.random.Generator, *, check: bool) -> Actor:
     """Takes any legal action. With `check`, a state that allows none is an error."""
-    return lambda observations, t: choose_among(model.network.legal(observations.T, check=check), random)
+    return lambda observations, t: choose_among(model.network.legal(observations.T, t, check=check), random)
 
 
 def explore(
@@ -51,8 +70,8 @@ def explore(
     network, n_walkers = model.network, max(walk.least_walkers, n // n_steps)
     singles = make_basis(model, "singles") if sum(model.sizes) < walk.most_probed_values else Basis(model, [])
     # Under random weights, actions differ in Q exactly when they differ in effect.
-    probe = LinearValue(singles, random.random((min(model.horizon or 1, 2), len(singles))))
-    walkers = SimulatedEpisodes.drawing_from(network, random, n_walkers)
+    probe = _Probe(singles, random.random((min(model.horizon or 1, 2), len(singles))))
+    walkers = _Walkers.drawing_from(network, random, n_walkers)
     offsets = starts_of(model.sizes)[:-1, None]
     sightings, seen, last_step = np.zeros(sum(model.sizes)), list[Ints](), n_steps
 
@@ -67,12 +86,14 @@ def explore(
             recent, stride = 2 * walk.steps_between_jumps, max(walk.least_stride, len(seen) // walk.older_steps)
             pool = np.hstack(seen[-recent:] + seen[:-recent:stride])
             novelty = 1 / sightings.take(pool + offsets).min(axis=0) ** 2
-            novelty[network.terminal(pool)] *= walk.terminal_novelty
+            novelty[network.terminal(pool, 0)] *= walk.terminal_novelty
             jumping = random.random(n_walkers) < walk.jumping_share
             states[:, jumping] = pool[:, random.choice(len(novelty), jumping.sum(), p=novelty / novelty.sum())]
 
     def act(observations: Ints, t: int) -> Ints:
-        return network.choices[varied_choices(probe.q_of_choices(observations.T, 0), random)]
+        # Walkers outlast a horizon, so they may meet a dead end that no episode does.
+        q = probe.q_of_choices(observations.T, walkers_step(network, t), check=model.horizon is None)
+        return network.choices[varied_choices(q, random)]
 
     note_and_jump(walkers.states)
     for _ in rollout(walkers, act, max(n_steps, walk.longest_search)):
@@ -94,7 +115,7 @@ def varied_choices(q: Floats, random: np.random.Generator) -> Ints:
 
 def unseen_share(model: FactoredMDP, states: Ints) -> float:
     """The share of all values, and of all pairs of a value and a parent's value, that these states do not show."""
-    pairs = [(child, parent) for child, factor in enumerate(model.factors.transitions) for parent in factor.scope]
+    pairs = [(child, parent) for child, parents in enumerate(parents_of(model)) for parent in parents]
     pairs += [(variable, variable) for variable in range(model.n_variables)]
     missing = total = 0
     for child, parent in set(pairs):

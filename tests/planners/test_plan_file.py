@@ -63,7 +63,6 @@ def test_sampled_expectations_are_saved(tmp_path):
     assert fg.load_plan(tmp_path / "plan.npz").expectations == "sampled"
 
 
-@pytest.mark.xfail(reason="model files do not hold the criterion", strict=True)
 def test_the_gain_is_saved(tmp_path):
     plan = Exact().plan(pump().replace(criterion="average"))
     plan.save(tmp_path / "plan.npz")

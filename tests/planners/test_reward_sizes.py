@@ -10,7 +10,6 @@ from tests.examples import SYSADMIN_OPTIMAL
 from tests.undiscounted_examples import flat_model, moves_to, slippery_grid
 
 HUGE = -1e30
-DEFAULT_CANCELS = pytest.mark.xfail(reason="a choice's reward is the default plus a change", strict=True)
 WEAR = [[0.6, 0.4, 0, 0], [0, 0.5, 0.5, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
 RENEW, WRECK = np.eye(4)[[0, 0, 0, 3]], np.eye(4)[[3, 3, 3, 3]]
 RUN, SERVICE = np.array([9.0, 5, 1, 0]), np.array([-2.0, -2, -2, 0])
@@ -72,11 +71,9 @@ PLANNERS = {
 
 @pytest.mark.parametrize("planner", PLANNERS)
 @pytest.mark.parametrize("case", CASES)
-def test_values_and_actions_are_those_of_the_ordinary_rewards(case, planner, request):
+def test_values_and_actions_are_those_of_the_ordinary_rewards(case, planner):
     rewards, factor, constant = CASES[case]
     solver, horizon = PLANNERS[planner]
-    if case == "default table" and planner != "FVI" and not isinstance(solver, Exact):
-        request.applymarker(DEFAULT_CANCELS)
     plan = solver.plan(lathe(rewards, discount=0.95, horizon=horizon))
     values, actions = reference(horizon)
     steps = (1 - 0.95 ** (horizon or np.inf)) / 0.05
@@ -114,7 +111,7 @@ def test_the_gain_is_that_of_the_ordinary_rewards(case, method):
     assert plan.guarantee == "optimal"
 
 
-@pytest.mark.parametrize("in_default", [False, pytest.param(True, marks=DEFAULT_CANCELS)])
+@pytest.mark.parametrize("in_default", [False, True])
 @pytest.mark.parametrize("unit", [1, 1e-12])
 def test_the_myopic_policy_tells_close_rewards_apart(unit, in_default):
     run, service = unit * np.array([2, 1, 1, 0]), unit * np.array([1, 1.001, 1, 0])

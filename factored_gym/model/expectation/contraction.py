@@ -10,20 +10,26 @@ import numpy as np
 
 from factored_gym.model.factors import Table
 from factored_gym.model.network import Network
+from factored_gym.model.network.inference.links import links_to
+from factored_gym.model.network.known import over_variables
 from factored_gym.support.arrays import Floats
 from factored_gym.support.memory import get_memory_limit, require_memory
 
 # Neighbouring tables are multiplied into blocks, since one larger matrix product beats several tiny ones.
 _BLOCK_VALUES, _BLOCK_CELLS = 16, 4096
 
+_SUM = -1  # in place of a table's number
+
 Axes = tuple[int, ...]
-"""Variable i is axis i; its next value is axis ~i."""
+"""State variable i is axis i; the random node r is axis ~r."""
 
 
 @dataclass(frozen=True)
 class _Tensor:
     axes: Axes
     values: Floats
+    drawn: Axes = ()
+    """In a block: the axes whose distribution it gives, and which are summed out with it."""
 
 
 @dataclass(frozen=True)
@@ -35,36 +41,41 @@ class _Branch:
 
 
 class Contraction:
-    """Sums the next values out one block of variables at a time; no states × states matrix is formed.
+    """Sums the random nodes out one block at a time, children first; no states × states matrix is formed.
 
     Actions share the work up to the first block in which their tables differ. If a model is so densely
-    connected that an intermediate tensor would be too large, some current variables are fixed in turn.
+    connected that a tensor on the way would be too large, some current variables are fixed in turn.
     """
 
-    def __init__(self, network: Network) -> None:
-        self._network, self._sizes = network, network.spaces.sizes
-        # Variables of one value add nothing, and NumPy limits the number of axes.
-        self._variables = [variable for variable, size in enumerate(self._sizes) if size > 1]
-        self.shape = tuple(self._sizes[variable] for variable in self._variables)
-        self._actions = network.choices
-        self._tables = np.array([network.tables_of(action)[: network.n_variables] for action in self._actions])
-        self._parents = {v: set(network.factors.transitions[v].scope) & set(self._variables) for v in self._variables}
+    def __init__(self, network: Network, t: int | None = None) -> None:
+        self._network, self._nodes, self._sizes, self._t = network, network.nodes, network.nodes.sizes, t
+        nodes, parents_of = network.nodes, network.factors.parents
+        # Nodes of one value add nothing, and NumPy limits the number of axes.
+        self._variables = [variable for variable, size in enumerate(network.spaces.sizes) if size > 1]
+        self.shape = nodes.shape(self._variables)
+        self._next = [nodes.first_next + variable for variable in self._variables]
+        self._parents: dict[int, set[int]] = {}
+        for node in sorted({link.node for link in links_to(nodes, self._next, parents_of)}):
+            known = nodes.without_sums(parent for parent in parents_of(node) if parent < nodes.n_known)
+            read = {*known, *nodes.random(parents_of(node))} - {nodes.step}
+            if self._sizes[node] > 1:
+                self._parents[node] = {parent for parent in read if self._sizes[parent] > 1}
+        self._tables = [network.tables_of(action) for action in network.choices]
         self._blocks = self._group(self._order())
         self.fixed: list[int] = []
         """The current variables whose values are taken in turn, to keep the tensors small."""
-        largest = max(4 * math.prod(self._sizes), min(get_memory_limit() // 64 // (len(self._blocks) + 1), 1 << 22))
-        while self._largest_tensor() > largest:
-            free = [variable for variable in self._variables if variable not in self.fixed]
+        largest = max(4 * math.prod(self.shape), min(get_memory_limit() // 64 // (len(self._blocks) + 1), 1 << 22))
+        while self._largest_tensor() > largest and (free := [v for v in self._variables if v not in self.fixed]):
             self.fixed.append(min(free, key=lambda variable: self._largest_tensor(variable)))
         require_memory(
             8 * (len(self._blocks) + 3) * self._largest_tensor(), "an exact backup", "FVI plans without one."
         )
-        self._merged: dict[tuple[int, ...], _Tensor] = {}
-        self._root = self._branch(list(range(len(self._actions))), 0)
+        self._merged: dict[tuple[tuple[int, int], ...], _Tensor] = {}
+        self._root = self._branch(list(range(len(self._tables))), 0)
 
     def expectations(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
         """Yields (choice, part, E): E broadcasts to `array.reshape(shape)[part]` of any array over the states."""
-        start = _Tensor(tuple(~variable for variable in self._variables), values.reshape(self.shape))
+        start = _Tensor(tuple(~node for node in self._next), values.reshape(self.shape))
         for setting in np.ndindex(*(self._sizes[variable] for variable in self.fixed)):
             fixed = dict(zip(self.fixed, setting, strict=True))
             part = (*(fixed.get(variable, slice(None)) for variable in self._variables), ...)
@@ -76,62 +87,73 @@ class Contraction:
 
     def spread(self, table: Table) -> Floats:
         """A local table, shaped to broadcast over `shape`."""
+        table = over_variables(self._nodes, table, self._t)
         return _aligned(self._tensor(table.scope, table.values), tuple(self._variables))
 
     def _branch(self, choices: list[int], depth: int) -> _Branch:
         if depth == len(self._blocks):
             return _Branch(choices, [])
-        groups: dict[tuple[int, ...], list[int]] = {}
-        for choice, tables in zip(choices, self._tables[choices][:, self._blocks[depth]].tolist(), strict=True):
-            groups.setdefault(tuple(tables), []).append(choice)
-        return _Branch(
-            [], [(self._block(tables), self._branch(members, depth + 1)) for tables, members in groups.items()]
-        )
+        groups: dict[tuple[tuple[int, int], ...], list[int]] = {}
+        for choice in choices:
+            groups.setdefault(tuple((node, self._table(choice, node)) for node in self._blocks[depth]), []).append(
+                choice
+            )
+        return _Branch([], [(self._block(key), self._branch(members, depth + 1)) for key, members in groups.items()])
 
-    def _block(self, numbers: tuple[int, ...]) -> _Tensor:
-        if numbers not in self._merged:
-            network = self._network
-            tensors = [
-                self._tensor((*network.tables[k].scope, ~int(network.table_factors[k])), network.tables[k].values)
-                for k in numbers
-            ]
+    def _table(self, choice: int, node: int) -> int:
+        return _SUM if node in self._nodes.sums else int(self._tables[choice][self._network.factor_of(node)])
+
+    def _block(self, members: tuple[tuple[int, int], ...]) -> _Tensor:
+        if members not in self._merged:
+            tensors = []
+            for node, number in members:
+                table = self._tabulated_sum(node) if number == _SUM else self._network.tables[number]
+                table = over_variables(self._nodes, table, self._t)
+                tensors.append(self._tensor((*table.scope, node), table.values))
             axes = tuple(dict.fromkeys(axis for tensor in tensors for axis in tensor.axes))
-            self._merged[numbers] = _Tensor(axes, np.asarray(math.prod(_aligned(tensor, axes) for tensor in tensors)))
-        return self._merged[numbers]
+            product = np.asarray(math.prod(_aligned(tensor, axes) for tensor in tensors))
+            self._merged[members] = _Tensor(axes, product, tuple(~node for node, _ in members))
+        return self._merged[members]
 
-    def _tensor(self, axes: Axes, values: Floats) -> _Tensor:
-        return _Tensor(tuple(axis for axis, size in zip(axes, values.shape, strict=True) if size > 1), values.squeeze())
+    def _tabulated_sum(self, node: int) -> Table:
+        terms = self._nodes.sums[node].terms
+        require_memory(16 * self._cells([*terms, node]), "a sum as a table", "FVI plans without one.")
+        return Table(terms, 1.0 * np.equal.outer(self._nodes.grid(node, terms), np.arange(self._sizes[node])))
 
-    def _cells(self, variables: Iterable[int]) -> int:
-        return math.prod(self._sizes[variable] for variable in variables)
+    def _tensor(self, nodes: Sequence[int], values: Floats) -> _Tensor:
+        axes = (node if node < self._nodes.n_known else ~node for node in nodes if self._sizes[node] > 1)
+        return _Tensor(tuple(axes), values.squeeze())
+
+    def _cells(self, nodes: Iterable[int]) -> int:
+        return self._nodes.n_cells(nodes)
 
     def _order(self) -> list[int]:
-        """Greedy: next comes the variable that brings in the fewest new parents."""
-        order, present, remaining = [], set[int](), list(self._variables)
+        """Greedy: of the nodes that no remaining one reads, next comes the one with the fewest new parents."""
+        order, present, remaining = [], set(self._next), list(self._parents)
         while remaining:
-            order.append(min(remaining, key=lambda v: self._cells(self._parents[v] - present) / self._sizes[v]))
+            ready = [node for node in remaining if not any(node in self._parents[other] for other in remaining)]
+            order.append(min(ready, key=lambda node: self._cells(self._parents[node] - present) / self._sizes[node]))
             remaining.remove(order[-1])
             present |= self._parents[order[-1]]
         return order
 
     def _group(self, order: list[int]) -> list[list[int]]:
         blocks: list[list[int]] = []
-        for variable in order:
-            joined = [*blocks[-1], variable] if blocks else []
+        for node in order:
+            joined = [*blocks[-1], node] if blocks else []
             values, parents = self._cells(joined), set().union(*(self._parents[member] for member in joined))
-            if joined and values <= _BLOCK_VALUES and values * self._cells(parents) <= _BLOCK_CELLS:
+            are_next = all(member >= self._nodes.first_next for member in joined)
+            if joined and are_next and values <= _BLOCK_VALUES and values * self._cells(parents) <= _BLOCK_CELLS:
                 blocks[-1] = joined
             else:
-                blocks.append([variable])
+                blocks.append([node])
         return blocks
 
     def _largest_tensor(self, *also_fixed: int) -> int:
-        largest = waiting = math.prod(self._sizes)
-        present = set[int]()
+        present, largest = set(self._next), math.prod(self.shape)
         for block in self._blocks:
-            waiting //= self._cells(block)
-            present.update(*(self._parents[variable] for variable in block))
-            largest = max(largest, waiting * self._cells(present.difference(self.fixed, also_fixed)))
+            present = present.union(*(self._parents[node] for node in block)).difference(block)
+            largest = max(largest, self._cells(present.difference(self.fixed, also_fixed)))
         return largest
 
 
@@ -139,27 +161,30 @@ def _descend(tensor: _Tensor, branch: _Branch, fixed: dict[int, int]) -> Iterato
     if branch.finished:
         yield branch.finished, tensor
     for block, rest in branch.continuations:
+        if block.drawn[0] not in tensor.axes:  # an intermediate that these choices do not read
+            yield from _descend(tensor, rest, fixed)
+            continue
         if fixed:
             values = block.values[tuple(fixed.get(axis, slice(None)) for axis in block.axes)]
-            block = _Tensor(tuple(axis for axis in block.axes if axis not in fixed), values)
+            block = _Tensor(tuple(axis for axis in block.axes if axis not in fixed), values, block.drawn)
         yield from _descend(_contract(tensor, block), rest, fixed)
 
 
 def _contract(tensor: _Tensor, block: _Tensor) -> _Tensor:
-    """Sum over the block's next values, as a batch of matrix products."""
+    """Sum over what the block draws, as a batch of matrix products."""
     order, shape, block_order, block_shape, axes, sizes = _layout(
-        tensor.axes, tensor.values.shape, block.axes, block.values.shape
+        tensor.axes, tensor.values.shape, block.axes, block.values.shape, block.drawn
     )
     left = tensor.values.transpose(order).reshape(shape).swapaxes(1, 2)
     return _Tensor(axes, (left @ block.values.transpose(block_order).reshape(block_shape)).reshape(sizes))
 
 
 @lru_cache(maxsize=4096)
-def _layout(ours: Axes, our_shape: Axes, theirs: Axes, their_shape: Axes) -> tuple[Axes, ...]:
+def _layout(ours: Axes, our_shape: Axes, theirs: Axes, their_shape: Axes, drawn: Axes) -> tuple[Axes, ...]:
     """How to see each operand as a batch of matrices, and the axes and shape of the result."""
     sizes = dict(zip(ours + theirs, our_shape + their_shape, strict=True))
-    summed = [axis for axis in ours if axis < 0 and axis in theirs]
-    shared = [axis for axis in ours if axis >= 0 and axis in theirs]
+    summed = [axis for axis in ours if axis in drawn]
+    shared = [axis for axis in ours if axis not in drawn and axis in theirs]
     kept, new = [axis for axis in ours if axis not in theirs], [axis for axis in theirs if axis not in ours]
 
     def as_matrices(axes: Axes, *groups: Sequence[int]) -> tuple[Axes, Axes]:

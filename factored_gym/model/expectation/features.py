@@ -1,18 +1,21 @@
 """The chance that each of many conjunctions, such as [pump = ok and tank = 2], holds in the next state.
 
-Next values are independent given the state and the action, so that chance is a product of *marginals*. It is computed
-once under the default tables. A choice then changes only the conjunctions that mention a variable whose table it
-overrides, so no states × actions × features array is ever formed.
+Next values that share no random ancestor are independent given the state and the action. So that chance is a product
+of *marginals*: one for each group of the conjunction's variables that do share one. It is computed once under the
+default tables. A choice then changes only the conjunctions with an ancestor whose table it overrides, so no
+states × actions × features array is ever formed.
 """
 
+import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cache
 
 import numpy as np
 
 from factored_gym.model.expectation.products import Products
-from factored_gym.model.factors import Table
-from factored_gym.model.network import Network
+from factored_gym.model.network import Network, Time
+from factored_gym.model.network.inference import CERTAIN, Entry, Readings
 from factored_gym.support.arrays import Floats, Ints, column_blocks, expand_runs, starts_of
 
 Conjunction = tuple[tuple[int, int], ...]
@@ -32,24 +35,24 @@ class Expectation:
     """
 
     def __init__(self, network: Network, conjunctions: Sequence[Conjunction]) -> None:
-        self.network = network
+        self.network, grouping = network, _Grouping(network)
         mentions = defaultdict(list)
         for number, conjunction in enumerate(conjunctions):
-            for variable, _ in conjunction:
-                mentions[variable].append(number)
+            for factor in grouping.ancestors(conjunction):
+                mentions[factor].append(number)
 
-        marginals: dict[tuple[int, int], int] = {}
+        marginals: dict[Entry, int] = {}
 
         def marginals_of(number: int, overrides: dict[int, int]) -> tuple[int, ...]:
-            literals = conjunctions[number]
-            return tuple([marginals.setdefault((overrides.get(v, v), value), len(marginals)) for v, value in literals])
+            entries = grouping.marginals(conjunctions[number], overrides)
+            return tuple([marginals.setdefault(entry, len(marginals)) for entry in entries])
 
         self.default_marginals = [marginals_of(number, {}) for number in range(len(conjunctions))]
         """For each conjunction, the marginals whose product it is under the default tables."""
         by_choice: list[list[tuple[int, tuple[int, ...]]]] = []
         for action in network.choices:
             overrides = network.overrides_of(action)
-            touched = sorted({number for variable in overrides for number in mentions.get(variable, ())})
+            touched = sorted({number for factor in overrides for number in mentions.get(factor, ())})
             by_choice.append([(number, marginals_of(number, overrides)) for number in touched])
         distinct = sorted({variant for brought in by_choice for variant in brought})
         variants = {variant: number for number, variant in enumerate(distinct)}
@@ -58,28 +61,25 @@ class Expectation:
         self.choice_variants = np.array([variants[key] for brought in by_choice for key in brought], dtype=np.int64)
         self.variant_conjunctions = np.array([number for number, _ in variants], dtype=np.int64)
         self.variant_marginals = [factors for _, factors in variants]
-        self.marginals = list(marginals)
-        """Each marginal as a table of the network, and the next value whose probability it is."""
+        self.marginals = Readings(network.inference, list(marginals))
         self.height = len(conjunctions) + len(variants)
         """The numbers that `expand` gives for each state."""
-        tables, values = np.array(self.marginals, dtype=np.int64).reshape(-1, 2).T
-        self._index = network.storage.index.select(tables, values)
         self._defaults, self._variants = Products(self.default_marginals), Products(self.variant_marginals)
 
-    def expand(self, states: Ints, out: Floats) -> tuple[Floats, Floats]:
+    def expand(self, known: Ints, out: Floats) -> tuple[Floats, Floats]:
         """The expectations under the default tables (conjunctions, n), and each variant's change to one (variants, n).
 
-        Both are written into `out`, of shape (height, n).
+        `known` is from `network.known`. Both are written into `out`, of shape (height, n).
         """
-        expected, changes = self._products(states, out)
+        expected, changes = self._products(known, out)
         changes -= expected.take(self.variant_conjunctions, axis=0)
         return expected, changes
 
-    def after(self, states: Ints, actions: Ints) -> Floats:
+    def after(self, states: Ints, actions: Ints, t: Time = None) -> Floats:
         """The expectations after one action in each state, shape (conjunctions, n), as if none were terminal."""
-        result = np.empty((len(self.default_marginals), states.shape[1]))
+        known, result = self.network.known(states, t), np.empty((len(self.default_marginals), states.shape[1]))
         for block in column_blocks(states.shape[1], self.height):
-            expected, varied = self._products(states[:, block], np.empty((self.height, block.stop - block.start)))
+            expected, varied = self._products(known[:, block], np.empty((self.height, block.stop - block.start)))
             columns, places = expand_runs(self.choice_starts, self.network.choice_of_action[actions[block]])
             variants = self.choice_variants[places]
             expected[self.variant_conjunctions[variants], columns] = varied[variants, columns]
@@ -90,11 +90,44 @@ class Expectation:
         """The variants that a choice brings in."""
         return self.choice_variants[self.choice_starts[choice] : self.choice_starts[choice + 1]].tolist()
 
-    def as_tables(self, marginals: Sequence[int]) -> tuple[Table, ...]:
-        """Some marginals as functions of the current state, for methods that work on tables and not on states."""
-        pairs = ((self.network.tables[table], value) for table, value in map(self.marginals.__getitem__, marginals))
-        return tuple(Table(table.scope, table.values[..., value]) for table, value in pairs)
-
-    def _products(self, states: Ints, out: Floats) -> tuple[Floats, Floats]:
-        marginals, n_conjunctions = self.network.storage.take(self._index.cells(states)), len(self.default_marginals)
+    def _products(self, known: Ints, out: Floats) -> tuple[Floats, Floats]:
+        marginals, n_conjunctions = self.marginals(known), len(self.default_marginals)
         return self._defaults(marginals, out[:n_conjunctions]), self._variants(marginals, out[n_conjunctions:])
+
+
+class _Grouping:
+    """Splits a conjunction into the groups of variables whose next values depend on each other."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, self._inference, self._is_independent = network, network.inference, network.is_independent
+        self._groups = cache(self._groups_of)
+
+    def ancestors(self, conjunction: Conjunction) -> Sequence[int] | set[int]:
+        """The factors that its chance depends on."""
+        scope = scope_of(conjunction)
+        return scope if self._is_independent else set(itertools.chain(*map(self._ancestors, scope)))
+
+    def marginals(self, conjunction: Conjunction, overrides: Mapping[int, int]) -> list[Entry]:
+        """One for each literal, so that the products stay in order of length. A group needs only one of its own."""
+        if self._is_independent:
+            return [(overrides.get(variable, variable), value) for variable, value in conjunction]
+        values, sizes, entries = dict(conjunction), self._network.spaces.sizes, list[Entry]()
+        for group in self._groups(scope_of(conjunction)):
+            place = 0
+            for variable in group:
+                place = place * sizes[variable] + values[variable]
+            entries.append((self._inference.joint(group, overrides), place))
+        return entries + [CERTAIN] * (len(conjunction) - len(entries))
+
+    def _ancestors(self, variable: int) -> frozenset[int]:
+        return self._inference.ancestors((self._network.nodes.first_next + variable,))
+
+    def _groups_of(self, scope: tuple[int, ...]) -> list[tuple[int, ...]]:
+        groups: dict[tuple[int, ...], frozenset[int]] = {}
+        for variable in scope:
+            members, ancestors = [variable], self._ancestors(variable)
+            for group in [group for group in groups if not groups[group].isdisjoint(ancestors)]:
+                members += group
+                ancestors |= groups.pop(group)
+            groups[tuple(sorted(members))] = ancestors
+        return list(groups)

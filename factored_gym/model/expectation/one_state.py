@@ -1,5 +1,7 @@
 """What each choice gains over the default tables in a single state, where the number of NumPy calls is what costs."""
 
+from typing import Any
+
 import numpy as np
 
 from factored_gym.model.expectation.features import Expectation
@@ -13,13 +15,14 @@ class OneStateGains:
     """The change in  R + Σ_k c_k E[conjunction k]  that each choice makes.
 
     The change of a product telescopes:  a'b' - ab = (a' - a) b + a' (b' - b).  So each gain is one sum of products of
-    table cells and differences of two cells; a changed reward is such a difference alone.
+    table cells and differences of two cells; a changed reward is such a difference alone. All of these must come
+    straight from the model's tables: see `suits`.
     """
 
     def __init__(self, expectation: Expectation) -> None:
         network = expectation.network
         self._storage, self._n_choices = network.storage, len(network.choices)
-        cells = list(expectation.marginals)  # pairs of a table and a place in its row
+        cells: list[tuple[Any, int]] = list(expectation.marginals.entries)  # pairs of a table and a place in its row
         differences: dict[tuple[int, int], int] = {}
         summands: list[tuple[tuple[int, ...], int, int]] = []  # rows, choice, conjunction
 
@@ -27,7 +30,7 @@ class OneStateGains:
             """Differences lie before the cells, in reverse, where ~k finds number k."""
             return ~differences.setdefault((new, old), len(differences))
 
-        for choice, action in enumerate(network.choices):
+        for choice, rewards in enumerate(network.rewards.changes):
             for variant in expectation.variants_of(choice):
                 conjunction = int(expectation.variant_conjunctions[variant])
                 new, old = expectation.variant_marginals[variant], expectation.default_marginals[conjunction]
@@ -35,10 +38,10 @@ class OneStateGains:
                 summands += [
                     ((*new[:k], difference(new[k], old[k]), *old[k + 1 :]), choice, conjunction) for k in changed
                 ]
-            for factor, table in network.overrides_of(action).items():
-                if factor >= network.n_variables:
-                    cells += [(table, 0), (factor, 0)]
-                    summands.append(((difference(len(cells) - 2, len(cells) - 1),), choice, _REWARD))
+            for added, removed in rewards:
+                cells += [(table, 0) for table in (added, removed) if table is not None]
+                row = len(cells) - 1 if removed is None else difference(len(cells) - 2, len(cells) - 1)
+                summands.append(((row,), choice, _REWARD))
 
         summands.sort(key=lambda summand: len(summand[0]))
         self._n_differences = len(differences)
@@ -50,16 +53,21 @@ class OneStateGains:
         used, self._table_of_row = np.unique(tables, return_inverse=True)
         self._index = network.storage.index.select(used)
 
+    @staticmethod
+    def suits(expectation: Expectation) -> bool:
+        """Whether nothing that it needs has to be inferred."""
+        return expectation.marginals.is_direct and expectation.network.rewards.readings.is_direct
+
     def scales(self, coefficients: Floats) -> Floats:
         """The conjunctions' coefficients in the form that `gains` takes."""
         return np.append(coefficients, 1.0)[self._conjunctions]
 
-    def gains(self, state: Ints, scales: Floats) -> Floats:
-        """Shape (choices,)."""
-        if not self._n_differences:
+    def gains(self, known: Ints, scales: Floats) -> Floats:
+        """Shape (choices,), for one state as `network.known` extends it."""
+        if not len(self._choices):
             return np.zeros(self._n_choices)
-        rows = self._storage.take(self._index.cells(state)[self._table_of_row] + self._shifts)
-        rows[: self._n_differences] -= rows[-self._n_differences :]
+        rows = self._storage.take(self._index.cells(known)[self._table_of_row] + self._shifts)
+        rows[: self._n_differences] -= rows[len(rows) - self._n_differences :]
         return np.asarray(np.bincount(self._choices, self._products(rows) * scales, self._n_choices), dtype=float)
 
 

@@ -1,43 +1,89 @@
 """Lists the possible next states of a batch of states, with their probabilities."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from factored_gym.model.enumeration import Keys, compact, keys_of
-from factored_gym.model.network import Network
+from factored_gym.model.network import Network, Time
+from factored_gym.model.network.inference.links import links_to
+from factored_gym.model.network.inference.listing import TOO_MANY_ADVICE
+from factored_gym.model.network.stages import Stage
 from factored_gym.support.arrays import Floats, Ints, expand_runs, starts_of
+from factored_gym.support.errors import MemoryLimitError
 from factored_gym.support.memory import require_memory
 
-TOO_MANY_ADVICE = "Exact planning does not fit this model; FVI plans without listing states."
 # Counts are floats, and are cut at 2 to this power so that they stay finite.
 _LARGEST_EXPONENT = 1000
 
 
 class Outcomes:
-    """A *situation* is a column of numbers that decides the distribution of the next state: one row of each table."""
+    """A *move* is a state, its action and its step. Where next values are independent, it selects one row for each."""
 
     def __init__(self, network: Network) -> None:
-        self._network, self._storage = network, network.storage
-        self._sizes = np.array(network.spaces.sizes)[:, None]
+        self._network, self._storage, nodes = network, network.storage, network.nodes
+        self._sizes, self._next = np.array(network.spaces.sizes)[:, None], range(nodes.first_next, nodes.action)
+        self._links = links_to(nodes, self._next, network.factors.parents)
+        self._drawn = [node for node, term in self._links if term is None]
+        self._is_independent = network.is_independent
 
-    def situations(self, states: Ints, actions: Ints) -> Ints:
-        """One for each state and its action."""
-        return self._network.cells(states, actions)[: self._network.n_variables]
+    @cached_property
+    def most_per_move(self) -> int:
+        """A bound on the outcomes of one move, before equal ones are joined."""
+        network, most = self._network, dict.fromkeys(map(self._network.factor_of, self._drawn), 1)
+        for table, factor in enumerate(network.table_factors.tolist()):
+            if factor in most:
+                most[factor] = max(most[factor], network.inference.listing.branching(table))
+        return math.prod(most.values())
 
-    def keys(self, situations: Ints) -> Keys:
-        """A hash that situations with the same probabilities share."""
-        return keys_of(self._row_keys[self._storage.nonzeros_before(situations)])
+    def keys(self, states: Ints, actions: Ints, t: Time = None) -> Keys:
+        """For each move a hash. Moves with the same one have the same distribution of the next state."""
+        network, known = self._network, self._network.known(states, t)
+        if self._is_independent:
+            return keys_of(self._row_keys[self._storage.nonzeros_before(self._rows.cells(known, actions))])
+        # With every random node at its first value, a cell tells the known part of a row.
+        frame = np.zeros((network.nodes.action, len(actions)), dtype=np.int64)
+        frame[: len(known)] = known
+        sums = network.nodes.sums
+        terms = [sums[node].terms[term] for node, term in self._links if term is not None]
+        parts = self._rows.cells(frame, actions), self._tables[:, network.choice_of_action[actions]], frame[terms]
+        return keys_of(_scrambled(np.vstack(parts).astype(np.uint64)))
 
-    def count(self, situations: Ints) -> Floats:
-        """How many next states each situation has. Floats, since it may be 2^1000."""
+    def expand(self, states: Ints, actions: Ints, t: Time = None, most: float = math.inf) -> tuple[Ints, Ints, Floats]:
+        """For each next state, in the order of the moves: its move, its values (variables, m), and its probability.
+
+        Raises MemoryLimitError before there are more than `most`.
+        """
+        network, known = self._network, self._network.known(states, t)
+        if self._is_independent:
+            return self._multiplied(self._rows.cells(known, actions), most)
+        choices, tables = network.choice_of_action[actions], dict(zip(self._drawn, self._tables, strict=True))
+        listed = network.inference.listing.outcomes(self._links, known, lambda n: tables[n][choices], self._next, most)
+        following = compact(network.spaces.sizes, np.array([listed.values[node] for node in self._next]))
+        return listed.columns, following, listed.chances
+
+    @cached_property
+    def _rows(self) -> Stage:
+        return Stage(self._network, self._drawn)
+
+    @cached_property
+    def _tables(self) -> Ints:
+        """Shape (drawn nodes, choices)."""
+        network = self._network
+        factors = [network.factor_of(node) for node in self._drawn]
+        return np.array([network.tables_of(action)[factors] for action in network.choices]).T
+
+    def _count(self, situations: Ints) -> Floats:
+        """How many next states each column of rows has. Floats, since it may be 2^1000."""
         exponents = np.log2(self._supports(situations)[1]).sum(axis=0)
         return np.exp2(np.minimum(exponents, _LARGEST_EXPONENT)).round()
 
-    def expand(self, situations: Ints) -> tuple[Ints, Ints, Floats]:
-        """For each next state: the situation that leads to it, its values (variables, m), and its probability."""
-        n_outcomes = int(self.count(situations).sum())
+    def _multiplied(self, situations: Ints, most: float = math.inf) -> tuple[Ints, Ints, Floats]:
+        """`expand` for independent variables: `situations` holds a row for each, shape (variables, n)."""
+        if (n_outcomes := int(self._count(situations).sum())) > most:
+            raise MemoryLimitError("too many outcomes")
         require_memory(n_outcomes * (48 + 2 * len(situations)), "listing the next states", TOO_MANY_ADVICE)
         possible, (first, counts) = self._storage.nonzero_cells, self._supports(situations)
         columns, probabilities = np.arange(situations.shape[1]), np.ones(situations.shape[1])
@@ -56,16 +102,16 @@ class Outcomes:
 
     def n_starts(self) -> float:
         """How many start states there are."""
-        return float(self.count(self._network.start_rows[:, None])[0])
+        return float(self._count(self._network.start_rows[:, None])[0])
 
     def starts(self) -> tuple[Ints, Floats]:
         """The start states, and their probabilities."""
-        return self.expand(self._network.start_rows[:, None])[1:]
+        return self._multiplied(self._network.start_rows[:, None])[1:]
 
     def mean_at_start(self, function: Callable[[Ints], Floats]) -> float:
         """The expectation of a function of states under the start distribution. Terminal states count as 0."""
         states, chances = self.starts()
-        return float(chances @ np.where(self._network.terminal(states), 0, function(states)))
+        return float(chances @ np.where(self._network.terminal(states, 0), 0, function(states)))
 
     def _supports(self, rows: Ints) -> tuple[Ints, Ints]:
         """Where among the non-zero cells each row's possible values begin, and how many it has."""
@@ -78,9 +124,9 @@ class Outcomes:
         network, possible = self._network, self._storage.nonzero_cells
         keys = np.zeros(len(possible), dtype=np.uint64)
         numbers = np.flatnonzero(network.table_factors < network.n_variables)
-        offsets = self._storage.index.select(numbers).cells(np.zeros(network.n_variables, dtype=np.int64))
+        offsets = self._storage.index.select(numbers).cells(np.zeros(network.nodes.n_known, dtype=np.int64))
         for offset, number in dict(zip(offsets.tolist(), numbers, strict=True)).items():
-            table = network.tables[number].values
+            table = network.tables[number].cells
             heads = self._storage.nonzeros_before(np.arange(offset, offset + table.size + 1, table.shape[-1]))
             cells = possible[heads[0] : heads[-1]]
             values = (cells - offset) % table.shape[-1]

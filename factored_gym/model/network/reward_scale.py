@@ -20,15 +20,15 @@ def reward_range(rewards: Sequence[Factor], n_actions: int, *, may_end: bool) ->
         table_of_action = np.zeros(n_actions, dtype=np.int64)
         for number, case in enumerate(factor.cases, start=1):
             table_of_action[list(case.actions)] = number
-        lows += np.array([table.values.min() for table in factor.tables])[table_of_action]
-        highs += np.array([table.values.max() for table in factor.tables])[table_of_action]
+        lows += np.array([table.entries.min() for table in factor.tables])[table_of_action]
+        highs += np.array([table.entries.max() for table in factor.tables])[table_of_action]
     low, high = float(lows.min()), float(highs.max())
     return (min(low, 0), max(high, 0)) if may_end else (low, high)
 
 
 def reward_scale(rewards: Sequence[Factor], bounds: tuple[float, float]) -> float:
     """The unit of default tolerances: the reward's range `bounds`, but not stretched by huge penalties."""
-    terms = [np.unique(np.concatenate([table.values.ravel() for table in factor.tables])) for factor in rewards]
+    terms = [np.unique(np.concatenate([table.entries for table in factor.tables])) for factor in rewards]
     least_penalty = _least_penalty(np.concatenate([np.zeros(0), *terms]))
     ordinary = [values[values > -least_penalty] for values in terms]
     spreads = [median_low(gaps) * len(gaps) for gaps in map(_gaps, ordinary) if len(gaps)]

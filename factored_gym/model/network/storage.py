@@ -5,19 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
-from factored_gym.model.factors import Table
+from factored_gym.model.factors import Cells, SparseCells, Table, dense, nonzeros
 from factored_gym.model.network.table_index import TableIndex
-from factored_gym.support.arrays import Bools, Floats, Ints, starts_of
+from factored_gym.support.arrays import Floats, Ints, starts_of
 
 # With more values than this, halving the range beats comparing with every threshold.
 _BISECT_ABOVE = 16
+# Cells of sparse tables. So few take some megabytes as arrays, where a look-up needs no search.
+_DENSE_UP_TO = 1 << 18
 
 
 class Storage:
     """The numbers of some tables, each at a *cell* that `index` finds. A row of probabilities is a run of cells."""
 
-    def __init__(self, tables: Sequence[Table], n_variables: int) -> None:
-        self.index, self._arrays = TableIndex.flatten(tables, n_variables)
+    def __init__(self, index: TableIndex, arrays: Sequence[Cells]) -> None:
+        self.index, self._arrays = index, [dense(array) for array in arrays]
         self._values: Floats = np.concatenate([np.zeros(0), *(array.ravel() for array in self._arrays)])
 
     def take(self, cells: Ints) -> Floats:
@@ -50,16 +52,53 @@ class Storage:
         return np.concatenate([_thresholds(array).ravel() for array in self._arrays])
 
 
-class Conditions:
-    """Boolean tables, looked up together."""
+class SparseStorage(Storage):
+    """The same cells, of which only those that are not zero are kept. The same uniform draws the same value."""
 
-    def __init__(self, tables: Sequence[Table], n_variables: int) -> None:
-        self._index, arrays = TableIndex.flatten(tables, n_variables)
-        self._values = np.concatenate([np.zeros(0, dtype=bool), *(array.ravel() for array in arrays)])
+    def __init__(self, index: TableIndex, arrays: Sequence[Cells]) -> None:
+        self.index, offsets = index, starts_of([array.size for array in arrays])
+        entries = [nonzeros(array) for array in arrays]
+        self._row_lengths = [(array.shape or (1,))[-1] for array in arrays]
+        self._offsets = offsets
+        # A last entry beyond all cells spares every search a check of its bounds.
+        self.nonzero_cells = np.concatenate(
+            [*(p + o for (p, _), o in zip(entries, offsets, strict=False)), offsets[-1:]]
+        )
+        self._values = np.concatenate([*(numbers for _, numbers in entries), [0.0]])
 
-    def hold(self, states: Ints) -> Bools:
-        """(variables, ...) -> (tables, ...)."""
-        return self._values[self._index.cells(states)]
+    def take(self, cells: Ints) -> Floats:
+        """The numbers in these cells, in the same shape."""
+        places = self.nonzeros_before(cells)
+        return np.where(self.nonzero_cells[places] == cells, self._values[places], 0.0)
+
+    def draw(self, rows: Ints, uniforms: Floats, size: int) -> Ints:
+        """A value from each row of `size` probabilities."""
+        first = self.nonzeros_before(rows)
+        last = self.nonzeros_before(rows + size) - first - 1
+        return self.nonzero_cells[first + _bisect(self._thresholds, first, uniforms, last)] - rows
+
+    def nonzeros_before(self, cells: Ints) -> Ints:
+        """How many of `nonzero_cells` lie before each cell."""
+        return self.nonzero_cells.searchsorted(cells)
+
+    @cached_property
+    def _thresholds(self) -> Floats:
+        cells = self.nonzero_cells[:-1]
+        owners = self._offsets.searchsorted(cells, side="right") - 1
+        rows = cells - (cells - self._offsets[owners]) % np.array(self._row_lengths)[owners]
+        _, first, counts = np.unique(rows, return_index=True, return_counts=True)
+        thresholds = np.empty(len(cells))
+        for count in np.unique(counts):
+            places = np.add.outer(first[counts == count], np.arange(count))
+            thresholds[places] = _thresholds(self._values[places])
+        return thresholds
+
+
+def storage_of(tables: Sequence[Table]) -> Storage:
+    """Sparse if the sparse tables would be large as arrays."""
+    index, arrays = TableIndex.flatten(tables)
+    is_large = sum(array.size for array in arrays if isinstance(array, SparseCells)) > _DENSE_UP_TO
+    return SparseStorage(index, arrays) if is_large else Storage(index, arrays)
 
 
 def _thresholds(rows: Floats) -> Floats:
@@ -69,10 +108,10 @@ def _thresholds(rows: Floats) -> Floats:
     return sums
 
 
-def _bisect(thresholds: Floats, rows: Ints, uniforms: Floats, last: int) -> Ints:
+def _bisect(thresholds: Floats, rows: Ints, uniforms: Floats, last: int | Ints) -> Ints:
     """How many thresholds each uniform reaches, found one bit at a time. A row's last one is never reached."""
     reached = np.zeros(uniforms.shape, dtype=np.int64)
-    for bit in reversed(range(last.bit_length())):
+    for bit in reversed(range(int(np.max(last, initial=0)).bit_length())):
         places = rows + np.minimum(reached + (1 << bit) - 1, last)
         reached += (uniforms >= thresholds.take(places)) << bit
     return reached

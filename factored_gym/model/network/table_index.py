@@ -5,9 +5,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from factored_gym.model.factors import Table
+from factored_gym.model.factors import Cells, Table
 from factored_gym.support.arrays import Ints, expand_runs, sparse_rows, starts_of
 
 
@@ -20,19 +19,19 @@ class TableIndex:
     are stored as the rows of a sparse matrix: table k owns `starts[k]:starts[k + 1]`.
     """
 
-    def __init__(self, starts: Ints, variables: Ints, strides: Ints, offsets: Ints, n_variables: int) -> None:
+    def __init__(self, starts: Ints, variables: Ints, strides: Ints, offsets: Ints) -> None:
         self._starts, self._variables, self._strides, self._offsets = starts, variables, strides, offsets
         self._heads = starts[:-1]
-        self._n_variables = n_variables
+        self._matrices: dict[int, Any] = {}
 
     @classmethod
-    def flatten(cls, tables: Sequence[Table], n_variables: int) -> tuple["TableIndex", list[NDArray[Any]]]:
+    def flatten(cls, tables: Sequence[Table], n_variables: int = 0) -> tuple["TableIndex", list[Cells]]:
         """The index, and the distinct arrays in the order in which it expects them to be laid out."""
         places: dict[int, int] = {}
         arrays, offsets, lengths, variables, strides = [], [], [], list[int](), []
         end = 0
         for table in tables:
-            values = table.values
+            values = table.cells
             if id(values) not in places:
                 places[id(values)] = end
                 arrays.append(values)
@@ -48,7 +47,7 @@ class TableIndex:
             if not table.scope:
                 strides.append(0)
         terms = [np.array(part, dtype=np.int64) for part in (variables, strides, offsets)]
-        return cls(starts_of(lengths), terms[0], terms[1], terms[2], n_variables), arrays
+        return cls(starts_of(lengths), terms[0], terms[1], terms[2]), arrays
 
     def __len__(self) -> int:
         return len(self._offsets)
@@ -63,7 +62,7 @@ class TableIndex:
         _, terms = expand_runs(self._starts, tables)
         starts = starts_of(self._starts[tables + 1] - self._starts[tables])
         offsets = self._offsets[tables] + shifts
-        return TableIndex(starts, self._variables[terms], self._strides[terms], offsets, self._n_variables)
+        return TableIndex(starts, self._variables[terms], self._strides[terms], offsets)
 
     def cells(self, states: Ints) -> Ints:
         """(variables,) -> (tables,), or (variables, n) -> (tables, n)."""
@@ -71,7 +70,7 @@ class TableIndex:
             cells = np.add.reduceat(states[self._variables] * self._strides, self._heads)
             cells += self._offsets
         else:
-            cells = self._matrix @ states
+            cells = self._matrix(len(states)) @ states
             cells += self._offsets[:, None]
         return cells
 
@@ -81,9 +80,16 @@ class TableIndex:
         places = variables.take(tables, axis=1) * states.shape[1] + columns
         return (states.take(places) * strides.take(tables, axis=1)).sum(axis=0) + self._offsets[tables]
 
-    @cached_property
-    def _matrix(self) -> Any:
-        return sparse_rows((self._strides, self._variables, self._starts), (len(self), self._n_variables))
+    def formula(self, table: int) -> tuple[int, list[int]]:
+        """One table's offset, and the stride of each node of its scope."""
+        return int(self._offsets[table]), self._strides[self._starts[table] : self._starts[table + 1]].tolist()
+
+    def _matrix(self, n_rows: int) -> Any:
+        """For states with so many rows."""
+        if n_rows not in self._matrices:
+            assert self._variables.max(initial=0) < n_rows, "a table reads a node that these states lack"
+            self._matrices[n_rows] = sparse_rows((self._strides, self._variables, self._starts), (len(self), n_rows))
+        return self._matrices[n_rows]
 
     @cached_property
     def _padded(self) -> tuple[Ints, Ints]:

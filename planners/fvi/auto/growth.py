@@ -1,5 +1,7 @@
 """Grows a basis by the conjunctions that best explain what it cannot yet fit."""
 
+from functools import cache, partial
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -64,11 +66,12 @@ def grow(basis: Basis, samples: Samples, value: LinearValue, max_features: int, 
 def _backups(value: LinearValue, samples: Samples) -> Floats:
     """Backed-up values, shape (n, steps): with a horizon, for the first step and a late one."""
     lookahead, late = value.basis.lookahead, int(TUNING.late_step * (value.model.horizon or 1) + 1e-9)
-    weighings = [lookahead.weigh(value.following(t)) for t in sorted({0, late})]
+    weighings = {t: lookahead.weigh(value.following(t)) for t in sorted({0, late})}
 
     def of_block(block: slice) -> Floats:
-        expansion = lookahead.expand(samples.states[:, block])
-        return np.transpose([lookahead.best_q(expansion, weighing) for weighing in weighings])
+        expand = cache(partial(lookahead.expand, samples.states[:, block]))
+        step_class = value.model.network.step_class
+        return np.transpose([lookahead.best_q(expand(step_class(t)), weighing) for t, weighing in weighings.items()])
 
     return np.vstack(map_blocks(of_block, lookahead.blocks(len(samples))))
 

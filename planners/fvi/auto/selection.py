@@ -40,9 +40,11 @@ class Candidate:
 
     @property
     def work(self) -> float:
-        """The round's multiplications. A sampled state is expanded twice: to fit, and to grow."""
+        """The round's multiplications. A sampled state is expanded to grow, and to fit each distinct step."""
         lookahead, n_expanded = self.fit.value.basis.lookahead, 2 * self.fit.n_samples + self.trial.n_steps
-        return self.fit.work + n_expanded * (TUNING.expansion_work * lookahead.height + lookahead.n_entries)
+        n_expanded += (len(set(self.fit.value.model.network.step_classes)) - 1) * self.fit.n_samples
+        per_state = TUNING.expansion_work * lookahead.height + lookahead.n_entries + lookahead.inference_work
+        return self.fit.work + n_expanded * per_state
 
 
 class Selection:

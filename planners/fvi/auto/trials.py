@@ -55,7 +55,10 @@ class Trials:
     def __init__(self, basis: Basis, luck: int, random: np.random.Generator, sampler: Sampler) -> None:
         self._luck, self._random, self._sampler = luck, random, sampler
         self._model, self._length = basis.model, episode_length(basis.model)
-        affordable = TUNING.scoring_work // (self._length * basis.lookahead.height)
+        lookahead = basis.lookahead
+        affordable = TUNING.scoring_work // (
+            self._length * (lookahead.height + lookahead.inference_work // TUNING.expansion_work)
+        )
         self._n_scored = int(np.clip(affordable, *TUNING.scored_episodes))
 
     def play(self, value: LinearValue, sample_size: int) -> Trial:
@@ -76,9 +79,9 @@ class Trials:
         player, scorer = _Player(value, n_greedy, n_exploring, random), _Scorer(value, episodes.states[:, :n_scored])
         is_sampled = np.arange(n) >= (n_scored if n_greedy > n_scored else 0)
         visited = [compact(model.sizes, episodes.states[:, is_sampled])]
-        alternatives, running = [compact(model.sizes, episodes.states)], ~network.terminal(episodes.states)
+        alternatives, running = [compact(model.sizes, episodes.states)], ~network.terminal(episodes.states, 0)
         for step in rollout(episodes, player, self._length if running.any() else 0):
-            others = network.step(player.states, player.other_actions, random.random((network.n_draws, n)))[0]
+            others = network.step(player.states, player.other_actions, random.random((network.n_draws, n)), step.t)[0]
             jumping = n_greedy + np.flatnonzero(random.random(n_exploring) < TUNING.restart_rate)
             restarts = self._sampler.broad
             episodes.states[:, jumping] = restarts[:, random.integers(restarts.shape[1], size=len(jumping))]
@@ -87,7 +90,7 @@ class Trials:
             alternatives.append(compact(model.sizes, others[:, running & is_sampled]))
             if step.t + 1 < self._length:
                 visited.append(compact(model.sizes, episodes.states[:, running & is_sampled]))
-            running &= ~network.terminal(episodes.states)
+            running &= ~network.terminal(episodes.states, step.t + 1)
             if not running.any():
                 break
         return Trial(scorer.scores(), scorer.residuals, np.hstack(visited), np.hstack(alternatives), n * self._length)
@@ -107,7 +110,7 @@ class _Player:
     def __call__(self, observations: Ints, t: int) -> Ints:
         model, self.states = self._value.model, observations.T
         if model.network.has_preconditions:  # a dead end is an error only where it is reached without a jump
-            model.network.legal(self.states[:, : self._n_greedy])
+            model.network.legal(self.states[:, : self._n_greedy], t)
         q = self._value.q_of_choices(self.states, t if model.horizon else 0, check=False)
         choices, exploring = self._value.best(q), self._random.random(len(observations)) < self._rates
         others = varied_choices(q, self._random)

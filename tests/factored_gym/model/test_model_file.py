@@ -47,7 +47,7 @@ def test_files_load_as_editors_save_them(tmp_path, encoding):
         (lambda text: "", "truncated or not JSON"),
         (lambda text: "[1, 2]", "not a factored-gym model"),
         (lambda text: "[" * 100_000, "nested too deeply"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2, newer"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3, newer"),
         (
             lambda text: text.replace('"discount"', '"dicsount"'),
             "unknown key 'dicsount' .did you mean 'discount'",

@@ -162,5 +162,5 @@ def test_a_model_too_large_to_index_every_action_steps_alike(seed, monkeypatch):
         return fg.evaluate(lambda observation: policy(observation), model, 10, max_steps=20).returns.tolist()
 
     cached = returns()
-    monkeypatch.setattr("factored_gym.model.network.network._CACHED_TERMS", 0)
+    monkeypatch.setattr("factored_gym.model.network.stages._CACHED_TERMS", 0)
     assert returns() == cached

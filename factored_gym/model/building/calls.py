@@ -1,0 +1,152 @@
+"""Tabulates a user's function, one row at a time."""
+
+import itertools
+import math
+from array import array
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from factored_gym.model.building.usage import Usage
+from factored_gym.model.factors import Cells, SparseCells
+from factored_gym.model.nodes import Nodes, Scope
+from factored_gym.model.values import is_numeric, position_of
+from factored_gym.support.arrays import Floats
+from factored_gym.support.checks import listing
+from factored_gym.support.errors import ModelError
+from factored_gym.support.memory import require_memory
+from factored_gym.support.progress import ProgressBar
+
+_PLAIN_NUMBERS = frozenset({int, float, bool, np.float64, np.int64, np.bool_})  # these need no closer look
+_BYTES_PER_ENTRY = 64  # of a sparse table, while it is collected and sorted
+_ROWS_BETWEEN_CHECKS = 1024  # of the memory limit
+
+
+def row_label(nodes: Nodes, scope: Scope, row: int, where: str) -> str:
+    """`where`, and the values of the row with this number."""
+    positions = np.unravel_index(row, nodes.shape(scope))
+    cells = [f"{nodes.name(node)}={nodes.values[node][int(at)]}" for node, at in zip(scope, positions, strict=True)]
+    return f"{where}, row {', '.join(cells)}" if cells else where
+
+
+def as_array(table: Any, shape: tuple[int, ...], where: str, axes: str = "") -> Floats:
+    """A new array of this shape, from anything that holds real numbers."""
+    try:
+        given = np.asarray(table)
+    except ValueError:
+        raise ModelError(f"{where}: rows of different lengths; expected shape {shape}{axes}") from None
+    if given.dtype.kind not in "biuf":
+        strangers = [item for item in np.asarray(table, object).flat if not hasattr(item, "__float__")]
+        if strangers or given.dtype.kind != "O":
+            raise ModelError(f"{where}: expected real numbers, got {listing(strangers or given.flat, 1)}")
+    if given.shape != shape:
+        raise ModelError(f"{where}: the table has shape {given.shape}; expected {shape}{axes}")
+    try:
+        return np.array(given, dtype=np.float64, order="C")
+    except OverflowError:
+        raise ModelError(f"{where}: a number is too large") from None
+
+
+class Distributions:
+    """Reads the ways to give the distribution of a node: one certain value, a mapping, or a list of probabilities."""
+
+    def __init__(self, nodes: Nodes, node: int) -> None:
+        self._values, self.size = nodes.values[node], nodes.sizes[node]
+        self._name = nodes.name(node - nodes.first_next if node >= nodes.first_next else node)
+        self._positions = {value: position for position, value in enumerate(self._values)}
+
+    def entries(self, given: Any, where: str) -> tuple[Any, Any]:
+        """The positions that get a probability, and those."""
+        kind = type(given)
+        if (kind is int or kind is str) and given in self._positions:
+            return (self._positions[given],), (1.0,)
+        if (kind is list or kind is tuple) and len(given) == self.size and _PLAIN_NUMBERS.issuperset(map(type, given)):
+            return range(self.size), given
+        if isinstance(given, np.ndarray) and given.ndim == 0:
+            given = given.item()
+        if isinstance(given, Mapping):
+            for chance in given.values():
+                if type(chance) not in _PLAIN_NUMBERS and (np.ndim(chance) or not hasattr(chance, "__float__")):
+                    raise ModelError(f"{where}: {chance!r} is not a probability")
+            return [self._position(value, where) for value in given], given.values()
+        if isinstance(given, str | Real | np.bool_) or given is None:
+            return (self._certain(given, where),), (1.0,)
+        row = as_array(given, (self.size,), where, " (one probability for each value)")
+        return np.flatnonzero(row).tolist(), row[row != 0].tolist()
+
+    def _position(self, value: Any, where: str) -> int:
+        found = self._positions.get(value)
+        return position_of(self._values, value, self._name, where) if found is None else found
+
+    def _certain(self, given: Any, where: str) -> int:
+        try:
+            return self._position(given, where)
+        except ModelError:
+            looks_like_a_chance = given is None or (not isinstance(given, str | Integral) and 0 <= given <= 1)
+            if not looks_like_a_chance and (is_numeric(self._values) or isinstance(given, str | Integral)):
+                raise
+        raise ModelError(
+            f"{where}: expected a value of {self._name!r} or one probability for each "
+            f"of its {self.size} values, got {given!r}"
+        )
+
+
+class Calls:
+    """Calls a function for the rows of one table. A row that is skipped, or fails and is excused, stays empty."""
+
+    def __init__(self, nodes: Nodes, scope: Scope, usage: Usage | None, where: str, bar: ProgressBar) -> None:
+        self._nodes, self._scope, self._usage, self._where, self._bar = nodes, scope, usage, where, bar
+
+    def numbers(self, function: Callable[..., Any]) -> Floats:
+        """One number a row; NaN in an empty one."""
+        numbers = np.full(self._nodes.n_cells(self._scope), np.nan)
+
+        def note(row: int, result: Any) -> None:
+            numbers[row] = result if type(result) in _PLAIN_NUMBERS else as_array(result, (), "")
+
+        self._for_each_row(function, note)
+        return numbers.reshape(self._nodes.shape(self._scope))
+
+    def probabilities(self, function: Callable[..., Any], node: int, *, sparse: bool) -> Cells:
+        """One distribution a row; zeros in an empty one."""
+        reader, shape = Distributions(self._nodes, node), self._nodes.shape((*self._scope, node))
+        rows, lengths, positions, chances = array("q"), array("q"), array("q"), array("d")
+
+        def note(row: int, result: Any) -> None:
+            places, numbers = reader.entries(result, "")
+            chances.fromlist(list(numbers))  # first, since it fails as a whole if it fails
+            positions.extend(places)
+            rows.append(row)
+            lengths.append(len(places))
+            if row % _ROWS_BETWEEN_CHECKS == 0 and sparse:
+                require_memory(_BYTES_PER_ENTRY * len(chances), f"the probabilities of {self._where}")
+
+        self._for_each_row(function, note)
+        cells = np.repeat(np.asarray(rows) * reader.size, np.asarray(lengths)) + np.asarray(positions)
+        if sparse:
+            return SparseCells.of_entries(cells, np.asarray(chances), shape)
+        return np.bincount(cells, np.asarray(chances), math.prod(shape)).astype(float).reshape(shape)
+
+    def _for_each_row(self, function: Callable[..., Any], note: Callable[[int, Any], None]) -> None:
+        rows = enumerate(itertools.product(*(self._nodes.values[node] for node in self._scope)))
+        if self._usage is not None and self._usage.skipped is not None:
+            rows = itertools.compress(rows, (~self._usage.skipped).ravel().tolist())  # type: ignore[assignment]
+        for row, arguments in rows:
+            try:
+                result = function(*arguments)
+            except Exception as error:
+                self._fail(row, f": the function raised {type(error).__name__}: {error}", error)
+                continue
+            try:
+                note(row, result)
+            except ModelError as error:
+                self._fail(row, str(error), None)
+            except OverflowError:
+                self._fail(row, ": a number is too large", None)
+            self._bar.update()
+
+    def _fail(self, row: int, problem: str, cause: Exception | None) -> None:
+        if self._usage is None or not self._usage.excused.flat[row]:
+            raise ModelError(row_label(self._nodes, self._scope, row, self._where) + problem) from cause

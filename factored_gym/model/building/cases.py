@@ -1,0 +1,68 @@
+"""Sorts the actions of a factor into cases: those that share a table."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from factored_gym.model.factors import Case, Factor, SparseCells, Table, nonzeros
+from factored_gym.support.arrays import Bools
+
+
+def by_action(table: Table, actions: Sequence[int], action_node: int) -> list[Case]:
+    """The table for each of the actions. One that reads the action is cut along that axis."""
+    if action_node not in table.scope:
+        return [Case(tuple(actions), table)]
+    axis, cells = table.scope.index(action_node), table.cells
+    scope = table.scope[:axis] + table.scope[axis + 1 :]
+    blanks = None if table.blank is None else np.moveaxis(table.blank, axis, 0)
+
+    def blank(group: list[int]) -> Bools | None:
+        return None if blanks is None else _some(blanks[group].all(axis=0))
+
+    if isinstance(cells, SparseCells) and len(cells.shape) > 1:
+        return merged(Case((a,), Table(scope, _sparse_slice(cells, axis, a), blank([a]))) for a in actions)
+    slices, alike = np.moveaxis(table.values, axis, 0), dict[bytes, list[int]]()
+    for action in actions:
+        alike.setdefault(slices[action].tobytes(), []).append(action)
+    return [
+        Case(tuple(group), Table(scope, np.array(slices[group[0]], order="C"), blank(group)))
+        for group in alike.values()
+    ]
+
+
+def factor_of(defaults: list[Case], overrides: list[Case]) -> Factor:
+    """The default is the table that serves the most actions among `defaults`. An override that equals it is dropped."""
+    default = max(defaults, key=lambda case: len(case.actions))
+    if len(defaults) == 1 and not overrides:
+        return Factor(default.table)
+    overridden = {action for case in overrides for action in case.actions}
+    others = [Case(tuple(set(case.actions) - overridden), case.table) for case in defaults if case is not default]
+    first, *cases = merged([Case((), default.table), *(case for case in [*others, *overrides] if case.actions)])
+    return Factor(first.table, tuple(sorted(cases, key=lambda case: case.actions)))
+
+
+def merged(cases: Iterable[Case]) -> list[Case]:
+    """Cases with equal tables joined, in the order of their first."""
+    groups: dict[tuple[object, ...], list[Case]] = {}
+    for case in cases:
+        content = (part.tobytes() for part in nonzeros(case.table.cells))
+        groups.setdefault((case.table.scope, *content), []).append(case)
+    return [_joined(group) for group in groups.values()]
+
+
+def _joined(cases: list[Case]) -> Case:
+    table, blanks = cases[0].table, [case.table.blank for case in cases if case.table.blank is not None]
+    blank = _some(np.all(blanks, axis=0)) if len(blanks) == len(cases) else None
+    actions = sorted(action for case in cases for action in case.actions)
+    return Case(tuple(actions), Table(table.scope, table.cells, blank))
+
+
+def _some(rows: Bools | np.bool_) -> Bools | None:
+    return np.asarray(rows) if rows.any() else None
+
+
+def _sparse_slice(cells: SparseCells, axis: int, position: int) -> SparseCells:
+    places, numbers = nonzeros(cells)
+    index, shape = list(np.unravel_index(places, cells.shape)), cells.shape[:axis] + cells.shape[axis + 1 :]
+    chosen = index.pop(axis) == position
+    return SparseCells.of_entries(np.ravel_multi_index([part[chosen] for part in index], shape), numbers[chosen], shape)

@@ -1,0 +1,62 @@
+"""Works out the values of a sum from those of its terms."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from factored_gym.model.nodes import Name, Scope, SumRule
+from factored_gym.model.values import Values, is_numeric, tidy
+from factored_gym.support.arrays import Ints, totals_after
+from factored_gym.support.checks import listing
+from factored_gym.support.errors import ModelError
+
+MOST_VALUES = 100_000
+"""Each value is a row in every table that reads the sum, and a column in its distribution."""
+
+_FINEST_UNIT = 10**9  # a float is read as the nearest fraction with at most this denominator, so 0.1 is a tenth
+_LARGEST_COUNT = 2**62  # counts are 64-bit integers
+
+
+def sum_rule(
+    name: str, terms: Scope, labels: Sequence[Name], values: Sequence[Values], weights: tuple[int, ...]
+) -> tuple[SumRule, Values]:
+    """The rule of a sum and its values. `labels` and `values` are those of the terms."""
+    weighted = [
+        [weight * number for number in _numbers(name, label, term)]
+        for label, term, weight in zip(labels, values, weights, strict=True)
+    ]
+    scale = math.lcm(*(number.denominator for term in weighted for number in term))
+    lows = [min(term) for term in weighted]
+    rises = [[int((number - low) * scale) for number in term] for term, low in zip(weighted, lows, strict=True)]
+    unit = math.gcd(*(rise for term in rises for rise in term)) or 1
+    too_many = ModelError(
+        f"the sum {name!r} has too many values: more than {MOST_VALUES:,}, or no common unit. "
+        "Round its weights and its terms' values to a coarser unit"
+    )
+    if sum(map(max, rises)) // unit > _LARGEST_COUNT:
+        raise too_many
+    increments = tuple(np.array([rise // unit for rise in term], dtype=np.int64) for term in rises)
+    totals: Ints | None = np.zeros(1, dtype=np.int64)
+    for term in increments:
+        assert totals is not None
+        if (totals := totals_after(totals, term, MOST_VALUES)) is None:
+            raise too_many
+    assert totals is not None
+    least = int(sum(lows) * scale)
+    counts = [least + unit * total for total in totals.tolist()]
+    return SumRule(terms, weights, increments, totals), tidy(counts if scale == 1 else [n / scale for n in counts])
+
+
+def _numbers(name: str, label: Name, values: Values) -> Sequence[int | Fraction]:
+    if isinstance(values, range):
+        return values
+    if is_numeric(values):
+        return [Fraction(value).limit_denominator(_FINEST_UNIT) for value in values]
+    if len(values) > 2:
+        raise ModelError(
+            f"the sum {name!r} cannot add up {label!r}, whose values are names: {listing(values)}. Give it numbers, "
+            f"or add up an fg.Intermediate that says what counts, such as: lambda value: value == {values[1]!r}"
+        )
+    return range(len(values))

@@ -1,0 +1,202 @@
+"""Turns a user's lists, arrays, sparse matrices and functions into checked tables, with errors that name the row."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from factored_gym.model.building.calls import Calls, Distributions, as_array, row_label
+from factored_gym.model.building.usage import Usage
+from factored_gym.model.factors import Cells, SparseCells, Table, dense, nonzeros
+from factored_gym.model.nodes import Nodes, Scope
+from factored_gym.model.tabulation import BYTES_PER_CELL, require_table_memory
+from factored_gym.support.arrays import Bools, Floats
+from factored_gym.support.errors import ModelError
+from factored_gym.support.memory import get_memory_limit, require_memory
+from factored_gym.support.progress import ProgressBar, progress_bar
+
+_SUM_TOLERANCE = 1e-6  # wide enough for tables that were computed in single precision
+_ROUNDING = 1e-12  # a probability or a row's sum that is off by less stays untouched, so saving changes no bit
+_SPARSE_ABOVE = 1 << 25  # cells of a function's probabilities: as an array, more would take most of the memory limit
+_CELLS_PER_ENTRY = 3  # a sparse table's number takes as much memory as so many dense ones
+_BAN_ADVICE = ". To forbid an action, use fg.Precondition"
+
+_Check = Callable[[Cells, Scope, Usage | None, str], Table]
+
+
+class Tabulator:
+    """Builds tables over one model's nodes. `where` says whose table it is; `usage`, which rows are never used."""
+
+    def __init__(self, nodes: Nodes, bar: ProgressBar | None = None) -> None:
+        self._nodes, self._bar = nodes, bar or progress_bar("", None, "", enabled=False)
+        self._free_cells, self._used_cells = get_memory_limit() // BYTES_PER_CELL, 0
+        # Models repeat one table object for many variables; check and store it once.
+        self._seen: dict[tuple[Any, ...], tuple[Any, Table]] = {}
+
+    def numbers(self, scope: Scope, table: Any, where: str, usage: Usage | None = None) -> Table:
+        """A table of finite numbers."""
+        return self._table(scope, None, table, where, usage, self._check_finite)
+
+    def conditions(self, scope: Scope, table: Any, where: str, usage: Usage | None = None) -> Table:
+        """A table of truth values."""
+        return self._table(scope, None, table, where, usage, self._check_boolean)
+
+    def probabilities(self, scope: Scope, table: Any, where: str, usage: Usage | None = None, *, node: int) -> Table:
+        """A table whose last axis holds a distribution over the values of `node`."""
+        return self._table(scope, node, table, where, usage, self._check_rows)
+
+    def distribution(self, node: int, given: Any, where: str) -> Table:
+        """One row of probabilities, in any form that a function may return."""
+        positions, chances = Distributions(self._nodes, node).entries(given, where)
+        row = np.bincount(list(positions), as_array(list(chances), (len(positions),), where), self._nodes.sizes[node])
+        return self.probabilities((), row, where, node=node)
+
+    def _table(
+        self, scope: Scope, child: int | None, given: Any, where: str, usage: Usage | None, check: _Check
+    ) -> Table:
+        axes = scope if child is None else (*scope, child)
+        key: tuple[Any, ...] = (id(given), check.__name__, self._nodes.shape(axes))
+        if callable(given):
+            self._require_rows(scope, where)
+            skipped = None if usage is None or usage.skipped is None else usage.skipped.tobytes()
+            key += (skipped, *(self._nodes.values[axis] for axis in axes))
+        _, table = self._seen.get(key, (None, None))
+        if table is None or (table.blank is not None and (usage is None or (table.blank & ~usage.excused).any())):
+            table = check(self._cells(scope, child, given, where, usage), scope, usage, where)
+            self._seen[key] = (given, table)  # holding `given` keeps its id from being reused
+        return Table(scope, table.cells, table.blank)
+
+    def _cells(self, scope: Scope, child: int | None, given: Any, where: str, usage: Usage | None) -> Cells:
+        nodes, shape = self._nodes, self._nodes.shape(scope if child is None else (*scope, child))
+        is_sparse = _is_sparse(given) or (callable(given) and child is not None and math.prod(shape) > _SPARSE_ABOVE)
+        n_entries = math.prod(shape[:-1]) + getattr(given, "nnz", 0)
+        self._reserve(_CELLS_PER_ENTRY * n_entries if is_sparse else math.prod(shape), where, len(scope))
+        if callable(given):
+            calls = Calls(nodes, scope, usage, where, self._bar)
+            return calls.numbers(given) if child is None else calls.probabilities(given, child, sparse=is_sparse)
+        labels = [repr(nodes.name(axis)) for axis in scope] + ["next value"] * (child is not None)
+        axes = f" (axes: {', '.join(labels)})" if labels else ""
+        if is_sparse:
+            return _from_sparse(given, shape, where, axes)
+        try:
+            return as_array(given, shape, where, axes)
+        except ModelError:
+            if usage is None or not usage.excused.any():
+                raise
+        return as_array(_padded(given, usage.excused, shape[len(scope) :]), shape, where, axes)
+
+    def _require_rows(self, scope: Scope, where: str) -> None:
+        if self._nodes.n_cells(scope) > self._free_cells:
+            require_table_memory(self._nodes.n_cells(scope), where, len(scope))
+
+    def _reserve(self, cells: int, where: str, n_variables: int) -> None:
+        self._used_cells += cells
+        if self._used_cells > self._free_cells:
+            require_table_memory(cells, where, n_variables)
+            require_memory(self._used_cells * BYTES_PER_CELL, f"the model's tables up to {where}")
+
+    def _blank_rows(
+        self, faults: list[tuple[Any, Any, str]], scope: Scope, usage: Usage | None, where: str
+    ) -> Bools | None:
+        """The faulty rows, if all are excused. A fault is a mask of rows, a figure for each, and a message."""
+        blank = None
+        for rows, figures, problem in faults:
+            if not rows.any():
+                continue
+            rows = rows.reshape(self._nodes.shape(scope))
+            needed = rows if usage is None else rows & ~usage.excused
+            if needed.any():
+                row = int(np.argmax(needed))
+                label = row_label(self._nodes, scope, row, where)
+                raise ModelError(f"{label}: {problem.format(float(np.ravel(figures)[row]))}")
+            blank = np.asarray(rows if blank is None else blank | rows)
+        return blank
+
+    def _check_finite(self, cells: Cells, scope: Scope, usage: Usage | None, where: str) -> Table:
+        if isinstance(cells, SparseCells) and np.isfinite(cells.matrix.data).all():
+            return Table(scope, cells)
+        numbers = dense(cells)
+        faults = [
+            (np.isnan(numbers), numbers, "expected a finite number, got NaN"),
+            (np.isneginf(numbers), numbers, "expected a finite number, got -inf" + _BAN_ADVICE * (usage is not None)),
+            (np.isposinf(numbers), numbers, "expected a finite number, got inf"),
+        ]
+        blank = self._blank_rows(faults, scope, usage, where)
+        if blank is None:
+            return Table(scope, numbers)
+        # A stand-in from the table itself widens no bound on the reward.
+        return Table(scope, np.where(blank, 0.0 if blank.all() else numbers[~blank][0], numbers), blank)
+
+    def _check_boolean(self, cells: Cells, scope: Scope, usage: Usage | None, where: str) -> Table:
+        truths = dense(cells)
+        self._blank_rows(
+            [((truths != 0) & (truths != 1), truths, "expected true or false, got {}")], scope, usage, where
+        )
+        return Table(scope, np.asarray(truths == 1))
+
+    def _check_rows(self, cells: Cells, scope: Scope, usage: Usage | None, where: str) -> Table:
+        with np.errstate(invalid="ignore", over="ignore"):
+            lows, sums = _row_statistics(cells)
+        faults = [
+            (np.isnan(lows), lows, "expected a finite number, got NaN"),
+            (~np.isfinite(sums), sums, "expected a finite number, got {}"),
+            (lows < -_ROUNDING, lows, "negative probability {:g}; expected 0 to 1"),
+            (np.abs(sums - 1) > _SUM_TOLERANCE, sums, "probabilities sum to {:.9g}; expected 1"),
+        ]
+        blank = self._blank_rows(faults, scope, usage, where)
+        empty = np.zeros(len(sums), dtype=bool) if blank is None else blank.ravel()
+        divisors = np.where((np.abs(sums - 1) > _ROUNDING) & ~empty, sums, 1.0)
+        # A blank row stands in as "the first value, for certain", so that nothing needs to know of it.
+        if isinstance(cells, SparseCells):
+            places, chances = nonzeros(cells)
+            rows = places // cells.shape[-1]
+            kept, firsts = (chances > 0) & ~empty[rows], np.flatnonzero(empty) * cells.shape[-1]
+            entries = np.r_[places[kept], firsts], np.r_[(chances / divisors[rows])[kept], np.ones(len(firsts))]
+            return Table(scope, SparseCells.of_entries(*entries, cells.shape), blank)
+        matrix = cells.reshape(len(sums), -1)
+        np.maximum(matrix, 0, out=matrix)
+        matrix /= divisors[:, None]
+        matrix[empty], matrix[empty, 0] = 0, 1
+        return Table(scope, cells, blank)
+
+
+def _row_statistics(cells: Cells) -> tuple[Floats, Floats]:
+    """Each row's least number or 0, and its sum."""
+    if not isinstance(cells, SparseCells):
+        matrix = cells.reshape(-1, cells.shape[-1])
+        return matrix.min(axis=1), matrix.sum(axis=1)
+    places, numbers = nonzeros(cells)
+    lows = np.zeros(cells.matrix.shape[0])
+    np.minimum.at(lows, places // cells.shape[-1], numbers)
+    return lows, np.asarray(cells.matrix.sum(axis=1))
+
+
+def _is_sparse(given: object) -> bool:
+    sparse = sys.modules.get("scipy.sparse")  # whoever has such a matrix has imported it
+    return sparse is not None and sparse.issparse(given)
+
+
+def _from_sparse(given: Any, shape: tuple[int, ...], where: str, axes: str) -> Cells:
+    matrix = (math.prod(shape[:-1]), shape[-1]) if shape else (1, 1)
+    if given.shape not in (shape, matrix):
+        raise ModelError(
+            f"{where}: the sparse table has shape {given.shape}; expected {matrix}, with a row for each "
+            f"combination of the leading axes of {shape}{axes}"
+        )
+    entries = given.tocoo()
+    places: NDArray[Any] = np.ravel_multi_index(getattr(entries, "coords", (entries.row, entries.col)), given.shape)
+    numbers = as_array(entries.data, entries.data.shape, where)
+    return SparseCells.of_entries(places, numbers, shape) if shape else np.array(numbers.sum())
+
+
+def _padded(given: Any, excused: Bools, row_shape: tuple[int, ...]) -> Any:
+    """Nested lists in which an excused row that is None or empty has become NaN."""
+    if excused.ndim == 0:
+        is_missing = given is None or (isinstance(given, list | tuple) and not given)
+        return np.full(row_shape, np.nan) if excused and is_missing else given
+    if not isinstance(given, list | tuple) or len(given) != len(excused):
+        return given
+    return [_padded(part, np.asarray(mask), row_shape) for part, mask in zip(given, excused, strict=True)]

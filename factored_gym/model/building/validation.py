@@ -1,0 +1,242 @@
+"""Checks a model's declarations against each other, and turns them into factors."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from factored_gym.model.building.advice import warn_of_mapped_actions, warn_of_unpaid_reward
+from factored_gym.model.building.cases import by_action, factor_of
+from factored_gym.model.building.tabulation import Tabulator
+from factored_gym.model.building.usage import Restrictions, Usage, users_of_default
+from factored_gym.model.building.wiring import Wiring, acyclic_order, scopes_in
+from factored_gym.model.declarations import (
+    STEP,
+    Intermediate,
+    Override,
+    Precondition,
+    Reward,
+    Sum,
+    Terminal,
+    Transition,
+)
+from factored_gym.model.factors import Case, Factor, Factors, Table
+from factored_gym.model.nodes import Scope
+from factored_gym.model.spaces import Spaces
+from factored_gym.model.values import Values, check_names, check_values
+from factored_gym.support.checks import listing, unknown
+from factored_gym.support.errors import ModelError
+from factored_gym.support.progress import ProgressBar, progress_bar
+
+KINDS: dict[str, tuple[type, ...]] = {
+    "intermediates": (Intermediate, Sum),
+    "transitions": (Transition,),
+    "rewards": (Reward,),
+    "terminals": (Terminal,),
+    "preconditions": (Precondition,),
+}
+"""The arguments of a model that are lists of declarations."""
+
+Parts = Mapping[str, list[Any]]
+
+
+def check_variables(variables: Any) -> dict[str, Values]:
+    """Each variable's values, from its size, its value names or its numbers."""
+    if not isinstance(variables, Mapping) or not variables:
+        raise ModelError(
+            f"variables: expected a non-empty mapping from names to sizes, value names or numbers, got {variables!r}"
+        )
+    names = check_names(list(variables), "variables")
+    return {name: check_values(variables[name], f"variable {name!r}") for name in names}
+
+
+def check_actions(actions: Any) -> tuple[str, ...]:
+    """The actions' names."""
+    names = check_names(actions, "actions")
+    if not names:
+        raise ModelError("actions: expected at least one")
+    if isinstance(actions, Mapping):
+        warn_of_mapped_actions(actions)
+    return names
+
+
+def check_parts(**arguments: Any) -> Parts:
+    """Each of `KINDS` as a list of its kind of declaration."""
+    parts: dict[str, list[Any]] = {}
+    for what, given in arguments.items():
+        expected = " and ".join(f"fg.{kind.__name__}" for kind in KINDS[what])
+        if not isinstance(given, Iterable) or isinstance(given, str | Mapping):
+            raise ModelError(f"{what}: expected a list of {expected}, got a {type(given).__name__}")
+        parts[what] = []
+        for part in given:
+            if not isinstance(part, KINDS[what]):
+                raise ModelError(f"{what}: expected only {expected}, got a {type(part).__name__}")
+            parts[what].append(_rereadable(part))
+    return parts
+
+
+def build_factors(spaces: Spaces, parts: Parts, start: Any, horizon: int | None) -> Factors:
+    """The tables of all the declarations."""
+    scopes = (scope for group in parts.values() for part in group for scope in scopes_in(part))
+    reads_step = any(name is STEP for scope in scopes if isinstance(scope, Iterable) for name in scope)
+    wiring = Wiring(spaces, parts["intermediates"], reads_step, horizon)
+    with progress_bar("tabulating", None, "row") as bar:
+        return _Builder(spaces, wiring, bar).build(parts, start)
+
+
+class _Builder:
+    _restrictions: Restrictions
+
+    def __init__(self, spaces: Spaces, wiring: Wiring, bar: ProgressBar) -> None:
+        self._spaces, self._wiring, self._nodes = spaces, wiring, wiring.nodes
+        self._tabulator = Tabulator(wiring.nodes, bar)
+        self._actions = {name: position for position, name in enumerate(spaces.actions)}
+
+    def build(self, parts: Parts, start: Any) -> Factors:
+        """Conditions come first, and parents before children, since they say which rows the others need."""
+        nodes, drawn = self._nodes, dict[int, Factor]()
+        self._restrictions = Restrictions(nodes, (), (), drawn)
+        terminals = tuple(self._terminal(number, part) for number, part in enumerate(parts["terminals"]))
+        preconditions = tuple(
+            case for number, part in enumerate(parts["preconditions"]) for case in self._precondition(number, part)
+        )
+        self._restrictions = Restrictions(nodes, terminals, preconditions, drawn)
+        declared = self._declared_nodes(parts)
+        for node in self._parents_first(declared):
+            part, where = declared[node]
+            tabulate = partial(self._tabulator.probabilities, node=node)
+            drawn[node] = self._factor(part.parents, part, tabulate, where, is_reward=False)
+        missing = [name for v, name in enumerate(self._spaces.names) if nodes.first_next + v not in drawn]
+        if missing:
+            raise ModelError(f"the transition of {listing(missing)} is missing; expected one for each variable")
+        rewards = [
+            self._factor(part.scope, part, self._reward_table, f"reward {number} (on {part.scope!r})", is_reward=True)
+            for number, part in enumerate(parts["rewards"])
+        ]
+        return Factors(
+            nodes,
+            tuple(drawn[node] for node in range(nodes.first_next, nodes.action)),
+            tuple(drawn[node] for node in range(nodes.n_known, nodes.first_next) if node in drawn),
+            tuple(rewards),
+            terminals,
+            preconditions,
+            self._start(start),
+        )
+
+    def _declared_nodes(self, parts: Parts) -> dict[int, tuple[Transition | Intermediate, str]]:
+        declared: dict[int, tuple[Transition | Intermediate, str]] = {}
+        for part in parts["intermediates"]:
+            if isinstance(part, Intermediate):
+                declared[self._wiring.node(part.name, "intermediates")] = part, f"intermediate {part.name!r}"
+        for part in parts["transitions"]:
+            node = self._nodes.first_next + self._spaces.position(part.variable, "transitions")
+            if node in declared:
+                raise ModelError(f"transition of {part.variable!r} is repeated; expected one for each variable")
+            declared[node] = part, f"transition of {part.variable!r}"
+        return declared
+
+    def _parents_first(self, declared: Mapping[int, tuple[Transition | Intermediate, str]]) -> list[int]:
+        nodes = self._nodes
+        parents: dict[int, Scope] = {node: nodes.random(rule.terms) for node, rule in nodes.sums.items()}
+        for node, (part, where) in declared.items():
+            scopes = (self._wiring.scope(scope, where) for scope in scopes_in(part))
+            parents[node] = nodes.random(parent for scope in scopes for parent in scope)
+        order = acyclic_order(parents, nodes.name) if any(parents.values()) else parents
+        return [node for node in order if node in declared]
+
+    def _terminal(self, number: int, part: Terminal) -> Table:
+        where = f"terminal condition {number}"
+        scope = self._known_scope(part.scope, where)
+        if self._nodes.action in scope:
+            raise ModelError(
+                f"{where} cannot read fg.ACTION: it is about a state. Let the action set a variable, and read that"
+            )
+        return self._tabulator.conditions(scope, part.table, where)
+
+    def _precondition(self, number: int, part: Precondition) -> list[Case]:
+        actions = self._action_group(part.actions, f"precondition {number}")
+        where = f"precondition {number} (of {part.actions!r})"
+        scope = self._known_scope(part.scope, where)
+        usage = Usage(self._restrictions, scope, actions, is_reward=False) if self._nodes.action in scope else None
+        return by_action(self._tabulator.conditions(scope, part.table, where, usage), actions, self._nodes.action)
+
+    def _known_scope(self, names: Any, where: str) -> Scope:
+        scope = self._wiring.scope(names, where)
+        for node in self._nodes.random(scope):
+            name = str(self._nodes.name(node))
+            hint = f"; did you mean {name[:-1]!r}?" if node >= self._nodes.first_next else ""
+            raise ModelError(
+                f"{where} cannot read {name!r}, which is not known before the step. "
+                f"It may read state variables and sums of them{hint}"
+            )
+        return scope
+
+    def _reward_table(self, scope: Scope, given: Any, where: str, usage: Usage) -> Table:
+        table = self._tabulator.numbers(scope, given, where, usage)
+        if self._restrictions.conditions_on(scope):
+            warn_of_unpaid_reward(self._nodes, table, usage, where)
+        return table
+
+    def _factor(self, names: Any, part: Any, tabulate: Callable[..., Table], where: str, *, is_reward: bool) -> Factor:
+        def cases(scope: Scope, given: Any, actions: Any, place: str) -> list[Case]:
+            usage = Usage(self._restrictions, scope, actions, is_reward=is_reward)
+            return by_action(tabulate(scope, given, place, usage), actions, self._nodes.action)
+
+        scope, overrides = self._wiring.scope(names, where), list(self._overrides(part.overrides, where))
+        overridden = [action for actions, _, _ in overrides for action in actions]
+        # Listing the others for every factor would be quadratic, and only conditions and parents tell actions apart.
+        is_picky = max(scope, default=0) >= self._nodes.n_known or self._restrictions.conditions_on(scope)
+        users = users_of_default(len(self._actions), overridden) if is_picky else range(1)
+        defaults, others = cases(scope, part.table, users, where), []
+        for actions, override, place in overrides:
+            if isinstance(override, Override):
+                others += cases(self._wiring.scope(override.scope, place), override.table, actions, place)
+            else:
+                others += cases(scope, override, actions, place)
+        return factor_of(defaults, others)
+
+    def _overrides(self, overrides: Any, where: str) -> Iterator[tuple[tuple[int, ...], Any, str]]:
+        if overrides is not None and not isinstance(overrides, Mapping):
+            raise ModelError(f"{where}: overrides must map action names to tables, got {overrides!r}")
+        overridden: set[int] = set()
+        for key, override in (overrides or {}).items():
+            actions, place = self._action_group(key, f"{where}, overrides"), f"{where}, action {key!r}"
+            if overridden.intersection(actions):
+                raise ModelError(f"{place}: an action is repeated in the overrides")
+            overridden.update(actions)
+            yield actions, override, place
+
+    def _action_group(self, key: Any, where: str) -> tuple[int, ...]:
+        names = check_names(key, where) if isinstance(key, tuple | list) else (key,)
+        for name in names:
+            if not isinstance(name, str) or name not in self._actions:
+                raise ModelError(f"{where}: {unknown('action', name, self._actions)}")
+        if not names:
+            raise ModelError(f"{where}: expected at least one action")
+        return tuple(self._actions[name] for name in names)
+
+    def _start(self, start: Any) -> tuple[Table, ...]:
+        if not isinstance(start, Mapping):
+            raise ModelError(f"start: expected a mapping from variables to values or distributions, got {start!r}")
+        for name in start:
+            self._spaces.position(name, "start")
+        missing = [name for name in self._spaces.names if name not in start]
+        if missing:
+            raise ModelError(f"start: {listing(missing)} is missing; expected a value for each variable")
+        return tuple(
+            self._tabulator.distribution(variable, start[name], f"start of {name!r}")
+            for variable, name in enumerate(self._spaces.names)
+        )
+
+
+def _rereadable(part: Any) -> Any:
+    """Scopes are read more than once, so one that is given as a generator is listed."""
+    changes: dict[str, Any] = {
+        key: list(getattr(part, key))
+        for key in ("parents", "scope", "terms")
+        if isinstance(getattr(part, key, None), Iterator)
+    }
+    overrides = getattr(part, "overrides", None)
+    if isinstance(overrides, Mapping) and any(isinstance(table, Override) for table in overrides.values()):
+        changes["overrides"] = {key: _rereadable(t) if isinstance(t, Override) else t for key, t in overrides.items()}
+    return replace(part, **changes) if changes else part

@@ -1,0 +1,140 @@
+"""Resolves the names in a model's declarations to nodes, and refuses a step that is no acyclic network."""
+
+import difflib
+import graphlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+from factored_gym.model.building.sums import sum_rule
+from factored_gym.model.declarations import ACTION, STEP, Given, Intermediate, Override, Sum
+from factored_gym.model.nodes import Name, Nodes, Scope, SumRule
+from factored_gym.model.spaces import Spaces
+from factored_gym.model.values import Values, check_names, check_ordered, check_values, refuse_repeats
+from factored_gym.support.checks import listing
+from factored_gym.support.errors import ModelError
+from factored_gym.support.memory import require_memory
+
+
+class Wiring:
+    """Numbers the nodes of one model.
+
+    Args:
+        spaces: The state variables and the actions.
+        intermediates: Their declarations.
+        reads_step: Whether any declaration names `fg.STEP`.
+        horizon: The model's.
+    """
+
+    def __init__(
+        self, spaces: Spaces, intermediates: Sequence[Intermediate | Sum], reads_step: bool, horizon: int | None
+    ) -> None:
+        self._spaces = spaces
+        names = check_names([part.name for part in intermediates], "intermediates")
+        self._parts = dict(zip(names, intermediates, strict=True))
+        for name in names:
+            if name in spaces.variables or name.removesuffix("'") in spaces.variables:
+                raise ModelError(f"intermediates: {name!r} is taken by a state variable; choose another name")
+        self._weights = {name: self._terms(part) for name, part in self._parts.items() if isinstance(part, Sum)}
+        sums = [name for name in acyclic_order(self._weights) if name in self._weights]
+        known: dict[Name, None] = dict.fromkeys([STEP] if reads_step and horizon else [])
+        for name in sums:
+            if all(term in known or term in spaces.variables for term in self._weights[name]):
+                known[name] = None
+        drawn = [name for name in names if name not in self._weights]
+        between = [*known, *drawn, *(name for name in sums if name not in known)]
+        self._first_next = len(spaces.names) + len(between)
+        self._numbers: dict[Name, int] = {name: node for node, name in enumerate([*spaces.names, *between])}
+        self._numbers[ACTION] = self._first_next + len(spaces.names)
+
+        values: dict[Name, Values] = {}
+        if STEP in known:
+            require_memory(24 * (horizon or 0), f"a table over fg.STEP with a horizon of {horizon:,}")
+            values[STEP] = range(horizon or 0)
+        for name, part in self._parts.items():
+            if isinstance(part, Intermediate):
+                values[name] = check_values(part.values, f"intermediate {name!r}")
+        rules = {self._numbers[name]: self._sum(name, values) for name in sums}
+        self.nodes = Nodes(spaces, {name: values[name] for name in between}, len(spaces.names) + len(known), rules)
+
+    def scope(self, names: Any, where: str) -> Scope:
+        """The nodes that a declaration names."""
+        what = f"{where}, its variables"
+        scope = tuple(self.node(name, where) for name in check_ordered(names, what))
+        if len(set(scope)) < len(scope):
+            refuse_repeats(self.nodes.names_of(scope), what)
+        return scope
+
+    def node(self, name: object, where: str) -> int:
+        """The node of one name. A variable that is really called `stock'` wins over the next value of `stock`."""
+        if isinstance(name, str | Given) and name in self._numbers:
+            return self._numbers[name]
+        if isinstance(name, str) and name.endswith("'") and name[:-1] in self._spaces.variables:
+            return self._first_next + self._numbers[name[:-1]]
+        if name is STEP:
+            raise ModelError(f"{where}: fg.STEP needs a horizon; give one, or count time in a state variable")
+        raise ModelError(f"{where}: {self._unknown(name)}")
+
+    def _terms(self, part: Sum) -> dict[Name, int]:
+        where = f"the sum {part.name!r}"
+        terms = check_ordered(part.terms, where)
+        for term in terms:
+            if term is ACTION:
+                raise ModelError(f"{where} cannot add up fg.ACTION, a name; turn it into numbers in an fg.Intermediate")
+            if not isinstance(term, str | Given):
+                raise ModelError(f"{where}: a name must be a non-empty string, got {term!r}")
+        refuse_repeats(terms, where)
+        if not terms:
+            raise ModelError(f"{where}: expected at least one term")
+        weights: dict[Name, Any] = dict(part.terms) if isinstance(part.terms, Mapping) else dict.fromkeys(terms, 1)
+        for term, weight in weights.items():
+            if not isinstance(weight, Integral) and not (isinstance(weight, float) and weight.is_integer()):
+                raise ModelError(f"{where}: the weight of {term!r} must be an integer, got {weight!r}")
+        return {term: int(weight) for term, weight in weights.items()}
+
+    def _sum(self, name: Any, values: dict[Name, Values]) -> SumRule:
+        """Its values are added to `values`, where those of its terms must be."""
+        labels, variables = list(self._weights[name]), self._spaces.values
+        terms = tuple(self.node(label, f"the sum {name!r}") for label in labels)
+        term_values = [
+            values[label] if label in values else variables[term - self._first_next * (term >= self._first_next)]
+            for label, term in zip(labels, terms, strict=True)
+        ]
+        rule, values[name] = sum_rule(name, terms, labels, term_values, tuple(self._weights[name].values()))
+        return rule
+
+    def _unknown(self, name: object) -> str:
+        if not isinstance(name, str) or not name:
+            return f"a name must be a non-empty string, got {name!r}"
+        # Editors turn a prime into a curly quote, and papers write one in several ways.
+        bare, variables = name.strip().rstrip("'’′`´\""), self._spaces.variables
+        if bare in self._parts:
+            return f"unknown variable {name!r} (did you mean {bare!r}?); an intermediate has no next value"
+        for given in Given:
+            if bare.lower().removeprefix("fg.") in (given.value, "time", "t")[: 3 if given is STEP else 1]:
+                return f"unknown variable {name!r} (did you mean {given}, without quotes?)"
+        known = [*variables, *self._parts]
+        close = difflib.get_close_matches(bare, known, n=1)
+        meant = close[0] + "'" * (bare != name.strip() and close[0] in variables) if close else None
+        hint = f" (did you mean {meant!r}?)" if meant else ""
+        return f"unknown variable {name!r}{hint}; expected one of {listing(known, 12)}"
+
+
+def acyclic_order(parents: Mapping[Any, Iterable[Any]], spell: Any = lambda node: node) -> list[Any]:
+    """Parents before their children. `spell` gives a node's name for the message about a cycle."""
+    try:
+        return list(graphlib.TopologicalSorter(parents).static_order())
+    except graphlib.CycleError as error:
+        path = " -> ".join(str(spell(node)) for node in error.args[1])
+        raise ModelError(
+            f"the step has a cycle: {path}, where each is read by the next. "
+            "Let one of them read a current value, or let both read one fg.Intermediate"
+        ) from None
+
+
+def scopes_in(part: object) -> Iterator[Any]:
+    """The lists of names in a declaration and its overrides, unchecked."""
+    overrides = getattr(part, "overrides", None)
+    for holder in (part, *(overrides.values() if isinstance(overrides, Mapping) else ())):
+        if holder is part or isinstance(holder, Override):
+            yield from (getattr(holder, key) for key in ("parents", "scope", "terms") if hasattr(holder, key))

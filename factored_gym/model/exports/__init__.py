@@ -1,0 +1,1 @@
+"""A built model, stated again: as declarations, as a file, and as a fingerprint."""

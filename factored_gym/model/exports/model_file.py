@@ -1,0 +1,222 @@
+"""The JSON format of models. docs/formats.md describes it."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from factored_gym.model.declarations import (
+    Given,
+    Intermediate,
+    Names,
+    Override,
+    Precondition,
+    Reward,
+    Sum,
+    Terminal,
+    Transition,
+)
+from factored_gym.model.values import Values
+from factored_gym.support.arrays import Floats
+from factored_gym.support.checks import unknown
+from factored_gym.support.errors import ModelError
+from factored_gym.support.files import parse_document
+
+VERSION = 2
+
+_MAY_BE_NULL = ("intermediates", "terminals", "preconditions", "overrides")
+_SETTINGS = ("name", "discount", "horizon", "criterion", "metadata")
+
+
+def model_to_json(model: Mapping[str, Any]) -> str:
+    """The text of a model file, from the arguments of `FactoredMDP` as a built model restates them."""
+
+    def start(values: Values, row: Floats) -> object:
+        return values[int(row.argmax())] if np.count_nonzero(row) == 1 == row.max() else row.tolist()
+
+    document = {
+        "format": "factored-gym model",
+        "version": VERSION,
+        **{key: model[key] for key in _SETTINGS[:-1]},
+        "actions": model["actions"],
+        "variables": [{"name": name, "values": _values(values)} for name, values in model["variables"].items()],
+        "start": {name: start(values, model["start"][name]) for name, values in model["variables"].items()},
+        "intermediates": [_intermediate(part) for part in model["intermediates"]],
+        "transitions": [{"variable": part.variable} | _tables(part, "parents") for part in model["transitions"]],
+        "rewards": [_tables(part, "scope") for part in model["rewards"]],
+        "terminals": [_tables(part, "scope") for part in model["terminals"]],
+        "preconditions": [{"actions": part.actions} | _tables(part, "scope") for part in model["preconditions"]],
+        "metadata": model["metadata"],
+    }
+    return "{\n" + ",\n".join(f'  "{key}": {_one_part_a_line(part)}' for key, part in document.items()) + "\n}\n"
+
+
+def _values(values: Any) -> object:
+    return len(values) if values == range(len(values)) else list(values)
+
+
+def _names(names: Names | Mapping[Any, int]) -> list[object]:
+    return [{"given": name.value} if isinstance(name, Given) else name for name in names]
+
+
+def _intermediate(part: Intermediate | Sum) -> dict[str, Any]:
+    if isinstance(part, Intermediate):
+        return {"name": part.name, "values": _values(part.values)} | _tables(part, "parents")
+    weights = {"weights": list(part.terms.values())} if isinstance(part.terms, Mapping) else {}
+    return {"name": part.name, "terms": _names(part.terms)} | weights
+
+
+def _tables(part: Any, scope_key: str) -> dict[str, Any]:
+    overrides: dict[int, dict[str, Any]] = {}  # actions that share a table share its object
+    for action, override in getattr(part, "overrides", {}).items():
+        if id(override) not in overrides:
+            written = _tables(override, "scope") if isinstance(override, Override) else {"table": _table(override)}
+            overrides[id(override)] = {"actions": []} | written
+        overrides[id(override)]["actions"].append(action)
+    entry = {scope_key: _names(getattr(part, scope_key)), "table": _table(part.table)}
+    return entry | ({"overrides": list(overrides.values())} if overrides else {})
+
+
+def _table(table: Any) -> object:
+    if isinstance(table, np.ndarray):
+        return (np.where(np.isnan(table), None, table) if np.isnan(table).any() else table).tolist()  # type: ignore[call-overload]
+    entries = table.tocoo()
+    parts = {"rows": entries.row, "columns": entries.col, "numbers": entries.data}
+    return {"shape": entries.shape} | {key: part.tolist() for key, part in parts.items()}
+
+
+def _one_part_a_line(part: Any) -> str:
+    if isinstance(part, list) and part:
+        return "[\n" + ",\n".join("    " + json.dumps(item, ensure_ascii=False) for item in part) + "\n  ]"
+    return json.dumps(part, ensure_ascii=False)
+
+
+def arguments_from_json(text: str, source: object) -> dict[str, Any]:
+    """The arguments of `FactoredMDP` that a model file holds."""
+    document = parse_document(text, source, "model", VERSION)
+    _check_keys(
+        document,
+        "the model",
+        "format version variables actions transitions rewards start",
+        "terminals preconditions intermediates " + " ".join(_SETTINGS),
+    )
+    variables = _unique(
+        [(entry["name"], entry["values"]) for entry in _entries(document, "variables", "name values")],
+        "variables",
+    )
+    intermediates = _entries(document, "intermediates", "name", "values parents table overrides terms weights")
+    return {
+        "variables": variables,
+        "actions": document["actions"],
+        "intermediates": [_read_intermediate(entry, number) for number, entry in enumerate(intermediates)],
+        "transitions": [
+            Transition(entry["variable"], *_read_tables(entry, "parents"), _overrides(entry))
+            for entry in _entries(document, "transitions", "variable parents table", "overrides")
+        ],
+        "rewards": [
+            Reward(*_read_tables(entry), _overrides(entry))
+            for entry in _entries(document, "rewards", "scope table", "overrides")
+        ],
+        "start": document["start"],
+        "terminals": [Terminal(*_read_tables(entry)) for entry in _entries(document, "terminals", "scope table")],
+        "preconditions": [
+            Precondition(entry["actions"], *_read_tables(entry))
+            for entry in _entries(document, "preconditions", "actions scope table")
+        ],
+        **{key: document[key] for key in _SETTINGS if document.get(key) is not None},
+    } | _whole_horizon(document)
+
+
+def _whole_horizon(document: dict[str, Any]) -> dict[str, int]:
+    """Some JSON libraries write every number as a float."""
+    horizon = document.get("horizon")
+    return {"horizon": int(horizon)} if isinstance(horizon, float) and horizon.is_integer() else {}
+
+
+def _read_intermediate(entry: dict[str, Any], number: int) -> Intermediate | Sum:
+    where = f"intermediates[{number}]"
+    if "terms" not in entry:
+        _check_keys(entry, where, "name values parents table", "overrides")
+        return Intermediate(entry["name"], entry["values"], *_read_tables(entry, "parents"), _overrides(entry))
+    _check_keys(entry, where, "name terms", "weights")
+    terms, weights = _read_names(entry["terms"]), entry.get("weights")
+    if weights is None:
+        return Sum(entry["name"], terms)
+    if not (isinstance(terms, list) and isinstance(weights, list) and len(terms) == len(weights)):
+        raise ModelError(f'{where}: "terms" and "weights" must be lists of the same length')
+    return Sum(entry["name"], _unique(list(zip(terms, weights, strict=True)), where))
+
+
+def _read_tables(entry: dict[str, Any], scope_key: str = "scope") -> tuple[Any, Any]:
+    return _read_names(entry[scope_key]), _read_table(entry["table"])
+
+
+def _read_names(names: Any) -> Any:
+    if not isinstance(names, list):
+        return names
+    return [next((given for given in Given if name == {"given": given.value}), name) for name in names]
+
+
+def _read_table(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table
+    from scipy.sparse import coo_array  # slow to import
+
+    _check_keys(table, "a sparse table", "shape rows columns numbers", "")
+    places = table["rows"], table["columns"]
+    try:
+        if not all(type(place) is int for part in (table["shape"], *places) for place in part):
+            raise ValueError("its shape, rows and columns must be integers")
+        if not all(type(number) in (int, float) and math.isfinite(number) for number in table["numbers"]):
+            raise ValueError("its numbers must be finite")
+        rows, columns = (np.array(part, dtype=np.int64) for part in places)
+        return coo_array((np.array(table["numbers"], dtype=float), (rows, columns)), shape=tuple(table["shape"]))
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ModelError(f"a sparse table is not valid: {error}") from None
+
+
+def _overrides(owner: dict[str, Any]) -> dict[Any, Any]:
+    return _unique(
+        [
+            (
+                tuple(entry["actions"]) if isinstance(entry["actions"], list) else entry["actions"],
+                Override(*_read_tables(entry)) if "scope" in entry else _read_table(entry["table"]),
+            )
+            for entry in _entries(owner, "overrides", "actions table", "scope")
+        ],
+        "overrides",
+    )
+
+
+def _unique(pairs: list[tuple[Any, Any]], what: str) -> dict[Any, Any]:
+    entries: dict[Any, Any] = {}
+    for key, value in pairs:
+        if not all(isinstance(name, str | Given) for name in (key if isinstance(key, tuple) else [key])):
+            raise ModelError(f"{what}: a name must be a string, got {key!r}")
+        if key in entries:
+            raise ModelError(f"{what}: {key!r} is repeated")
+        entries[key] = value
+    return entries
+
+
+def _entries(owner: dict[str, Any], key: str, required: str, optional: str = "") -> list[dict[str, Any]]:
+    entries = [] if owner.get(key) is None and key in _MAY_BE_NULL else owner.get(key, [])
+    if not isinstance(entries, list):
+        raise ModelError(f'"{key}" must be a list of objects with the keys {required.split()}')
+    for number, entry in enumerate(entries):
+        _check_keys(entry, f"{key}[{number}]", required, optional)
+    return entries
+
+
+def _check_keys(entry: Any, where: str, required: str, optional: str) -> None:
+    if not isinstance(entry, Mapping):
+        raise ModelError(f"{where} must be an object with the keys {required.split()}")
+    allowed = required.split() + optional.split()
+    for key in entry:
+        if key not in allowed:
+            raise ModelError(f"{where}: {unknown('key', key, allowed)}")
+    for key in required.split():
+        if key not in entry:
+            raise ModelError(f"{where}: the key {key!r} is missing")

@@ -1,0 +1,83 @@
+"""Declarations that would build a model's factors again. Their tables are read-only arrays or sparse matrices."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from factored_gym.model.declarations import Intermediate, Override, Precondition, Reward, Sum, Terminal, Transition
+from factored_gym.model.factors import Factor, Factors, SparseCells, Table, nonzeros
+from factored_gym.model.nodes import Name
+from factored_gym.support.arrays import frozen
+
+
+def transitions(factors: Factors) -> tuple[Transition, ...]:
+    """In the order of the variables."""
+    pairs = enumerate(factors.transitions)
+    return tuple(Transition(str(factors.nodes.name(variable)), *_parts(factors, factor)) for variable, factor in pairs)
+
+
+def intermediates(factors: Factors, order: Sequence[str]) -> tuple[Intermediate | Sum, ...]:
+    """In the order of these names."""
+    nodes, stated = factors.nodes, dict[Name, Intermediate | Sum]()
+    for node, rule in nodes.sums.items():
+        weights = _ReadOnlyDict(zip(nodes.names_of(rule.terms), rule.weights, strict=True))
+        stated[nodes.name(node)] = Sum(str(nodes.name(node)), tuple(weights) if set(rule.weights) == {1} else weights)
+    for node, factor in enumerate(factors.intermediates, start=nodes.n_known):
+        stated[nodes.name(node)] = Intermediate(str(nodes.name(node)), nodes.values[node], *_parts(factors, factor))
+    return tuple(stated[name] for name in order)
+
+
+def rewards(factors: Factors) -> tuple[Reward, ...]:
+    """The reward's terms."""
+    return tuple(Reward(*_parts(factors, factor)) for factor in factors.rewards)
+
+
+def terminals(factors: Factors) -> tuple[Terminal, ...]:
+    """The terminal conditions."""
+    return tuple(Terminal(factors.nodes.names_of(table.scope), table.values) for table in factors.terminals)
+
+
+def preconditions(factors: Factors) -> tuple[Precondition, ...]:
+    """The preconditions. One that read the action has become one for each of its distinct tables."""
+    nodes = factors.nodes
+    actions = nodes.values[nodes.action]
+    return tuple(
+        Precondition(tuple(actions[k] for k in case.actions), nodes.names_of(case.table.scope), case.table.values)
+        for case in factors.preconditions
+    )
+
+
+def _parts(factors: Factors, factor: Factor) -> tuple[tuple[Name, ...], Any, Mapping[str, Any]]:
+    nodes, overrides = factors.nodes, dict[str, Any]()
+    for case in factor.cases:
+        scope, table = case.table.scope, _as_given(case.table)
+        override = table if scope == factor.default.scope else Override(nodes.names_of(scope), table)
+        overrides.update({nodes.values[nodes.action][action]: override for action in case.actions})
+    return nodes.names_of(factor.default.scope), _as_given(factor.default), _ReadOnlyDict(overrides)
+
+
+def _as_given(table: Table) -> Any:
+    """Without stand-ins, so that a model which would use a blank row refuses it: zeros, or NaN for a reward."""
+    cells, blank = table.cells, table.blank
+    if isinstance(cells, SparseCells):
+        if blank is None:
+            return cells.matrix
+        places, chances = nonzeros(cells)
+        kept = ~blank.ravel()[places // cells.shape[-1]]
+        return SparseCells.of_entries(places[kept], chances[kept], cells.shape).matrix
+    if blank is None:
+        return cells
+    return frozen(np.where(blank, np.nan, cells) if blank.ndim == cells.ndim else np.where(blank[..., None], 0, cells))
+
+
+class _ReadOnlyDict(dict[Any, Any]):
+    """Unlike a MappingProxyType, it can be pickled with the declaration that holds it."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
+        raise TypeError("a model's declarations are immutable; use model.replace")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _ReadOnlyDict, (dict(self),)

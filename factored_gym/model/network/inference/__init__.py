@@ -1,0 +1,13 @@
+"""Sums out what is drawn within a step: the joint distribution of a few next values, or a reward's expectation.
+
+`Inference` picks a method for each such query, and `Readings` evaluates many for a batch of states.
+
+- elimination.py sums out one node after another, and convolves a sum's terms. It is exact, and the usual way.
+- listing.py lists the outcomes that have a chance. It is exact, and wins where most tables are certain or sparse.
+- sampling.py draws the ancestors, with the same random numbers in every state. It is for what is too wide for both.
+"""
+
+from factored_gym.model.network.inference.queries import Inference, Source
+from factored_gym.model.network.inference.readings import CERTAIN, Entry, Readings
+
+__all__ = ["CERTAIN", "Entry", "Inference", "Readings", "Source"]

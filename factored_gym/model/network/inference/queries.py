@@ -1,0 +1,152 @@
+"""Chooses how each query is answered, and tabulates the answers that depend on few known nodes."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from factored_gym.model.enumeration import states_at
+from factored_gym.model.factors import Table
+from factored_gym.model.network.inference.elimination import Elimination, TooWideError
+from factored_gym.model.network.inference.links import Link, links_to
+from factored_gym.model.network.inference.listing import Listing
+from factored_gym.model.network.inference.program import KNOWN, Operation, Program, Schedule
+from factored_gym.model.network.inference.sampling import Sampling
+from factored_gym.model.network.table_set import TableSet
+from factored_gym.model.nodes import Scope
+from factored_gym.support.arrays import Floats, Ints, column_blocks
+
+# Cells of one table of elimination, for each state: a tenth of a millisecond. Beyond it, sampling is far cheaper.
+_WIDEST, _WIDEST_IF_EXACT = 1 << 16, 1 << 20
+_MOST_LISTED = 1 << 12  # outcomes of one state: about as much time again
+_LISTING_WORK = 30  # one outcome at one link takes as long as so many multiplications
+# An answer is tabulated if its table is this small, and filling it takes less than a tenth of a second.
+_TABULATED_CELLS, _TABULATING_WORK = 1 << 17, 1 << 26
+_ALL_TABULATED_CELLS, _TINY_TABLE = 1 << 23, 1 << 8  # past the first for all answers together, only tiny ones are
+_BLOCK_CELLS = 1 << 22  # held at a time: 32 MiB
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A query's answer: an operation whose result has one axis for each target, and perhaps the same as a table."""
+
+    operation: int
+    table: Table | None
+    is_sampled: bool
+
+
+Source = int | Answer
+"""Where numbers come from: one of the model's tables that reads only known nodes, or the answer to a query."""
+
+
+class Inference:
+    """Answers the queries of one model. With `exact` it never samples, and may run out of memory instead."""
+
+    def __init__(self, tables: TableSet, *, exact: bool) -> None:
+        self.tables, self.program, self.listing = tables, Program(), Listing(tables)
+        self._nodes, self._exact, self._tabulated = tables.nodes, exact, 0
+        self._elimination = Elimination(tables, self.program, _WIDEST_IF_EXACT if exact else _WIDEST)
+        self._sampling, self._answers = Sampling(tables, self.program), dict[int, Answer]()
+        self._answer, self.ancestors = cache(self._answer_of), cache(self._ancestors_of)
+        """For some random nodes: their factors and those of their random ancestors, under any action."""
+
+    def joint(self, variables: Scope, overrides: Mapping[int, int]) -> Source:
+        """The joint distribution of some next values, where `overrides` maps factors to their tables."""
+        if len(variables) == 1 and self._reads_only_known(table := overrides.get(variables[0], variables[0])):
+            return table
+        targets = tuple(self._nodes.first_next + variable for variable in variables)
+        return self._answer(targets, None, self._relevant(overrides, targets))
+
+    def reward(self, factor: int, overrides: Mapping[int, int]) -> Source:
+        """The expectation of one term of the reward."""
+        if self._reads_only_known(table := overrides.get(factor, factor)):
+            return table
+        return self._answer((), table, self._relevant(overrides, self._nodes.random(self.tables.tables[table].scope)))
+
+    def run(self, schedule: Schedule, known: Ints, write: Callable[[slice, list[Floats]], None]) -> None:
+        """Evaluates a schedule in blocks, and hands over each output as (cells, states)."""
+        for block in column_blocks(known.shape[1], schedule.peak, _BLOCK_CELLS):
+            results = schedule.run(np.ascontiguousarray(known[:, block], dtype=np.int64))
+            write(block, [result.reshape(-1, result.shape[-1]) for result in results])
+
+    def _reads_only_known(self, table: int) -> bool:
+        return max(self.tables.tables[table].scope, default=0) < self._nodes.n_known
+
+    def _relevant(self, overrides: Mapping[int, int], roots: Scope) -> tuple[tuple[int, int], ...]:
+        return tuple((factor, overrides[factor]) for factor in sorted(self.ancestors(roots).intersection(overrides)))
+
+    def _ancestors_of(self, roots: Scope) -> frozenset[int]:
+        links = links_to(self._nodes, roots, self.tables.factors.parents)
+        return frozenset(self.tables.factor_of(node) for node, term in links if term is None)
+
+    def _answer_of(self, targets: Scope, reward: int | None, overrides: tuple[tuple[int, int], ...]) -> Answer:
+        nodes, tables, chosen = self._nodes, self.tables.tables, dict(overrides)
+
+        def table_of(node: int) -> int:
+            factor = self.tables.factor_of(node)
+            return chosen.get(factor, factor)
+
+        roots = targets if reward is None else tables[reward].scope
+        links = links_to(nodes, roots, lambda node: tables[table_of(node)].scope)
+        drawn = [table_of(node) for node, term in links if term is None]
+        operation, is_sampled = self._cheapest(links, drawn, table_of, targets, reward)
+        if operation not in self._answers:
+            read = [*roots, *(node for number in drawn for node in tables[number].scope)]
+            read += [nodes.sums[node].terms[term] for node, term in links if term is not None]
+            scope = tuple(sorted({node for node in read if node < nodes.n_known}))
+            self._answers[operation] = Answer(operation, self._as_table(operation, scope, targets), is_sampled)
+        return self._answers[operation]
+
+    def _cheapest(
+        self, links: list[Link], drawn: list[int], table_of: Callable[[int], int], targets: Scope, reward: int | None
+    ) -> tuple[int, bool]:
+        """The operation, and whether it samples."""
+        n_outcomes = math.prod(map(self.listing.branching, drawn))
+        listing_work = _LISTING_WORK * n_outcomes * len(links) + self._nodes.n_cells(targets)
+        can_list = n_outcomes <= _MOST_LISTED
+        try:
+            operation, work = self._elimination.compile(links, table_of, targets, reward)
+            if not can_list or work <= listing_work:
+                return operation, False
+        except TooWideError:
+            if not can_list and not self._exact:
+                return self._sampling.compile(links, table_of, targets, reward), True
+        function = partial(self._by_listing, links, table_of, targets, reward)
+        cells = min(n_outcomes, _MOST_LISTED) * len(links) + self._nodes.n_cells(targets)
+        listed = Operation(function, (KNOWN,), cells, min(listing_work, _TABULATING_WORK))
+        return self.program.add(("list", targets, reward, *drawn), lambda: listed), False
+
+    def _by_listing(
+        self, links: Sequence[Link], table_of: Callable[[int], int], targets: Scope, reward: int | None, known: Ints
+    ) -> Floats:
+        kept, n = targets if reward is None else self.tables.tables[reward].scope, known.shape[1]
+        listed = self.listing.outcomes(links, known, table_of, kept)
+        if reward is not None:
+            paid = self.tables.storage.take(self.listing.cells(listed, known, reward))
+            return np.bincount(listed.columns, listed.chances * paid, n).astype(float)
+        shape = (*self._nodes.shape(targets), n)
+        places = np.ravel_multi_index([*(listed.values[node] for node in targets), listed.columns], shape)
+        return np.bincount(places, listed.chances, math.prod(shape)).astype(float).reshape(shape)
+
+    def _as_table(self, operation: int, scope: Scope, targets: Scope) -> Table | None:
+        nodes = self._nodes
+        n_rows, n_cells = nodes.n_cells(scope), nodes.n_cells(scope + targets)
+        if n_cells > (_TABULATED_CELLS if self._tabulated < _ALL_TABULATED_CELLS else _TINY_TABLE):
+            return None
+        schedule = Schedule(self.program, [operation])
+        if n_rows * (schedule.work + nodes.n_known) > _TABULATING_WORK:
+            return None
+        self._tabulated += n_cells
+        known, rows = (
+            np.zeros((max(scope, default=0) + 1, n_rows), dtype=np.int64),
+            np.empty((n_rows, n_cells // n_rows)),
+        )
+        known[list(scope)] = states_at(nodes.shape(scope), np.arange(n_rows))
+
+        def write(block: slice, results: list[Floats]) -> None:
+            rows[block] = results[0].T
+
+        self.run(schedule, known, write)
+        return Table(scope, rows.reshape(nodes.shape(scope + targets)))

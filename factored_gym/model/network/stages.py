@@ -1,0 +1,99 @@
+"""A step is simulated in stages: each looks up all the factors whose parents are ready, in one go."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from factored_gym.model.building.wiring import acyclic_order
+from factored_gym.model.network.known import Sums
+from factored_gym.model.network.storage import Storage
+from factored_gym.model.network.table_index import TableIndex
+from factored_gym.model.network.table_set import TableSet
+from factored_gym.support.arrays import Floats, Ints, expand_runs, starts_of
+
+# Bounds the per-action indexes, which together would be quadratic in the size of a model.
+_CACHED_TERMS = 1 << 20
+
+
+class Draws:
+    """Draws from rows of probabilities, those of equal length together."""
+
+    def __init__(self, storage: Storage, sizes: Sequence[int]) -> None:
+        self._storage, lengths = storage, np.array(sizes)
+        self._groups = [(np.flatnonzero(lengths == size), int(size)) for size in np.unique(lengths)]
+
+    def __call__(self, rows: Ints, uniforms: Floats) -> Ints:
+        """The drawn positions, in the shape of `uniforms`."""
+        if len(self._groups) == 1:
+            return self._storage.draw(rows, uniforms, self._groups[0][1])
+        drawn = np.empty(uniforms.shape, dtype=np.int64)
+        for members, size in self._groups:
+            drawn[members] = self._storage.draw(rows[members], uniforms[members], size)
+        return drawn
+
+
+class Stage:
+    """Draws the nodes `drawn`, pays the reward factors `paid`, and then works out `sums`."""
+
+    def __init__(
+        self, tables: TableSet, drawn: Sequence[int], paid: Sequence[int] = (), sums: Sequence[int] = ()
+    ) -> None:
+        self.nodes, self.n_drawn = np.array(drawn, dtype=np.int64), len(drawn)
+        self.uniforms = np.array([tables.uniform_of(node) for node in drawn], dtype=np.int64)
+        self.draw = Draws(tables.storage, tables.nodes.shape(drawn))
+        self.sums = Sums(tables.nodes, sums) if sums else None
+        self._index = tables.storage.index
+        self._factors = np.array([*map(tables.factor_of, drawn), *paid], dtype=np.int64)
+        self._defaults = self._index.select(self._factors)
+        self._action_indexes: dict[int, TableIndex] = {}
+
+        row_of_factor = np.full(tables.n_factors, -1)
+        row_of_factor[self._factors] = np.arange(len(self._factors))
+        rows = row_of_factor[tables.table_factors[tables.override_tables]]
+        self._override_starts = starts_of(rows >= 0)[tables.override_starts]
+        self._override_rows, self._override_tables = rows[rows >= 0], tables.override_tables[rows >= 0]
+        used, self._override_places = np.unique(self._override_tables, return_inverse=True)
+        self._overrides = self._index.select(used)
+
+    def cells(self, frame: Ints, actions: Ints) -> Ints:
+        """Where in the storage each factor's row lies, shape (factors, n): those drawn, then those paid."""
+        frame = np.ascontiguousarray(frame)
+        cells = self._defaults.cells(frame)
+        columns, entries = expand_runs(self._override_starts, actions)
+        if len(columns):
+            overriding = self._overrides.paired_cells(self._override_places[entries], frame, columns)
+            cells[self._override_rows[entries], columns] = overriding
+        return cells
+
+    def cells_of_one(self, frame: Ints, action: int) -> Ints:
+        """`cells` for one state, in as few NumPy calls as possible."""
+        index = self._action_indexes.get(action)
+        if index is not None:
+            return index.cells(frame)
+        entries = slice(self._override_starts[action], self._override_starts[action + 1])
+        rows, overriding = self._override_rows[entries], self._override_tables[entries]
+        if len(self._action_indexes) * self._defaults.n_terms < _CACHED_TERMS:
+            tables = self._factors.copy()
+            tables[rows] = overriding
+            self._action_indexes[action] = self._index.select(tables)
+        cells = self._defaults.cells(frame)
+        cells[rows] = self._index.select(overriding).cells(frame)
+        return cells
+
+
+def stages_of(tables: TableSet) -> list[Stage]:
+    """Each node and each reward term goes into the first stage that follows all it reads."""
+    factors, nodes = tables.factors, tables.nodes
+    parents = {node: nodes.random(factors.parents(node)) for node in range(nodes.n_known, nodes.action)}
+    drawn, paid, sums = (defaultdict[int, list[int]](list) for _ in range(3))
+    done: dict[int, int] = {}
+    for node in acyclic_order(parents) if any(parents.values()) else parents:
+        if node in nodes.sums:  # at the end of the stage that draws its last term
+            done[node] = max(done[term] + (term in nodes.sums) for term in parents[node])
+        else:
+            done[node] = 1 + max((done[parent] for parent in parents[node]), default=-1)
+        (sums if node in nodes.sums else drawn)[done[node]].append(node)
+    for number, factor in zip(tables.reward_factors, factors.rewards, strict=True):
+        paid[1 + max((done[node] for node in nodes.random(factor.scope)), default=-1)].append(number)
+    return [Stage(tables, sorted(drawn[k]), paid[k], sums[k]) for k in range(1 + max([*drawn, *paid, *sums]))]

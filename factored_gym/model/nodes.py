@@ -1,0 +1,96 @@
+"""The quantities of one step, numbered. A table's scope is a tuple of these numbers."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from factored_gym.model.declarations import ACTION, STEP, Given
+from factored_gym.model.spaces import Spaces
+from factored_gym.model.values import Values
+from factored_gym.support.arrays import Ints
+
+Name = str | Given
+Scope = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class SumRule:
+    """A sum, counted in whole units above its least value. Term k at position p adds `increments[k][p]`."""
+
+    terms: Scope
+    weights: tuple[int, ...]
+    increments: tuple[Ints, ...]
+    totals: Ints
+    """For each of the sum's values, its count."""
+
+
+class Nodes:
+    """In order: state variables, the step if it is read, sums of those, other intermediates, next values, the action.
+
+    The first `n_known` are *known* before anything is drawn, and the others are *random*. The action is a node only
+    while a model is built: tables that read it are then split into overrides.
+
+    Args:
+        spaces: The state variables and the actions.
+        between: The name and the values of each node between the state variables and their next values.
+        n_known: As above.
+        sums: The rule of each node that is a sum.
+    """
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        between: Mapping[Name, Values] | None = None,
+        n_known: int | None = None,
+        sums: Mapping[int, SumRule] | None = None,
+    ) -> None:
+        between = between or {}
+        self.n_variables = len(spaces.names)
+        self.n_known, self.sums = n_known or self.n_variables, dict(sums or {})
+        self.first_next = self.n_variables + len(between)
+        self.action = self.first_next + self.n_variables
+        self.step = self.n_variables if STEP in between else None
+        self.values: tuple[Values, ...] = (*spaces.values, *between.values(), *spaces.values, spaces.actions)
+        self.sizes = tuple(map(len, self.values))
+        self._names: tuple[Name, ...] = (*spaces.names, *between)
+
+    def name(self, node: int) -> Name:
+        """What a scope calls the node."""
+        if node < self.first_next:
+            return self._names[node]
+        return ACTION if node == self.action else f"{self._names[node - self.first_next]}'"
+
+    def names_of(self, scope: Iterable[int]) -> tuple[Name, ...]:
+        """The names of some nodes."""
+        return tuple(map(self.name, scope))
+
+    def shape(self, scope: Iterable[int]) -> tuple[int, ...]:
+        """That of a table over some nodes."""
+        return tuple(self.sizes[node] for node in scope)
+
+    def n_cells(self, scope: Iterable[int]) -> int:
+        """How many combinations of values some nodes have."""
+        return math.prod(self.shape(scope))
+
+    def random(self, scope: Iterable[int]) -> Scope:
+        """Those of the nodes that are drawn in the step, or follow from a draw."""
+        return tuple(node for node in scope if self.n_known <= node < self.action)
+
+    def without_sums(self, scope: Iterable[int]) -> Scope:
+        """The nodes, with each sum replaced by its terms."""
+        parts = (self.without_sums(self.sums[node].terms) if node in self.sums else (node,) for node in scope)
+        return tuple(dict.fromkeys(node for part in parts for node in part))
+
+    def grid(self, node: int, axes: Sequence[int], t: int | None = None) -> Ints:
+        """The node's position in each cell of a table over `axes`, which hold it or its terms. It broadcasts.
+
+        With `t`, the axis of the step has only that one position.
+        """
+        if node in axes:
+            positions = np.arange(self.sizes[node]) if t is None or node != self.step else np.array([t])
+            return positions.reshape([-1 if axis == node else 1 for axis in axes])
+        rule = self.sums[node]
+        counts = sum(adds[self.grid(term, axes, t)] for term, adds in zip(rule.terms, rule.increments, strict=True))
+        return np.searchsorted(rule.totals, counts)

@@ -1,0 +1,194 @@
+"""Random models with every kind of node, and their flat form by plain recursion over the declarations.
+
+Nothing here calls the package but to declare parts, so it can be the judge of the simulator and of the planners.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+import factored_gym as fg
+
+VALUES = [
+    range(2),
+    range(-1, 2),
+    ("off", "on"),
+    (0.5, 1.0, 2.5),
+    range(10, 14, 2),
+    ("red", "green", "blue"),
+    range(4, 5),
+]
+
+
+def random_network(seed, *, horizon=None, conditions=True):
+    """The arguments of a model. Tables are arrays or functions, so both ways in are tried."""
+    random = np.random.default_rng(seed)
+    variables = {f"v{i}": VALUES[random.integers(len(VALUES) - (i < 2))] for i in range(3)}
+    actions = [f"a{k}" for k in range(random.integers(2, 4))]
+    values = dict(variables) | {fg.ACTION: actions} | ({fg.STEP: range(horizon)} if horizon else {})
+    intermediates, transitions = [], []
+
+    def some(names, least, most):
+        names = list(names)
+        return [names[k] for k in random.permutation(len(names))[: random.integers(least, most + 1)]]
+
+    def scope():
+        drawn = [name for name in values if name not in known and name is not fg.ACTION]
+        return list(dict.fromkeys(some(drawn, 0, 2) + some(values, 0, 2)))
+
+    def either_form(names, table):
+        if random.random() < 0.5:
+            return table
+        axes = [list(values[name]) for name in names]
+        return lambda *given: table[tuple(axis.index(value) for axis, value in zip(axes, given, strict=True))].tolist()
+
+    def shape(names):
+        return tuple(len(values[name]) for name in names)
+
+    def rows(names, size):
+        table = random.dirichlet(np.full(size, 0.7), size=shape(names))
+        table[table < np.minimum(random.choice([0.1, 1]), table.max(axis=-1, keepdims=True))] = 0
+        return either_form(names, table / table.sum(axis=-1, keepdims=True))
+
+    def with_overrides(make):
+        names, overrides = scope(), {}
+        for action in some(actions, 0, 2):
+            other = scope()
+            overrides[action] = make(names) if random.random() < 0.5 else fg.Override(other, make(other))
+        return names, make(names), overrides
+
+    def add_sum(name, candidates):
+        countable = [n for n in candidates if n is not fg.ACTION and values[n] != VALUES[5] and len(values[n]) < 6]
+        weights = {term: int(random.choice([1, 1, 2, -1, 3])) for term in some(countable, 2, 3)}
+        if weights:
+            intermediates.append(fg.Sum(name, weights))
+            totals = itertools.product(
+                *([w * count(values[term], v) for v in values[term]] for term, w in weights.items())
+            )
+            values[name] = sorted({sum(parts) for parts in totals})
+
+    add_sum("known", values)
+    known = [name for name in values if name is not fg.ACTION]
+    for name in random.permutation(["i0", "i1", "s0", "s1", *variables]).tolist():
+        if name in variables:
+            transitions.append(fg.Transition(name, *with_overrides(lambda n, v=name: rows(n, len(variables[v])))))
+            values[f"{name}'"] = variables[name]
+        elif name.startswith("i"):
+            drawn = VALUES[random.integers(len(VALUES))]
+            intermediates.append(fg.Intermediate(name, drawn, *with_overrides(lambda n, v=drawn: rows(n, len(v)))))
+            values[name] = drawn
+        else:
+            add_sum(name, list(values)[-4:])
+
+    def condition(names, chance):
+        return names, either_form(names, np.asarray(random.random(shape(names)) < chance))
+
+    guarded = actions[:-1]
+    return {
+        "variables": variables,
+        "actions": actions,
+        "intermediates": intermediates[::-1],
+        "transitions": transitions,
+        "rewards": [
+            fg.Reward(*with_overrides(lambda n: either_form(n, np.asarray(random.normal(size=shape(n))))))
+            for _ in range(3)
+        ],
+        "start": {name: [1 / len(given)] * len(given) for name, given in variables.items()},
+        "discount": 0.8,
+        "horizon": horizon,
+        "terminals": [fg.Terminal(*condition(some(known, 2, 2), 0.12))] if conditions and seed % 2 else [],
+        "preconditions": [fg.Precondition(guarded, *condition([*some(known, 1, 2), fg.ACTION], 0.7))]
+        if conditions and seed % 3
+        else [],
+    }
+
+
+def count(values, value):
+    return list(values).index(value) if isinstance(value, str) else value
+
+
+@dataclass
+class FlatStep:
+    states: np.ndarray  # (n, variables)
+    transitions: np.ndarray  # (actions, n, n)
+    rewards: np.ndarray  # (n, actions)
+    paid: dict  # (state, action, next state) -> the rewards that can come with it
+    legal: np.ndarray  # (n, actions)
+    terminal: np.ndarray  # (n,)
+
+    def q(self, later, discount):
+        q = self.rewards + discount * (self.transitions @ later).T
+        return np.where(self.terminal[:, None], 0, np.where(self.legal, q, -np.inf))
+
+
+class Judge:
+    def __init__(self, arguments):
+        self.arguments, self.variables = arguments, arguments["variables"]
+        self.sums = {part.name: part.terms for part in arguments["intermediates"] if isinstance(part, fg.Sum)}
+        self.drawn = {part.name: part for part in arguments["intermediates"] if isinstance(part, fg.Intermediate)}
+        self.drawn |= {f"{part.variable}'": part for part in arguments["transitions"]}
+
+    def values(self, name):
+        if name in self.sums:
+            terms = ([w * count(self.values(t), v) for v in self.values(t)] for t, w in self.sums[name].items())
+            return sorted({sum(parts) for parts in itertools.product(*terms)})
+        if isinstance(name, str):
+            return list(self.variables.get(name.rstrip("'")) or self.drawn[name].values)
+        return self.arguments["actions"] if name is fg.ACTION else list(range(self.arguments["horizon"]))
+
+    def value(self, name, world):
+        """KeyError if it needs something that has not been drawn."""
+        if name in self.sums:
+            return sum(w * count(self.values(t), self.value(t, world)) for t, w in self.sums[name].items())
+        return world[name]
+
+    def look_up(self, names, part, world):
+        table = getattr(part, "overrides", {}).get(world[fg.ACTION], part.table)
+        names, table = (table.scope, table.table) if isinstance(table, fg.Override) else (names, table)
+        given = [self.value(name, world) for name in names]
+        if callable(table):
+            return table(*given)
+        return table[tuple(self.values(name).index(value) for name, value in zip(names, given, strict=True))]
+
+    def worlds(self, world, chance=1.0):
+        for name, part in self.drawn.items():
+            if name not in world:
+                try:
+                    row = self.look_up(part.parents, part, world)
+                except KeyError:
+                    continue
+                for value, p in zip(self.values(name), row, strict=True):
+                    if p > 0:
+                        yield from self.worlds(world | {name: value}, chance * p)
+                return
+        yield world, chance
+
+    def step(self, t=0):
+        arguments, actions = self.arguments, self.arguments["actions"]
+        states = list(itertools.product(*self.variables.values()))
+        n = len(states)
+        positions = np.array(list(itertools.product(*(range(len(given)) for given in self.variables.values()))))
+        flat = FlatStep(
+            positions,
+            np.zeros((len(actions), n, n)),
+            np.zeros((n, len(actions))),
+            {},
+            np.ones((n, len(actions)), bool),
+            np.zeros(n, bool),
+        )
+        for (i, state), (k, action) in itertools.product(enumerate(states), enumerate(actions)):
+            given = dict(zip(self.variables, state, strict=True)) | {fg.ACTION: action, fg.STEP: t}
+            flat.terminal[i] = any(self.look_up(part.scope, part, given) for part in arguments["terminals"])
+            if flat.terminal[i]:
+                flat.transitions[k, i, i] = 1
+                continue
+            guards = [part for part in arguments["preconditions"] if action in part.actions]
+            flat.legal[i, k] = all(self.look_up(part.scope, part, given) for part in guards)
+            for world, chance in self.worlds(given):
+                j = states.index(tuple(world[f"{name}'"] for name in self.variables))
+                reward = sum(self.look_up(part.scope, part, world) for part in arguments["rewards"])
+                flat.transitions[k, i, j] += chance
+                flat.rewards[i, k] += chance * reward
+                flat.paid.setdefault((i, k, j), []).append(reward)
+        return flat
