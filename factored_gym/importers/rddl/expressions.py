@@ -158,8 +158,8 @@ class Algebra:
             return chances.index(1)
         return self.node("draw", chances, label)
 
-    def substitute(self, expression: Expression, field: str, values: Mapping[Label, float]) -> Expression:
-        """Fix some of the "actions" or "draws"."""
+    def substitute(self, expression: Expression, field: str, values: Mapping[Label, Expression]) -> Expression:
+        """Replace some of the "actions" or "draws"."""
         done: dict[Node, Expression] = {}
 
         def visit(node: Expression) -> Expression:

@@ -58,7 +58,16 @@ class Grounder:
             self._known.update({(name, arguments): value for arguments, value in self._entries(name, values)})
         self._serial = itertools.count()
 
-    def fluent(self, base: str, arguments: tuple[int, ...]) -> Expression:
+    def next_value(self, fluent: Fluent) -> Expression:
+        """A state fluent's cpf."""
+        return self._fluent(fluent.base + "'", fluent.arguments)
+
+    def ground(self, tree: Tree, subject: str) -> Expression:
+        """An expression without free variables. `subject` names it in messages."""
+        self.algebra.subject = subject
+        return self._ground(tree, {})
+
+    def _fluent(self, base: str, arguments: tuple[int, ...]) -> Expression:
         """The value of one ground fluent. A next value's name ends in a prime."""
         if (base, arguments) not in self._known:
             parameters, tree = self._lifted.cpfs[base]
@@ -67,11 +76,6 @@ class Grounder:
             self._known[base, arguments] = self._ground(tree, bindings)
             self.algebra.subject = reader
         return self._known[base, arguments]
-
-    def ground(self, tree: Tree, subject: str) -> Expression:
-        """An expression without free variables. `subject` names it in messages."""
-        self.algebra.subject = subject
-        return self._ground(tree, {})
 
     def _ground(self, tree: Tree, bindings: Bindings) -> Expression:
         if isinstance(tree, str):
@@ -110,7 +114,7 @@ class Grounder:
                     self._read(base, (*arguments[:place], value, *arguments[place + 1 :])) for value in range(size)
                 ]
                 return self._select(argument, list(enumerate(options)), options.pop())
-        return self.fluent(base, tuple([int(index) for index in arguments if not isinstance(index, Node)]))
+        return self._fluent(base, tuple([int(index) for index in arguments if not isinstance(index, Node)]))
 
     def _select(
         self, selector: Expression, cases: Sequence[tuple[Expression, Expression]], otherwise: Expression

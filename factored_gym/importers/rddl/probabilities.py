@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from factored_gym.importers.rddl.expressions import Algebra, Expression, Label, Node, Numbers, apply, states_of
+from factored_gym.importers.rddl.shared_draws import find_draw
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import ModelError
 
@@ -23,10 +24,10 @@ _ROUNDING = 1e-12  # a probability such as 1 - 0.9 - 0.1 may fall this far below
 class Evaluator:
     """Evaluates one expression without action fluents. Its tables have one axis for each state fluent in it."""
 
-    def __init__(self, expression: Expression, sizes: Sequence[int], algebra: Algebra) -> None:
+    def __init__(self, expression: Expression, shape: Sequence[int], algebra: Algebra) -> None:
         self._expression, self._algebra = expression, algebra
         scope = states_of(expression)
-        self._shape = tuple(sizes[fluent] for fluent in scope)
+        self._shape = tuple(shape)
         self._grids = dict(zip(scope, np.indices(self._shape, dtype=float, sparse=True), strict=True))
         self._steps_per_pass = math.prod(self._shape) // _CELLS_PER_STEP
         self._known: dict[Node, Outcomes] = {}
@@ -101,8 +102,7 @@ class Evaluator:
 
 def _innermost_draw(node: Node, label: Label) -> Node:
     """That draw; or, if its probabilities are themselves random, a draw that they rest on."""
-    while node.label != label:
-        node = next(part for part in node.operands if isinstance(part, Node) and label in part.draws)
+    node = find_draw([node], label)
     inner = node.draws - {label}
     return _innermost_draw(node, min(inner)) if inner else node
 

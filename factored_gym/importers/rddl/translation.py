@@ -8,14 +8,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from factored_gym.importers.rddl import parsing
-from factored_gym.importers.rddl.expressions import Expression, Node, states_of
+from factored_gym.importers.rddl.expressions import Expression, Label, Node, states_of
 from factored_gym.importers.rddl.grounding import Grounder
 from factored_gym.importers.rddl.joint_actions import JointAction, joint_actions
 from factored_gym.importers.rddl.probabilities import Evaluator
 from factored_gym.importers.rddl.reward_terms import reward_terms
 from factored_gym.importers.rddl.rounding import Order, summation_orders
+from factored_gym.importers.rddl.shared_draws import find_draw, shared_draws
 from factored_gym.importers.rddl.type_checks import check_problem
-from factored_gym.model import FactoredMDP, Override, Precondition, Reward, Terminal, Transition
+from factored_gym.model import FactoredMDP, Intermediate, Override, Precondition, Reward, Terminal, Transition
 from factored_gym.model.tabulation import BYTES_PER_CELL
 from factored_gym.support.arrays import Floats
 from factored_gym.support.checks import check_integer, format_count
@@ -100,7 +101,8 @@ class _Translation:
         self._cells = 0
         self._grounder = grounder = Grounder(lifted, orders)
         self._algebra = grounder.algebra
-        self._sizes = [len(fluent.values) for fluent in grounder.states]
+        # What a table may read, by number: the state fluents, and later the shared draws.
+        self._parents: list[tuple[str, Sequence[object]]] = [(fluent.name, fluent.values) for fluent in grounder.states]
         trees = [*lifted.preconditions, *lifted.ast.domain.constraints]
         clauses = [clause for tree in trees for clause in _parts(grounder.ground(tree, "a constraint"), "and")]
         if not all(isinstance(clause, Node) or clause for clause in clauses):
@@ -122,14 +124,20 @@ class _Translation:
     def model(self, name: str) -> FactoredMDP:
         grounder, lifted = self._grounder, self._lifted
         # First every expression and its size, so that a refusal comes before any table is built.
-        transitions = {
-            fluent.name: self._variants(
-                grounder.fluent(fluent.base + "'", fluent.arguments), fluent.name, len(fluent.values)
-            )
-            for fluent in grounder.states
+        transitions = self._transitions({})
+        draws = self._name_draws(shared_draws(transitions.values()))
+        stand_ins: dict[Label, Expression] = {
+            draw.label: self._algebra.node("state", label=number)
+            for number, draw in enumerate(draws.values(), len(grounder.states))
         }
-        _refuse_shared_draws(transitions)
-        terms = reward_terms(grounder.ground(lifted.reward, "the reward"), self._algebra)
+        transitions = self._transitions(stand_ins) if draws else transitions
+        intermediates = []
+        for label, draw in draws.items():
+            chances = [self._algebra.substitute(chance, "draws", stand_ins) for chance in draw.operands]
+            variants = self._variants(self._algebra.draw(draw.label, chances), label, len(chances))
+            intermediates.append((label, len(chances), variants))
+        reward = grounder.ground(lifted.reward, "the reward")
+        terms = reward_terms(self._algebra.substitute(reward, "draws", stand_ins), self._algebra)
         rewards = [self._variants(term, "a term of the reward") for term in terms]
         guards = [self._variants(clause, "a constraint") for clause in self._constraints]
         endings = [
@@ -151,6 +159,10 @@ class _Translation:
                 Transition(fluent.name, *self._factor(transitions[fluent.name], fluent.name, len(fluent.values)))
                 for fluent in grounder.states
             ],
+            intermediates=[
+                Intermediate(label, size, *self._factor(variants, label, size))
+                for label, size, variants in intermediates
+            ],
             rewards=[Reward(*self._factor(variants, "the reward", None)) for variants in rewards],
             start={fluent.name: fluent.values[fluent.initial] for fluent in grounder.states},
             discount=lifted.discount,
@@ -171,6 +183,21 @@ class _Translation:
                 }
             },
         )
+
+    def _transitions(self, stand_ins: dict[Label, Expression]) -> dict[str, Variants]:
+        self._cells = 0
+        variants = {}
+        for fluent in self._grounder.states:
+            following = self._algebra.substitute(self._grounder.next_value(fluent), "draws", stand_ins)
+            variants[fluent.name] = self._variants(following, fluent.name, len(fluent.values))
+        return variants
+
+    def _name_draws(self, labels: set[Label]) -> dict[str, Node]:
+        """Makes parents of these draws."""
+        following = [self._grounder.next_value(fluent) for fluent in self._grounder.states]
+        draws = {f"draw {label[1]}, in {label[0]}": find_draw(following, label) for label in sorted(labels)}
+        self._parents += [(name, range(len(draw.operands))) for name, draw in draws.items()]
+        return draws
 
     def _set_actions(self, actions: list[JointAction]) -> None:
         if not actions:
@@ -217,7 +244,7 @@ class _Translation:
 
     def _reserve(self, expression: Expression, subject: str, width: int) -> None:
         scope = states_of(expression)
-        rows = math.prod(self._sizes[fluent] for fluent in scope)
+        rows = math.prod(len(self._parents[number][1]) for number in scope)
         if rows > self._max_table_rows:
             raise MemoryLimitError(
                 f"{subject} depends on {len(scope)} state fluents, so its table would have "
@@ -246,35 +273,19 @@ class _Translation:
     def _table(self, expression: Expression, subject: str, n_values: int | None) -> ScopedTable:
         """The scope and table, without the fluents that turn out to make no difference."""
         self._algebra.subject = subject
-        evaluator, scope = Evaluator(expression, self._sizes, self._algebra), list(states_of(expression))
+        scope = list(states_of(expression))
+        evaluator = Evaluator(expression, [len(self._parents[number][1]) for number in scope], self._algebra)
         table = evaluator.expectation() if n_values is None else evaluator.distribution(n_values)
         if not np.isfinite(table).all():
-            row = zip(
-                (self._grounder.states[number] for number in scope), np.argwhere(~np.isfinite(table))[0], strict=False
-            )
-            where = ", ".join(f"{fluent.name}={fluent.values[value]}" for fluent, value in row) or "any state"
+            row = zip((self._parents[number] for number in scope), np.argwhere(~np.isfinite(table))[0], strict=False)
+            where = ", ".join(f"{name}={values[value]}" for (name, values), value in row) or "any state"
             raise ModelError(f"{subject} has an invalid probability or divides by zero, in {where}")
         for axis in reversed(range(len(scope))):
             if np.all(table == table.take([0], axis)):
                 table = table.take([0], axis).squeeze(axis)
                 del scope[axis]
-        return [self._grounder.states[fluent].name for fluent in scope], table
+        return [self._parents[number][0] for number in scope], table
 
 
 def _parts(expression: Expression, op: str) -> Sequence[Expression]:
     return expression.operands if isinstance(expression, Node) and expression.op == op else [expression]
-
-
-def _refuse_shared_draws(transitions: dict[str, Variants]) -> None:
-    """Next values must be independent given the state and the action."""
-    readers: dict[object, list[tuple[str, set[int]]]] = defaultdict(list)
-    for name, variants in transitions.items():
-        for variant, actions in variants.items():
-            for draw in sorted(variant.draws) if isinstance(variant, Node) else ():
-                for other, theirs in readers[draw]:
-                    if not theirs.isdisjoint(actions):
-                        raise ModelError(
-                            f"{other} and {name} share the random outcome of {draw[0]}, so their next values "
-                            "are not independent, as those of a factored MDP must be"
-                        )
-                readers[draw].append((name, set(actions)))

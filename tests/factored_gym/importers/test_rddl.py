@@ -162,12 +162,6 @@ def edited(tmp_path, old, new, which=0):
             0,
             "spark is an observation fluent",
         ),
-        (
-            "default : @cloudy",
-            "default : if (exists_{?l : lamp} spark(?l)) then @storm else @clear",
-            0,
-            r"lit\(a\) and weather share the random outcome of spark\(a\)",
-        ),
         ("Bernoulli(RISK(weather))", "Normal(0, 1) > 1", 0, "spark draws from Normal"),
         ("Bernoulli(0.5));", "Bernoulli(1.5));", 0, r"lit\(a\).*probability"),
         ("Bernoulli(0.5) |", "Bernoulli(0.5 |", 0, "edited.rddl, line 22: syntax error"),

@@ -95,6 +95,21 @@ def test_a_domain_without_non_fluents_or_objects(load):
     assert Exact().plan(load(text=text)).start_value == pytest.approx(4 * 0.25)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_draw_that_next_values_share_is_made_once(load):
+    text = """domain d { pvariables { rain : {interm-fluent, bool}; seed : {action-fluent, bool, default = false};
+            wet : {state-fluent, bool, default = false}; muddy : {state-fluent, bool, default = false};
+            dry : {state-fluent, bool, default = true}; };
+        cpfs { rain = Bernoulli(if (seed) then 0.9 else 0.2 + 0.2 * Bernoulli(0.5));
+            wet' = rain; muddy' = rain ^ Bernoulli(0.5); dry' = ~muddy'; };
+        reward = 10 * rain; } instance i { domain = d; horizon = pos-inf; discount = 0.5; }"""
+    flat = to_arrays(load(text=text))
+    for action, rain in enumerate([0.3, 0.9]):
+        expected = {0b001: 1 - rain, 0b101: rain / 2, 0b110: rain / 2}
+        assert flat.transitions[action, 0] == pytest.approx([expected.get(state, 0) for state in range(8)])
+        assert flat.rewards[0, action] == pytest.approx(10 * rain)
+
+
 def test_a_start_that_breaks_an_invariant_gets_a_warning(load):
     with pytest.warns(UserWarning, match="the start breaks a state invariant"):
         load("termination", "state-invariants { forall_{?l : lamp} lit(?l); }; termination")
