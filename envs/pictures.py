@@ -1,12 +1,17 @@
 """The `rgb_array` frames of the built-in tasks."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from factored_gym.drawing.canvas import AMBER, BLUE, GREEN, GREY, INK, PAPER, RED, ROAD, Canvas
 from factored_gym.envs.topologies import Parents, layout
-from factored_gym.support.arrays import Ints
+from factored_gym.support.arrays import Floats, Ints
 
 _COFFEE, _CAR, _GO, _WALL = "#7b4b2a", "#6ec1ff", "#2ee6a6", "#eef1f4"
+_FAINT, _EXPOSED = "#dde2e7", "#eba6af"
+_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
 def draw_network(topology: str, parents: Parents, state: Ints, action: int | None) -> Canvas:
@@ -109,4 +114,77 @@ def draw_street(state: Ints) -> Canvas:
     canvas.text((x, 212), "robot, wet" if wet else "robot, dry", size=13)
     if robot_has_coffee:
         cup(x + 31)
+    return canvas
+
+
+def draw_shop(stocks: range, stock: int, arriving: Ints, mean_demands: Floats, season: int) -> Canvas:
+    """Inventory: a bar for the stock and for each order on its way, and the cycle of demand."""
+    top = 36 + 30 * (1 + len(arriving))
+    canvas = Canvas(560, top + 130)
+    unit = 400 / max(len(stocks), 1 - stocks[0] + arriving.max(initial=0))
+    zero = 140 - stocks[0] * unit
+
+    def bar(y: float, label: str, units: int, colour: str) -> None:
+        canvas.text((12, y), label, anchor="lm")
+        for number in range(min(units, 0), max(units, 0)):
+            canvas.box((zero + (number + 0.5) * unit, y), max(0.8 * unit, min(unit, 3)), 18, colour, 0)
+
+    canvas.box((140 + (len(stocks) - 1) * unit / 2, 24), (len(stocks) - 1) * unit + 4, 24, _WALL, 0)
+    bar(24, f"in stock: {stock}" if stock >= 0 else f"owed: {-stock}", stock, GREEN if stock >= 0 else RED)
+    for steps, units in enumerate(arriving):
+        bar(54 + 30 * steps, f"arriving in {steps}: {units}", units, BLUE)
+    canvas.line((zero, 8), (zero, top - 26), INK, 1)
+    canvas.text((12, top + 40), "mean demand", anchor="lm")
+    canvas.text((12, top + 60), f"now {mean_demands[season]:.1f}", anchor="lm")
+    width = 400 / len(mean_demands)
+    for number, mean in enumerate(mean_demands):
+        height = 2 + 76 * mean / (mean_demands.max() or 1)
+        place = (140 + (number + 0.5) * width, top + 84 - height / 2)
+        canvas.box(place, 0.8 * width, height, AMBER if number == season else GREY, 0)
+    canvas.legend({"in stock": GREEN, "owed": RED, "on its way": BLUE, f"this season ({season})": AMBER})
+    return canvas
+
+
+def draw_contacts(contacts: Sequence[Sequence[int]], beds: int, state: Ints, action: int | None) -> Canvas:
+    """Epidemic: people on a sunflower spiral, those with most contacts in the middle, above the hospital's load."""
+    n, side = len(contacts), 480
+    canvas = Canvas(side, side + 64)
+    degrees = np.array([len(met) for met in contacts])
+    ranks = np.argsort(np.argsort(-degrees, kind="stable"))
+    spots = (side / 2 - 24) * np.sqrt((ranks + 0.5) / n) * np.exp(1j * _GOLDEN_ANGLE * ranks) + side / 2 * (1 + 1j)
+    places = [(spot.real, spot.imag) for spot in spots]
+    radii = min(18, 150 / math.sqrt(n)) * np.sqrt(0.15 + 0.85 * degrees / max(1, degrees.max()))
+    for person, met in enumerate(contacts):
+        for other in met:
+            if other < person:
+                canvas.line(places[person], places[other], _EXPOSED if state[person] != state[other] else _FAINT, 1)
+    for person, place in enumerate(places):
+        if action == person + 1:
+            canvas.disc(place, radii[person] + 5, AMBER)
+        canvas.disc(place, radii[person], RED if state[person] else GREEN)
+    ill, y, unit = int(state.sum()), side + 12, 300 / max(n, beds)
+    canvas.text((12, y), f"{ill} ill, {beds} beds", RED if ill > beds else INK, anchor="lm")
+    canvas.box((310, y), 300, 12, _WALL, 0)
+    if ill:
+        canvas.box((160 + ill * unit / 2, y), ill * unit, 12, RED, 0)
+    canvas.line((160 + beds * unit, y - 11), (160 + beds * unit, y + 11), INK)
+    canvas.legend({"healthy": GREEN, "ill": RED, "just treated": AMBER, "contact at risk": _EXPOSED})
+    return canvas
+
+
+def draw_flights(
+    flights: Sequence[tuple[int, int, int]], left: Ints, wanted: Sequence[tuple[int, int]], request: str
+) -> Canvas:
+    """Airline: a bar of seats for each flight, given as (from, to, seats)."""
+    canvas = Canvas(480, 26 * len(flights) + 76)
+    unit = 290 / max(1, *(seats for *_, seats in flights))
+    canvas.text((12, 14), request, anchor="lm")
+    for row, (origin, destination, seats) in enumerate(flights):
+        y = 46 + 26 * row
+        canvas.text((12, y), f"{origin or 'hub'} to {destination or 'hub'}", anchor="lm")
+        for count, colour in [(seats, GREY), (left[row], AMBER if (origin, destination) in wanted else BLUE)]:
+            if count:
+                canvas.box((90 + count * unit / 2, y), count * unit, 16, colour, 0)
+        canvas.text((466, y), f"{left[row]} of {seats}", INK if left[row] else RED, anchor="rm")
+    canvas.legend({"seats left": BLUE, "on a requested flight": AMBER, "sold": GREY})
     return canvas

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from factored_gym.envs.topologies import Parents, parents_of
-from factored_gym.model import FactoredMDP, Override, Reward, Transition
-from factored_gym.model.tabulation import require_table_memory
+from factored_gym.model import FactoredMDP, Override, Reward, Sum, Transition
+from factored_gym.model.tabulation import BYTES_PER_CELL
 from factored_gym.policies import Policy, RulePolicy
 from factored_gym.simulation import TaskEnv
 from factored_gym.support.arrays import Floats, Ints
@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from factored_gym.drawing.canvas import Canvas
 
 _BYTES_PER_MACHINE = 4000  # rough, to refuse an absurd size before building it
+# A table doubles with each parent. Networks whose tables fit the default memory limit keep them, since saved plans
+# belong to those models. In the others, a machine with many parents reads only how many of them run.
+_MOST_TABLE_CELLS, _MOST_PARENTS_IN_A_TABLE = 2**31 // BYTES_PER_CELL, 6
 _REBOOT_COST = 0.75
 _MACHINES_IN_A_LINE = 10
 
@@ -57,13 +60,14 @@ def sysadmin_model(
     if n_machines is not None:
         require_memory(check_integer("n_machines", n_machines) * _BYTES_PER_MACHINE, f"{n_machines:,} machines")
     parents = parents_of(topology, n_machines)
-    for machine, feeders in enumerate(parents):
-        require_table_memory(
-            2 ** (len(feeders) + 2), f"machine {machine}, with {len(feeders)} parents,", len(feeders) + 1
-        )
     names = [f"machine_{i}" for i in range(len(parents))]
     reboots = [f"reboot_{i}" for i in range(len(parents))]
-    tables = {degree: _table(degree, dynamics) for degree in set(map(len, parents))}
+    degrees = set(map(len, parents))
+    fits = sum(2 ** (degree + 2) for degree in degrees) <= _MOST_TABLE_CELLS
+    summed = set() if fits else {degree for degree in degrees if degree > _MOST_PARENTS_IN_A_TABLE}
+    tables = {degree: _table(degree, dynamics, is_summed=degree in summed) for degree in degrees}
+    inputs = [[names[parent] for parent in feeders] for feeders in parents]
+    sums = {i: Sum(f"running_parents_{i}", terms) for i, terms in enumerate(inputs) if len(terms) in summed}
     rebooted = Override([], [0, 1])
     pays_one, pays_two = [0, 1], [0, 2]
     rewards = [
@@ -76,9 +80,15 @@ def sysadmin_model(
         variables=dict.fromkeys(names, ("down", "running")),
         actions=["wait", *reboots],
         transitions=[
-            Transition(names[i], [names[p] for p in (i, *feeders)], tables[len(feeders)], {reboots[i]: rebooted})
-            for i, feeders in enumerate(parents)
+            Transition(
+                names[i],
+                [names[i], *([sums[i].name] if i in sums else terms)],
+                tables[len(terms)],
+                {reboots[i]: rebooted},
+            )
+            for i, terms in enumerate(inputs)
         ],
+        intermediates=sums.values(),
         rewards=rewards,
         start=dict.fromkeys(names, "running"),
         discount=discount,
@@ -88,10 +98,10 @@ def sysadmin_model(
     )
 
 
-def _table(degree: int, dynamics: str) -> Floats:
-    """Axes: the machine, its parents, its next value."""
-    running = np.zeros(())
-    for _ in range(degree):
+def _table(degree: int, dynamics: str, *, is_summed: bool) -> Floats:
+    """Axes: the machine, its parents or else the number of them that run, its next value."""
+    running = np.arange(degree + 1.0) if is_summed else np.zeros(())
+    for _ in range(0 if is_summed else degree):
         running = np.add.outer(running, [0, 1])
     if dynamics == "classic":
         share = running / degree if degree else running + 1
@@ -102,7 +112,11 @@ def _table(degree: int, dynamics: str) -> Floats:
 
 
 def _network(model: FactoredMDP) -> Parents:
-    return [list(factor.default.scope[1:]) for factor in model.factors.transitions]
+    numbers: dict[object, list[int]] = {name: [number] for number, name in enumerate(model.variable_names)}
+    for total in model.intermediates:
+        if isinstance(total, Sum):
+            numbers[total.name] = [numbers[name][0] for name in total.terms]
+    return [[number for name in part.parents[1:] for number in numbers[name]] for part in model.transitions]
 
 
 def _reboot_rule(worth: Floats, links: "csr_array", states: Ints) -> Ints:

@@ -28,6 +28,9 @@ TASKS = {
     "Highway-v0": Task("highway", "HighwayEnv"),
     "Intersections-v0": Task("intersections", "IntersectionsEnv"),
     "CoffeeRobot-v0": Task("coffee_robot", "CoffeeRobotEnv"),
+    "Inventory-v0": Task("inventory", "InventoryEnv"),
+    "Epidemic-v0": Task("epidemic", "EpidemicEnv"),
+    "Airline-v0": Task("airline", "AirlineEnv", None),
 }
 
 

@@ -2,12 +2,12 @@
 
 import inspect
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from factored_gym.cli.reports import Report, about_model
 from factored_gym.cli.targets import open_target
-from factored_gym.model import FactoredMDP, model_of
+from factored_gym.model import ACTION, FactoredMDP, Intermediate, Override, Sum, Transition, model_of
 from factored_gym.registration import TASKS, full_id, make_env
 from factored_gym.simulation import time_limit
 from factored_gym.support.text_tables import format_table
@@ -20,7 +20,9 @@ class _Node(NamedTuple):
 
     name: str
     values: Sequence[object]
-    parents: Sequence[object]
+    parents: list[str] | dict[str, int]
+    """For a sum, each term with its weight."""
+    reads_action: bool = False
 
 
 def list_tasks(options: Namespace) -> Report:
@@ -39,7 +41,7 @@ def describe(options: Namespace) -> Report:
     """A model's variables, intermediates, actions and arguments."""
     target = open_target(options)
     model, limit = target.model, time_limit(target.env)
-    nodes = {"variable": _variables(model)}
+    nodes = {"variable": _variables(model), "intermediate": _intermediates(model)}
     lines = [str(model)]
     for kind, rows in nodes.items():
         lines += ["", *_node_table(kind, rows)] if rows else []
@@ -63,8 +65,39 @@ def describe(options: Namespace) -> Report:
 
 
 def _variables(model: FactoredMDP) -> list[_Node]:
-    pairs = zip(model.variables.items(), model.factors.transitions, strict=True)
-    return [_Node(name, values, model.spaces.names_of(factor.scope)) for (name, values), factor in pairs]
+    return [
+        _Node(part.variable, model.variables[part.variable], _parents(part), bool(part.overrides))
+        for part in model.transitions
+    ]
+
+
+def _intermediates(model: FactoredMDP) -> list[_Node]:
+    nodes = model.factors.nodes  # a sum does not declare its values
+    values = {nodes.name(node): nodes.values[node] for node in range(nodes.first_next)}
+    return [
+        _Node(part.name, values[part.name], _terms(part))
+        if isinstance(part, Sum)
+        else _Node(part.name, values[part.name], _parents(part), bool(part.overrides))
+        for part in model.intermediates
+    ]
+
+
+def _parents(part: Transition | Intermediate) -> list[str]:
+    """Those under any action."""
+    scopes = [part.parents, *(table.scope for table in part.overrides.values() if isinstance(table, Override))]
+    return list(dict.fromkeys(str(name) for scope in scopes for name in scope))
+
+
+def _terms(total: Sum) -> dict[str, int]:
+    weights = total.terms if isinstance(total.terms, Mapping) else dict.fromkeys(total.terms, 1)
+    return {str(name): weight for name, weight in weights.items()}
+
+
+def _inputs(node: _Node) -> str:
+    if isinstance(node.parents, list):
+        return _abridged([*node.parents, ACTION] if node.reads_action else node.parents, _SHOWN_IN_A_CELL)
+    terms = [{1: "", -1: "-"}.get(weight, f"{weight} * ") + name for name, weight in node.parents.items()]
+    return f"the sum of {_abridged(terms, _SHOWN_IN_A_CELL)}"
 
 
 def _node_table(kind: str, nodes: Sequence[_Node]) -> list[str]:
@@ -72,7 +105,7 @@ def _node_table(kind: str, nodes: Sequence[_Node]) -> list[str]:
     columns = {
         kind: [node.name for node in shown],
         "values": [_abridged(node.values, _SHOWN_IN_A_CELL) for node in shown],
-        "parents": [_abridged(node.parents, _SHOWN_IN_A_CELL) for node in shown],
+        "parents": [_inputs(node) for node in shown],
     }
     rest = [f"and {len(nodes) - len(shown):,} more"] if len(nodes) > len(shown) else []
     return [format_table(columns, left=len(columns)), *rest]

@@ -3,10 +3,11 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy import stats
 
 import factored_gym as fg
 from factored_gym.envs import sysadmin_model
-from factored_gym.planners import to_arrays
+from factored_gym.planners import Exact, to_arrays
 
 
 def step(name, state, action, **settings):
@@ -91,3 +92,62 @@ def test_coffee_robot_dynamics():
     assert flat.transitions[deliver, cup_in_rainy_office] @ flat.states == pytest.approx([0.8, 0, 0, 0.98, 0, 0])
     assert flat.transitions[go, cup_in_rainy_office] @ flat.states == pytest.approx([0, 1, 0.9, 0.98, 0, 0.9])
     assert np.unique(flat.rewards).tolist() == [0, 0.1, 0.9, 1]
+
+
+@pytest.mark.parametrize(("dynamics", "expected"), [("classic", 0.5 + 0.4 * 20 / 50), ("ippc", 0.45 + 0.5 * 21 / 51)])
+def test_a_machine_may_have_fifty_parents(dynamics, expected):
+    topology = [list(range(1, 51)), *[[]] * 50, [1]]
+    envs = gym.make_vec("factored_gym/SysAdmin-v0", 4000, topology=topology, dynamics=dynamics)
+    envs.reset(seed=0, options={"state": np.arange(52) <= 20})
+    assert envs.step(np.zeros(4000, dtype=int))[0][:, 0].mean() == pytest.approx(expected, abs=0.025)
+    env = gym.make("factored_gym/SysAdmin-v0", topology=topology, dynamics="ippc")
+    assert fg.heuristic_policy(env)([1, 1, 0, *[1] * 48, 0]) == 3  # machine 2 has a child, through the sum
+
+
+@pytest.mark.parametrize(
+    ("settings", "state", "order", "following", "reward"),
+    [
+        ({}, [2, 3, 1, 7], 4, [5, 1, 4, 0], -5),
+        ({"order_cost": 2.5}, [-4, 1, 0, 0], 1, [-3, 0, 1, 1], -27 - 2.5),
+        ({"order_cost": 2.5}, [19, 6, 0, 0], 0, [20, 0, 0, 1], -25),
+        ({"lead_time": 0}, [-1, 3], 4, [3, 4], -3),
+    ],
+)
+def test_inventory_without_demand(settings, state, order, following, reward):
+    env = gym.make("factored_gym/Inventory-v0", mean_demand=0, **settings)
+    model = fg.model_of(env)
+    env.reset(seed=0, options={"state": dict(zip(model.variables, state, strict=True))})
+    observation, paid, *_ = env.step(order)
+    assert (list(model.decode(observation).values()), paid) == (following, reward)
+
+
+def test_one_seasonal_demand_reaches_both_the_stock_and_the_reward():
+    envs = gym.make_vec("factored_gym/Inventory-v0", 4000, lead_time=0)
+    for stock, season, mean in [(20, 2, 3 * 1.8), (20, 6, 3 * 0.2)]:
+        envs.reset(seed=0, options={"state": {"stock": stock, "season": season}})
+        observations, rewards, *_ = envs.step(np.zeros(4000, dtype=int))
+        left = observations[:, 0] - 10
+        assert (rewards == -left).all()
+        assert [(stock - left).mean(), left.var()] == pytest.approx([mean, mean], rel=0.08)
+    envs.reset(seed=0, options={"state": {"stock": -10, "season": 0}})
+    assert envs.step(np.zeros(4000, dtype=int))[1].mean() == pytest.approx(-90 - 45 * 3, rel=0.02)
+
+
+@pytest.mark.parametrize("lead_time", [0, 1])
+def test_the_base_stock_rule_is_optimal_for_steady_demand(lead_time):
+    settings = {"n_seasons": 1, "mean_demand": 1, "max_order": 8, "capacity": 10, "max_backlog": 12}
+    env = gym.make("factored_gym/Inventory-v0", lead_time=lead_time, **settings)
+    level = stats.poisson.ppf(0.9, lead_time + 1)
+    policy = fg.heuristic_policy(env)
+    assert policy([12 - 1, *[2] * lead_time, 0]) == level + 1 - 2 * lead_time
+    assert Exact().evaluate(policy, env).start_value == pytest.approx(Exact().plan(env).start_value)
+
+
+def test_epidemic_dynamics():
+    settings = {"infection": 0.5, "outside_infection": 0.2, "recovery": 0.3, "beds": 1, "overflow_cost": 10}
+    env = gym.make("factored_gym/Epidemic-v0", n_people=5, contacts=[(0, 1), (1, 2), (2, 1), (2, 3)], **settings)
+    flat, first_and_third_ill, treat_third = to_arrays(env), 0b10100, 3
+    ill_next = flat.transitions[treat_third, first_and_third_ill] @ flat.states
+    assert ill_next == pytest.approx([0.7, 1 - 0.8 * 0.25, 0, 1 - 0.8 * 0.5, 0.2])
+    assert flat.rewards[[0, 0b10000, first_and_third_ill, 0b11111], 0].tolist() == [0, -1, -12, -45]
+    assert fg.heuristic_policy(env)([[1, 0, 1, 0, 1], [0, 0, 0, 0, 1], [0] * 5]).tolist() == [3, 5, 0]

@@ -1,3 +1,4 @@
+import inspect
 import pickle
 import subprocess
 import sys
@@ -73,6 +74,13 @@ def test_frames_show_the_state_and_record_to_video(env_id, tmp_path):
         assert len(frames) == len(states)
 
 
+@pytest.mark.parametrize("env_id", IDS)
+def test_a_tasks_docstring_names_its_arguments(env_id):
+    kind = type(gym.make(env_id).unwrapped)
+    arguments = kind.__doc__.partition("Arguments:")[2]
+    assert [name for name in inspect.signature(kind.build_model).parameters if f"`{name}" not in arguments] == []
+
+
 def test_gym_make_needs_no_import():
     code = "import gymnasium as gym; print(gym.make('factored_gym:factored_gym/SysAdminRing-v0').action_space)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "Discrete(11)\n"
@@ -85,15 +93,19 @@ def test_gym_make_needs_no_import():
         ("SysAdmin-v0", {"topology": "rnig"}, "did you mean 'ring'"),
         ("SysAdmin-v0", {"topology": [[1], [2]]}, "machine 1 has the parents"),
         ("SysAdmin-v0", {"topology": [[1], [0]], "n_machines": 3}, "lists 2 machines"),
-        (
-            "SysAdmin-v0",
-            {"topology": [list(range(1, 51))] + [[]] * 50},
-            "machine 0, with 50 parents, cannot be tabulated",
-        ),
         ("SysAdmin-v0", {"n_machines": 10**9}, "memory limit"),
         ("SysAdmin-v0", {"dynamics": "ipc"}, "did you mean 'ippc'"),
         ("Highway-v0", {"slow_traffic": 1.5}, "slow_traffic"),
         ("Intersections-v0", {"capacity": 0}, "capacity"),
+        ("Inventory-v0", {"lead_time": -1}, "lead_time"),
+        ("Inventory-v0", {"seasonality": 1.5}, "seasonality"),
+        ("Inventory-v0", {"capacity": 10**9}, "memory limit"),
+        ("Epidemic-v0", {"contacts": [(0, 1), (2, 2)]}, r"different people.*\(2, 2\)"),
+        ("Epidemic-v0", {"contacts": [(0, 5)], "n_people": 5}, "names person 5"),
+        ("Epidemic-v0", {"recovery": 2}, "recovery"),
+        ("Airline-v0", {"load": 0}, "load"),
+        ("Airline-v0", {"instance": 3}, "instance_seed chooses"),
+        ("Airline-v0", {"instance": "any.txt", "n_spokes": 2}, "for generated instances"),
     ],
 )
 def test_bad_arguments_are_refused(name, settings, message):

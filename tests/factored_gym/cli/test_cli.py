@@ -25,6 +25,9 @@ def test_plan_saves_plots_and_evaluates_alike(run):
     [
         ("list", "factored_gym/Highway-v0"),
         ("describe SysAdmin-v0 --set topology=[[],[0],[0,1]]", "3 variables, 8 states"),
+        ("describe Inventory-v0", "the sum of stock, arriving_0, -demand"),
+        ("describe Inventory-v0", "-10, -9, ..., 20"),
+        ("describe Airline-v0 --set n_spokes=1 --json", '"fg.STEP"'),
         ("describe pump.json --set horizon=3 --json", '"horizon": 3'),
         ("plan pump.json --planner exact --episodes 1", "guarantee: optimal"),
         ("plan pump.json --planner alp --certify", "% of optimal, with 95% confidence"),

@@ -161,6 +161,7 @@ def test_the_reward_per_step(run):
     assert found["plan"]["gain"] == pytest.approx(0.5)
     assert result["mean"] == pytest.approx(0.5, abs=4 * result["stderr"])
     assert (result["criterion"], result["warm_up"], result["max_steps"]) == ("average", 10, 110)
+    assert report(run, f"evaluate --plan plan.npz {rollouts}")["evaluation"] == result
     out = run(f"plan SysAdminRing-v0 --set n_machines=2 --planner exact {rollouts}")[1]
     assert all(text in out for text in ("the plan's reward per step", "11 to 110", "heuristic"))
 
