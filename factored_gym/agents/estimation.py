@@ -17,6 +17,7 @@ def fit_model(
     *,
     starts: Observations | None = None,
     prior: float = 0.0,
+    t: ArrayLike | None = None,
 ) -> FactoredMDP:
     """Estimate a model's tables from n transitions.
 
@@ -24,7 +25,7 @@ def fit_model(
     the local terms by least squares, which determines their sum but not each term.
 
     Args:
-        structure: An env or a model. Only its names, scopes, objective and preconditions are read, and
+        structure: An env or a model. Only its values, scopes, sums, objective and preconditions are read, and
             which actions share a table. Its start is kept unless `starts` is given.
         observations: Shape (n, variables).
         actions: Shape (n,).
@@ -33,12 +34,14 @@ def fit_model(
         terminated: Shape (n,); needed if the structure has terminal conditions.
         starts: First observations of episodes, shape (m, variables).
         prior: A count added to every cell of the transition tables.
+        t: Shape (n,): each transition's step in its episode, from 0; needed if the structure reads `fg.STEP`.
 
     Returns:
         A model with the scopes of `structure`. Its plans may be evaluated on the true env.
 
     Raises:
-        InputError: If the arrays differ in length, or hold something out of range.
+        InputError: If the arrays differ in length, or hold something out of range; or if the structure has an
+            `Intermediate`, which no transition shows, or a terminal condition that reads `fg.STEP`.
         MemoryLimitError: If the counts would exceed the memory limit.
 
     Example:
@@ -49,7 +52,7 @@ def fit_model(
         [0.25, 0.75]
     """
     experience = Experience(model_of(structure))
-    experience.add(observations, actions, rewards, next_observations, terminated)
+    experience.add(observations, actions, rewards, next_observations, terminated, t)
     if starts is not None:
         experience.add_starts(starts)
     return experience.model(check_number("prior", prior, 0))

@@ -1,5 +1,6 @@
 """What a learner keeps of its transitions: a count for each cell of the model's tables."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,9 +13,12 @@ from scipy.sparse.linalg import cg
 from factored_gym.agents.terminal_evidence import TerminalEvidence
 from factored_gym.model import FactoredMDP, Observations, Override, Reward, Transition
 from factored_gym.model.factors import Table
+from factored_gym.model.network.known import Sums, Time
 from factored_gym.model.network.table_index import TableIndex
-from factored_gym.support.arrays import Floats, Ints, column_blocks, expand_runs, starts_of
-from factored_gym.support.errors import InputError
+from factored_gym.model.nodes import Name
+from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks, expand_runs, starts_of
+from factored_gym.support.checks import listing
+from factored_gym.support.errors import InputError, ModelWarning
 from factored_gym.support.memory import require_memory
 
 _BYTES_PER_CELL = 24  # a count, a sum of rewards, and the estimate
@@ -26,7 +30,7 @@ _REWARD_TOLERANCE, _REWARD_ITERATIONS = 1e-11, 5000
 class _Declared(NamedTuple):
     """A factor in the words of `Transition` and `Reward`."""
 
-    scope: tuple[str, ...]
+    scope: tuple[Name, ...]
     table: Floats
     overrides: dict[Any, Override]
 
@@ -34,18 +38,22 @@ class _Declared(NamedTuple):
 class Experience:
     """Sufficient statistics of transitions. Of the structure's transitions and rewards it reads only the shapes.
 
-    Tables are numbered as in the network, and lie end to end in flat arrays.
+    Tables are numbered as in the network, and lie end to end in flat arrays. They may read whatever a transition
+    shows: the state, the step, next values, and sums of those.
     """
 
     def __init__(self, structure: FactoredMDP) -> None:
+        _check_observable(structure)
         self._structure, tables = structure, structure.network.tables
-        self._shapes = [table.values.shape for table in tables]
-        self._offsets = starts_of([table.values.size for table in tables])
+        self._shapes = [table.cells.shape for table in tables]
+        self._offsets = starts_of([table.cells.size for table in tables])
         n_cells = int(self._offsets[-1])
         require_memory(_BYTES_PER_CELL * n_cells, "counting transitions")
         # The simulator stores equal tables once. Counting them together would use what the agent cannot know.
-        unshared = [Table(table.scope, np.empty(table.values.shape, dtype=bool)) for table in tables]
-        self._index = TableIndex.flatten(unshared, structure.n_variables)[0]
+        unshared = [Table(table.scope, np.empty(table.cells.shape, dtype=bool)) for table in tables]
+        self._index = TableIndex.flatten(unshared)[0]
+        nodes = structure.network.nodes
+        self._later_sums = [Sums(nodes, [node]) for node in sorted(nodes.random(nodes.sums))]
         self._counts = np.zeros(n_cells)
         is_reward = structure.network.table_factors >= structure.n_variables
         self._reward_cells = expand_runs(self._offsets, np.flatnonzero(is_reward))[1]
@@ -63,6 +71,7 @@ class Experience:
         rewards: ArrayLike,
         next_observations: Observations,
         terminated: ArrayLike | None = None,
+        t: ArrayLike | None = None,
     ) -> None:
         """Check and count transitions, given as for `fit_model`."""
         model = self._structure
@@ -79,7 +88,8 @@ class Experience:
             )
         if not np.isfinite(earned).all():
             raise InputError(f"reward {np.argmin(np.isfinite(earned))} is not a finite number")
-        taken = model.network.replace_illegal(states, taken)
+        times = _check_times(model, t, n)
+        taken, frame = model.network.replace_illegal(states, taken, times), self._frame(states, times, following)
         # An episode that starts in a terminal state ends on the spot, and shows nothing of the tables.
         is_live = ~(ended & (states == following).all(axis=0) & bool(model.terminals))
         for action in np.unique(taken):
@@ -87,7 +97,7 @@ class Experience:
             steps = np.flatnonzero((taken == action) & is_live)
             for block in column_blocks(len(steps), len(index), _CELLS_OF_A_BLOCK):
                 chosen = steps[block]
-                self._count(index.cells(states[:, chosen]), following[:, chosen], earned[chosen])
+                self._count(index.cells(frame[:, chosen]), following[:, chosen], earned[chosen])
         self._endings.add(np.hstack([states[:, is_live], following[:, ~ended]]), following[:, ended])
         self._reward_range = min(self._reward_range[0], earned.min()), max(self._reward_range[1], earned.max())
 
@@ -125,7 +135,8 @@ class Experience:
         transitions = self._declare(frequencies, range(network.n_variables))
         terms = self._declare(lambda table: self._table(rewards, table), range(network.n_variables, network.n_factors))
         starts = zip(structure.variables, self._start_counts, strict=True)
-        return structure.replace(
+        return replace_quietly(
+            structure,
             transitions=[Transition(name, *rest) for name, rest in zip(structure.variables, transitions, strict=True)],
             rewards=[*(Reward(*term) for term in terms), *extra_rewards],
             terminals=self._endings.terminals(),
@@ -151,20 +162,39 @@ class Experience:
             if term.table.any() or any(np.asarray(override.table).any() for override in term.overrides.values())
         ]
 
-    def rows(self, state: Ints) -> Ints:
-        """For each action and factor, a number that names the table row which a step from `state` would use."""
-        return self._index.cells(state)[self._tables_by_action]
+    def rows(self, state: Ints, t: int) -> Ints:
+        """For each action and factor, a number that names the table row which a step from `state` would use.
+
+        It is -1 where that depends on next values, and otherwise less than `n_cells`.
+        """
+        cells = self._index.cells(self._frame(state, t, state))
+        return np.where(self._is_foreseen, cells, -1)[self._tables_by_action]
 
     @property
     def n_cells(self) -> int:
-        """More than any number in `rows`."""
+        """Those of all tables together."""
         return len(self._counts)
+
+    @cached_property
+    def _is_foreseen(self) -> Bools:
+        network = self._structure.network
+        return np.array([not network.nodes.random(table.scope) for table in network.tables])
 
     @cached_property
     def _tables_by_action(self) -> Ints:
         network = self._structure.network
         require_memory(8 * network.n_actions * network.n_factors, "the rows of every action")
         return np.array([network.tables_of(action) for action in range(network.n_actions)])
+
+    def _frame(self, states: Ints, t: Time, following: Ints) -> Ints:
+        """The position of every node, shape (nodes, ...)."""
+        network = self._structure.network
+        frame = np.zeros((network.nodes.action, *states.shape[1:]), dtype=np.int64)
+        frame[: network.nodes.n_known] = network.known(states, t)
+        frame[network.nodes.first_next :] = following
+        for sums in self._later_sums:
+            sums.fill(frame)
+        return frame
 
     def _unfamiliarity(self, table: int, known_after: int) -> Floats:
         counts, network = self._table(self._counts, table), self._structure.network
@@ -185,7 +215,7 @@ class Experience:
 
     def _declare(self, values_of: Callable[[int], Floats], numbers: range) -> list[_Declared]:
         """These factors in the structure's shape, with the values that `values_of` gives for each table's number."""
-        model, names_of = self._structure, self._structure.spaces.names_of
+        model, names_of = self._structure, self._structure.factors.nodes.names_of
         factors = model.factors.transitions + model.factors.rewards
         first_case = len(factors) + starts_of([len(factor.cases) for factor in factors])
         declared = []
@@ -198,6 +228,37 @@ class Experience:
             }
             declared.append(_Declared(names_of(factors[number].default.scope), values_of(number), overrides))
         return declared
+
+
+def replace_quietly(model: FactoredMDP, **changes: Any) -> FactoredMDP:
+    """`model.replace` without its advice, which is for people: a bonus on a terminal state is nobody's mistake."""
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        return model.replace(**changes)
+
+
+def _check_observable(structure: FactoredMDP) -> None:
+    nodes = structure.factors.nodes
+    if hidden := [nodes.name(nodes.n_known + number) for number in range(len(structure.factors.intermediates))]:
+        raise InputError(
+            f"tables are estimated by counting, but no transition shows the intermediate {listing(hidden)}. Make it a "
+            "state variable, whose next value the others read; or use a model-free learner"
+        )
+    if any(nodes.step in nodes.without_sums(table.scope) for table in structure.factors.terminals):
+        raise InputError(
+            "a terminal condition that reads fg.STEP cannot be estimated; count time in a state variable instead"
+        )
+
+
+def _check_times(structure: FactoredMDP, t: ArrayLike | None, n: int) -> Ints | None:
+    """Each transition's step, if the structure reads it."""
+    if not structure.network.reads_step:
+        return None
+    if t is None:
+        raise InputError("the structure reads fg.STEP, so t is needed: each transition's step in its episode, from 0")
+    times = _numbers("t", t)
+    if times.shape != (n,) or not np.isin(times, np.arange(structure.horizon or 0)).all():
+        raise InputError(f"t must be {n} whole numbers, each at least 0 and below the horizon of {structure.horizon}")
+    return times.astype(np.int64)
 
 
 def _numbers(name: str, given: ArrayLike) -> Floats:

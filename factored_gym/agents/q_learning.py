@@ -88,7 +88,7 @@ class QLearning:
             key = policy.key(state, t)
             if key not in policy.table:
                 policy.table[key], updates[key] = np.zeros((2, model.n_actions))
-            row, legal = policy.table[key], np.flatnonzero(model.network.legal(state))
+            row, legal = policy.table[key], np.flatnonzero(model.network.legal(state, t))
             explores = random.random() < max(self.final_epsilon, 1 - step / (_EXPLORING_SHARE * steps))
             action = legal[random.integers(len(legal)) if explores else row[legal].argmax()]
             state, reward, terminated, truncated, _ = env.step(action)
@@ -97,7 +97,7 @@ class QLearning:
             mean_reward += (float(reward) - mean_reward) / step
             target = float(reward) - (0 if model.terminals else mean_reward)
             if not terminated and t != model.horizon and (later := policy.table.get(policy.key(state, t))) is not None:
-                target += discount * later[model.network.legal(state)].max()
+                target += discount * later[model.network.legal(state, t)].max()
             updates[key][action] += 1
             row[action] += (target - row[action]) * updates[key][action] ** -self.rate_exponent
             if terminated or truncated:
@@ -127,4 +127,4 @@ class _TablePolicy(Policy):
         for row, state in enumerate(observations):
             if (known := self.table.get(self.key(state, t))) is not None:
                 q[row] = known
-        return np.where(self.model.network.legal(observations.T).T, q, -np.inf).argmax(axis=1)
+        return np.where(self.model.network.legal(observations.T, t).T, q, -np.inf).argmax(axis=1)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from factored_gym.agents.experience import Experience
+from factored_gym.agents.experience import Experience, replace_quietly
 from factored_gym.agents.protocol import STAND_IN_DISCOUNT, is_unbounded
 from factored_gym.model import FactoredMDP, Reward
 from factored_gym.planners import FVI, Exact, Plan
@@ -90,8 +90,9 @@ class Replanner:
 def _plan_exactly(model: FactoredMDP, tolerance: float) -> Plan:
     """Optimal in every state, to within this share of one step's reward."""
     exact = Exact(tol=tolerance * model.network.reward_scale, progress=False)
-    if model.n_variables > 1:
+    if model.n_variables > 1 or model.network.reads_step:
         return exact.plan(model)
     # A flat model's rows are mostly zeros, which Exact skips among reachable states. So let it start anywhere.
     can_act = model.network.legal(np.arange(model.n_states)[None], check=False).any(axis=0)
-    return replace(exact, reachable=True).plan(model.replace(start={model.variable_names[0]: can_act / can_act.sum()}))
+    anywhere = {model.variable_names[0]: can_act / can_act.sum()}
+    return replace(exact, reachable=True).plan(replace_quietly(model, start=anywhere))

@@ -62,7 +62,7 @@ class RMax:
             steps: As for `fit`.
 
         Raises:
-            InputError: If a wrapper changes the shape of the observations.
+            InputError: If a wrapper changes the shape of the observations, or `fit_model` cannot take the model.
             MemoryLimitError: If the counts would exceed the memory limit.
         """
         check_integer("steps", steps)
@@ -124,7 +124,7 @@ class _Explorer:
     def __init__(self, env: Env, experience: Experience, known_after: int, seed: int) -> None:
         self._env, self._experience, self._network = env, experience, model_of(env).network
         self._random = np.random.default_rng([seed, 1])  # not the env's stream
-        self._missing_visits = np.full(experience.n_cells, known_after)
+        self._missing_visits = np.append(np.full(experience.n_cells, known_after), 0)  # the last is for row -1
         self.guide: Policy = RandomPolicy(env, int(self._random.integers(2**63)))
         self._restart(seed)
 
@@ -135,7 +135,7 @@ class _Explorer:
             action = self._choose(self._state)
             observation, reward, terminated, truncated, _ = self._env.step(action)
             following = self._network.spaces.check_observation(observation)
-            transitions.append((self._state, action, reward, following, terminated))
+            transitions.append((self._state, action, reward, following, terminated, self._t))
             self._state, self._t = following, self._t + 1
             if terminated or truncated:
                 self._restart(None)
@@ -148,10 +148,10 @@ class _Explorer:
         self._experience.add_starts(self._state)
 
     def _choose(self, state: Ints) -> int:
-        rows, action = self._experience.rows(state), self.guide(state, self._t)
+        rows, action = self._experience.rows(state, self._t), self.guide(state, self._t)
         missing = self._missing_visits[rows]
         if missing.any():
-            novelty = np.where(self._network.legal(state), missing.sum(axis=1), -1)
+            novelty = np.where(self._network.legal(state, self._t), missing.sum(axis=1), -1)
             if novelty[action] < novelty.max():
                 action = int(self._random.choice(np.flatnonzero(novelty == novelty.max())))
             self._missing_visits[rows[action]] = np.maximum(missing[action] - 1, 0)

@@ -254,5 +254,5 @@ class _Masked(_Trained):
 
     def __call__(self, observation: Any, t: int = 0, action_masks: Bools | None = None) -> Any:
         if action_masks is None and self._model.preconditions:
-            action_masks = self._model.network.legal(self._model.spaces.as_states(observation)).T
+            action_masks = self._model.network.legal(self._model.spaces.as_states(observation), t).T
         return self._predict(observation, t, action_masks=action_masks)

@@ -41,7 +41,7 @@ class Optimum:
 
     @classmethod
     def of(cls, env: Env) -> "Optimum | None":
-        """None where there are too many states, or wrappers may change the problem."""
+        """None where there are too many states, or wrappers change the problem in a way that it cannot plan for."""
         model, limit = plain_model(env), time_limit(env)
         if model is None or model.n_states > _SOLVED_EXACTLY_UP_TO:
             return None
@@ -49,7 +49,8 @@ class Optimum:
             return cls(None)
         if model.discount < 1 and limit >= effective_horizon(model.discount, _ROUNDING):
             return cls(None)
-        return cls(limit) if model.n_states * limit <= _VALUES_OF_ALL_STEPS else None
+        can_shorten = not model.network.reads_step  # such a model's tables fit one horizon only
+        return cls(limit) if can_shorten and model.n_states * limit <= _VALUES_OF_ALL_STEPS else None
 
     def fit(self, env: Env, steps: int, seed: int, report: Report) -> PolicyLike:
         """The optimal policy."""

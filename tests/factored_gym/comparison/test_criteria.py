@@ -7,6 +7,8 @@ from factored_gym.agents.catalogue import default_agents
 from factored_gym.planners import FVI
 from tests.examples import pump
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 
 def corridor():
     """Each step costs 1, and the way out is four steps to the right. Going left never ends."""
