@@ -19,6 +19,7 @@ Values = Sequence[Any]
 
 # A computed number is taken for a declared one if they differ by this share of the gap to the next, as 0.1 + 0.2 does.
 _ROUNDING = 1e-6
+_EXACT_UP_TO = 2**48  # beyond it, a few roundings of a float can add up to a whole unit
 
 
 def check_names(names: Any, what: str) -> tuple[str, ...]:
@@ -48,13 +49,16 @@ def refuse_repeats(items: Sequence[Any], what: str) -> None:
 def check_values(given: Any, what: str) -> Values:
     """The values from a size, names or numbers."""
     values: Values
-    if isinstance(given, Integral) and not isinstance(given, bool):
-        given = range(int(given))
-    if isinstance(given, range):
-        require_table_memory(max(0, (given.stop - given.start) // given.step), what, 1)
-        values = tidy(given) if given.step > 0 else _check_numbers(tuple(given), what)
+    spaced = range(int(given)) if isinstance(given, Integral) and not isinstance(given, bool) else given
+    if isinstance(spaced, range):
+        require_table_memory(max(0, (spaced.stop - spaced.start) // spaced.step), what, 1)
+        values = tidy(spaced) if spaced.step > 0 else _check_numbers(tuple(spaced), what)
     else:
         items = check_ordered(given, f"{what} (a size, or value names or numbers)")
+        for item in items:
+            if not isinstance(item, str | Real | np.bool_):
+                advice = ". Give each of its parts a variable" * isinstance(item, tuple | list)
+                raise ModelError(f"{what}: a value must be a string, an integer or a float, got {item!r}{advice}")
         is_numbers = any(isinstance(item, Real | np.bool_) for item in items)
         values = _check_numbers(items, what) if is_numbers else check_names(items, what)
     if not values:
@@ -87,20 +91,35 @@ def position_of(values: Values, value: Any, name: object, where: str) -> int:
             return int(value)
         raise ModelError(f"{where}: {unknown(f'{name!r} value', value, values)}")
     if _is_finite_number(value):
-        number = int(value) if isinstance(value, Integral | np.bool_) else float(value)
+        number = _plain(value)
         above = bisect.bisect_left(values, number)
         near = range(max(above - 1, 0), min(above + 1, len(values)))
         nearest = min(near, key=lambda position: abs(values[position] - number))
-        gap = abs(values[nearest] - values[nearest - 1 if nearest else min(1, len(values) - 1)]) or 1
-        if abs(values[nearest] - number) <= _ROUNDING * gap:
+        if abs(values[nearest] - number) <= _tolerance(values, nearest, number):
             return nearest
     shown = value.item() if isinstance(value, np.generic) else value
     raise ModelError(f"{where}: unknown {name!r} value {shown!r}; expected {_spelled(values)}")
 
 
+def _tolerance(values: Values, position: int, number: float) -> float:
+    """How far rounding may have taken `number` from this value. Two whole numbers differ by more than rounding."""
+    value = values[position]
+    if value % 1 == 0 == number % 1 and abs(number) < _EXACT_UP_TO:
+        return 0
+    gaps = (abs(values[other] - value) for other in (position - 1, position + 1) if 0 <= other < len(values))
+    return _ROUNDING * min(gaps, default=abs(value) or 1)
+
+
+def _plain(number: Any) -> float:
+    """As Python's int or float. One of low precision is read as it prints: a float32 of 0.1 means 0.1."""
+    if isinstance(number, Integral | np.bool_):
+        return int(number)
+    return float(str(number) if isinstance(number, np.float32 | np.float16) else number)
+
+
 def _is_finite_number(value: Any) -> bool:
-    magnitude: Any = abs(value) if isinstance(value, Real | np.bool_) else math.inf
-    return bool(magnitude < 1e308)
+    plain: Any = value.item() if isinstance(value, np.generic) else value
+    return isinstance(value, Real | np.bool_) and bool(abs(plain) < 1e308)
 
 
 def _spelled(numbers: Values) -> str:
@@ -116,7 +135,7 @@ def _check_numbers(items: tuple[Any, ...], what: str) -> Values:
         if not _is_finite_number(item):
             raise ModelError(f"{what}: a value must be a finite number, got {item!s:.40}")
     is_whole = all(item == math.floor(float(item)) or isinstance(item, Integral) for item in items)
-    numbers = [int(item) if is_whole or isinstance(item, Integral) else float(item) for item in items]
+    numbers = [int(item) if is_whole else _plain(item) for item in items]
     refuse_repeats(numbers, what)
     for earlier, later in itertools.pairwise(numbers):
         if later < earlier:

@@ -15,6 +15,7 @@ from factored_gym.support.warning_site import callers_level
 
 # A cost that grows with the state falls on by about this many times its range so far; a penalty falls further.
 _TREND = 2
+_MOST_SPARSE_CELLS = 1 << 20  # a warning is not worth a dense copy of a larger table
 
 
 def warn_of_mapped_actions(actions: Mapping[str, object]) -> None:
@@ -27,21 +28,22 @@ def warn_of_mapped_actions(actions: Mapping[str, object]) -> None:
 
 def warn_of_unpaid_reward(nodes: Nodes, table: Table, usage: Usage, where: str) -> None:
     """A prize or a penalty in a terminal state is never paid. A step cost that also covers one is no mistake."""
-    if isinstance(table.cells, SparseCells) or not usage.ended.any():
+    if (isinstance(table.cells, SparseCells) and table.cells.size > _MOST_SPARSE_CELLS) or not usage.ended.any():
         return
-    given = np.ones(table.cells.shape, dtype=bool) if table.blank is None else ~table.blank
-    paid = table.cells[given & ~usage.ended]
+    rewards = table.values
+    given = np.ones(rewards.shape, dtype=bool) if table.blank is None else ~table.blank
+    paid = rewards[given & ~usage.ended]
     if not len(paid):
         return
     low, high = paid.min(), paid.max()
-    stands_out = (table.cells > max(high, 0)) | (table.cells < min(low - _TREND * (high - low), 0))
+    stands_out = (rewards > max(high, 0)) | (rewards < min(low - _TREND * (high - low), 0))
     unpaid = stands_out & usage.ended & given
     if unpaid.any():
         row = int(np.argmax(unpaid))
         primed = [f"{nodes.name(node)}'" for node in table.scope if node < nodes.n_variables]
         advice = f"let the reward read the next values, {primed}" if primed else "let it read a sum of next values"
         _warn(
-            f"{row_label(nodes, table.scope, row, where)}: the reward {table.cells.flat[row]:g} is never paid, "
+            f"{row_label(nodes, table.scope, row, where)}: the reward {rewards.flat[row]:g} is never paid, "
             f"because a terminal state earns nothing. To pay on arrival, {advice}"
         )
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from array import array
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
@@ -20,6 +21,7 @@ from factored_gym.support.memory import require_memory
 from factored_gym.support.progress import ProgressBar
 
 _PLAIN_NUMBERS = frozenset({int, float, bool, np.float64, np.int64, np.bool_})  # these need no closer look
+_MAPPING_ADVICE = ". To look rows up by name, write a function, such as: lambda value: mapping[value]"
 _BYTES_PER_ENTRY = 64  # of a sparse table, while it is collected and sorted
 _ROWS_BETWEEN_CHECKS = 1024  # of the memory limit
 
@@ -40,13 +42,24 @@ def as_array(table: Any, shape: tuple[int, ...], where: str, axes: str = "") -> 
     if given.dtype.kind not in "biuf":
         strangers = [item for item in np.asarray(table, object).flat if not hasattr(item, "__float__")]
         if strangers or given.dtype.kind != "O":
-            raise ModelError(f"{where}: expected real numbers, got {listing(strangers or given.flat, 1)}")
+            advice = _MAPPING_ADVICE * any(isinstance(item, Mapping) for item in strangers)
+            raise ModelError(f"{where}: expected real numbers, got {listing(strangers or given.flat, 1)}{advice}")
     if given.shape != shape:
         raise ModelError(f"{where}: the table has shape {given.shape}; expected {shape}{axes}")
     try:
         return np.array(given, dtype=np.float64, order="C")
     except OverflowError:
         raise ModelError(f"{where}: a number is too large") from None
+
+
+def is_sparse(given: object) -> bool:
+    """Whether it is a matrix or an array of `scipy.sparse`."""
+    sparse = sys.modules.get("scipy.sparse")  # whoever has such a matrix has imported it
+    return sparse is not None and sparse.issparse(given)
+
+
+def _is_real(number: Any) -> bool:
+    return hasattr(number, "__float__") and np.ndim(number) == 0 and np.asarray(number).dtype.kind in "biufO"
 
 
 class Distributions:
@@ -68,11 +81,15 @@ class Distributions:
             given = given.item()
         if isinstance(given, Mapping):
             for chance in given.values():
-                if type(chance) not in _PLAIN_NUMBERS and (np.ndim(chance) or not hasattr(chance, "__float__")):
+                if type(chance) not in _PLAIN_NUMBERS and not _is_real(chance):
                     raise ModelError(f"{where}: {chance!r} is not a probability")
-            return [self._position(value, where) for value in given], given.values()
+            # At the edge of its numbers, a formula often gives no chance to the one beyond.
+            values = [value for value, chance in given.items() if chance != 0 or not is_numeric(self._values)]
+            return [self._position(value, where) for value in values], [given[value] for value in values]
         if isinstance(given, str | Real | np.bool_) or given is None:
             return (self._certain(given, where),), (1.0,)
+        if is_sparse(given) and given.shape in ((1, self.size), (self.size,)):
+            given = given.toarray().ravel()
         row = as_array(given, (self.size,), where, " (one probability for each value)")
         return np.flatnonzero(row).tolist(), row[row != 0].tolist()
 

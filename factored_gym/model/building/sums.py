@@ -16,6 +16,7 @@ MOST_VALUES = 100_000
 """Each value is a row in every table that reads the sum, and a column in its distribution."""
 
 _FINEST_UNIT = 10**9  # a float is read as the nearest fraction with at most this denominator, so 0.1 is a tenth
+_ROUNDING = 1e-12  # the share of a term's span by which that fraction may be off
 _LARGEST_COUNT = 2**62  # counts are 64-bit integers
 
 
@@ -53,10 +54,17 @@ def _numbers(name: str, label: Name, values: Values) -> Sequence[int | Fraction]
     if isinstance(values, range):
         return values
     if is_numeric(values):
-        return [Fraction(value).limit_denominator(_FINEST_UNIT) for value in values]
+        return [_fraction(value, values[-1] - values[0]) for value in values]
     if len(values) > 2:
         raise ModelError(
             f"the sum {name!r} cannot add up {label!r}, whose values are names: {listing(values)}. Give it numbers, "
             f"or add up an fg.Intermediate that says what counts, such as: lambda value: value == {values[1]!r}"
         )
     return range(len(values))
+
+
+def _fraction(value: float, span: float) -> Fraction:
+    """The simple fraction that the value stands for. One too small for that is read as its decimal digits."""
+    simple = Fraction(value).limit_denominator(_FINEST_UNIT)
+    is_close = math.isclose(simple, value, rel_tol=_ROUNDING, abs_tol=_ROUNDING * span)
+    return simple if is_close else Fraction(f"{value:.12g}")

@@ -1,19 +1,20 @@
 """Turns a user's lists, arrays, sparse matrices and functions into checked tables, with errors that name the row."""
 
 import math
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from factored_gym.model.building.calls import Calls, Distributions, as_array, row_label
+from factored_gym.model.building.calls import Calls, Distributions, as_array, is_sparse, row_label
 from factored_gym.model.building.usage import Usage
 from factored_gym.model.factors import Cells, SparseCells, Table, dense, nonzeros
 from factored_gym.model.nodes import Nodes, Scope
 from factored_gym.model.tabulation import BYTES_PER_CELL, require_table_memory
 from factored_gym.support.arrays import Bools, Floats
+from factored_gym.support.checks import listing
 from factored_gym.support.errors import ModelError
 from factored_gym.support.memory import get_memory_limit, require_memory
 from factored_gym.support.progress import ProgressBar, progress_bar
@@ -23,6 +24,7 @@ _ROUNDING = 1e-12  # a probability or a row's sum that is off by less stays unto
 _SPARSE_ABOVE = 1 << 25  # cells of a function's probabilities: as an array, more would take most of the memory limit
 _CELLS_PER_ENTRY = 3  # a sparse table's number takes as much memory as so many dense ones
 _BAN_ADVICE = ". To forbid an action, use fg.Precondition"
+_EQUAL_KEYS_ADVICE = ". If the function returns a mapping: of two equal keys, Python keeps only the last"
 
 _Check = Callable[[Cells, Scope, Usage | None, str], Table]
 
@@ -31,7 +33,8 @@ class Tabulator:
     """Builds tables over one model's nodes. `where` says whose table it is; `usage`, which rows are never used."""
 
     def __init__(self, nodes: Nodes, bar: ProgressBar | None = None) -> None:
-        self._nodes, self._bar = nodes, bar or progress_bar("", None, "", enabled=False)
+        self._nodes = nodes
+        self._bar = progress_bar("", None, "", enabled=False) if bar is None else bar  # tqdm's has no truth value
         self._free_cells, self._used_cells = get_memory_limit() // BYTES_PER_CELL, 0
         # Models repeat one table object for many variables; check and store it once.
         self._seen: dict[tuple[Any, ...], tuple[Any, Table]] = {}
@@ -46,7 +49,10 @@ class Tabulator:
 
     def probabilities(self, scope: Scope, table: Any, where: str, usage: Usage | None = None, *, node: int) -> Table:
         """A table whose last axis holds a distribution over the values of `node`."""
-        return self._table(scope, node, table, where, usage, self._check_rows)
+        if not scope and isinstance(table, Mapping | str | Real):
+            return self.distribution(node, table, where)
+        check = self._check_returned_rows if callable(table) else self._check_rows
+        return self._table(scope, node, table, where, usage, check)
 
     def distribution(self, node: int, given: Any, where: str) -> Table:
         """One row of probabilities, in any form that a function may return."""
@@ -71,15 +77,16 @@ class Tabulator:
 
     def _cells(self, scope: Scope, child: int | None, given: Any, where: str, usage: Usage | None) -> Cells:
         nodes, shape = self._nodes, self._nodes.shape(scope if child is None else (*scope, child))
-        is_sparse = _is_sparse(given) or (callable(given) and child is not None and math.prod(shape) > _SPARSE_ABOVE)
+        given = _stacked(given, shape, where)
+        sparse = is_sparse(given) or (callable(given) and child is not None and math.prod(shape) > _SPARSE_ABOVE)
         n_entries = math.prod(shape[:-1]) + getattr(given, "nnz", 0)
-        self._reserve(_CELLS_PER_ENTRY * n_entries if is_sparse else math.prod(shape), where, len(scope))
+        self._reserve(_CELLS_PER_ENTRY * n_entries if sparse else math.prod(shape), where, len(scope))
         if callable(given):
             calls = Calls(nodes, scope, usage, where, self._bar)
-            return calls.numbers(given) if child is None else calls.probabilities(given, child, sparse=is_sparse)
+            return calls.numbers(given) if child is None else calls.probabilities(given, child, sparse=sparse)
         labels = [repr(nodes.name(axis)) for axis in scope] + ["next value"] * (child is not None)
         axes = f" (axes: {', '.join(labels)})" if labels else ""
-        if is_sparse:
+        if sparse:
             return _from_sparse(given, shape, where, axes)
         try:
             return as_array(given, shape, where, axes)
@@ -137,14 +144,18 @@ class Tabulator:
         )
         return Table(scope, np.asarray(truths == 1))
 
-    def _check_rows(self, cells: Cells, scope: Scope, usage: Usage | None, where: str) -> Table:
+    def _check_returned_rows(self, cells: Cells, scope: Scope, usage: Usage | None, where: str) -> Table:
+        return self._check_rows(cells, scope, usage, where, _EQUAL_KEYS_ADVICE)
+
+    def _check_rows(self, cells: Cells, scope: Scope, usage: Usage | None, where: str, if_short: str = "") -> Table:
         with np.errstate(invalid="ignore", over="ignore"):
             lows, sums = _row_statistics(cells)
         faults = [
             (np.isnan(lows), lows, "expected a finite number, got NaN"),
             (~np.isfinite(sums), sums, "expected a finite number, got {}"),
             (lows < -_ROUNDING, lows, "negative probability {:g}; expected 0 to 1"),
-            (np.abs(sums - 1) > _SUM_TOLERANCE, sums, "probabilities sum to {:.9g}; expected 1"),
+            (sums < 1 - _SUM_TOLERANCE, sums, "probabilities sum to {:.9g}; expected 1" + if_short),
+            (sums > 1 + _SUM_TOLERANCE, sums, "probabilities sum to {:.9g}; expected 1"),
         ]
         blank = self._blank_rows(faults, scope, usage, where)
         empty = np.zeros(len(sums), dtype=bool) if blank is None else blank.ravel()
@@ -174,9 +185,19 @@ def _row_statistics(cells: Cells) -> tuple[Floats, Floats]:
     return lows, np.asarray(cells.matrix.sum(axis=1))
 
 
-def _is_sparse(given: object) -> bool:
-    sparse = sys.modules.get("scipy.sparse")  # whoever has such a matrix has imported it
-    return sparse is not None and sparse.issparse(given)
+def _stacked(given: Any, shape: tuple[int, ...], where: str) -> Any:
+    """A list of sparse matrices, one for each value of the first axis, as one matrix. Anything else as it is."""
+    if not (isinstance(given, list | tuple) and given and shape and all(map(is_sparse, given))):
+        return given
+    from scipy.sparse import vstack  # slow to import
+
+    block = (math.prod(shape[1:-1]), shape[-1])
+    if len(shape) < 2 or len(given) != shape[0] or any(part.shape != block for part in given):
+        raise ModelError(
+            f"{where}: got {len(given)} sparse matrices of shape {listing(sorted({part.shape for part in given}))}; "
+            f"expected one for each value of the first axis of {shape}, each of shape {block}"
+        )
+    return vstack(given)
 
 
 def _from_sparse(given: Any, shape: tuple[int, ...], where: str, axes: str) -> Cells:
