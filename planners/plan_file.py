@@ -15,7 +15,7 @@ from factored_gym.model import FactoredMDP
 from factored_gym.model.factors import Table
 from factored_gym.model.mdp import model_from_json
 from factored_gym.planners.linear import Basis, LinearValue
-from factored_gym.planners.tabular_value import TabularValue
+from factored_gym.planners.tabular_value import TableWithBasis, TabularValue
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import FileFormatError, InputError
 from factored_gym.support.files import PathLike, atomic_write, parse_document
@@ -113,7 +113,8 @@ def _function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str, Any]
             table.dtype.kind in "iu" and table.min() >= 0 and table.max() < model.n_actions,
             "the model's actions",
         )
-        return TabularValue(model, listed, weights, table)
+        kind = TableWithBasis if header["planner"] == "FVI" else TabularValue
+        return kind(model, listed, weights, table)
     if "functions" in header:
         tables = [Table(tuple(entry["scope"]), np.array(entry["table"], dtype=float)) for entry in header["functions"]]
         shapes = [tuple(model.sizes[variable] for variable in table.scope) for table in tables]

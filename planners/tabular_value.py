@@ -1,15 +1,22 @@
 """A value and an action for each state."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from factored_gym.model import FactoredMDP
-from factored_gym.model.enumeration import Keys, keys_of, numbers_of
+from factored_gym.model.enumeration import Keys, all_states, keys_of, numbers_of
 from factored_gym.model.expectation import Outcomes
+from factored_gym.model.factors import Table
+from factored_gym.planners.linear import Basis
 from factored_gym.support.arrays import Floats, Ints, column_blocks
 from factored_gym.support.errors import InputError
+from factored_gym.support.memory import require_memory
+
+_LITERAL_BYTES = 200  # one value of one variable in a conjunction, as Python objects
 
 
 class TabularValue:
@@ -72,7 +79,7 @@ class TabularValue:
         return Outcomes(self.model.network)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return TabularValue, (self.model, self.listed, self.weights, self.table)
+        return type(self), (self.model, self.listed, self.weights, self.table)
 
     @cached_property
     def _sorted_keys(self) -> tuple[Keys, Ints]:
@@ -80,3 +87,62 @@ class TabularValue:
         keys = keys_of(self.listed)
         order = np.argsort(keys)
         return keys[order], order
+
+
+class TableWithBasis(TabularValue):
+    """The default FVI's table. Like every plan of FVI it has features, which are made when they are first asked for."""
+
+    @cached_property
+    def basis(self) -> Basis:
+        """One indicator for each state, in the order of the weights."""
+        return _StateBasis(self.model, self.listed)
+
+
+class _StateBasis(Basis):
+    """Takes room in proportion to the states, where a dense table for each would take their square."""
+
+    def __init__(self, model: FactoredMDP, listed: Ints | None) -> None:
+        n_states = model.n_states if listed is None else listed.shape[1]
+        require_memory(_LITERAL_BYTES * model.n_variables * n_states, "a feature for each state")
+        self._listed, states = listed, all_states(model.sizes) if listed is None else listed
+        self._cells = [tuple(enumerate(state)) for state in states.T.tolist()]
+        super().__init__(model, self._cells, _Indicators(model, states))
+
+    @property
+    def names(self) -> list[str]:
+        names = Basis(self.model, self._cells).names
+        return [names[place] for place in self.mixing.indices]
+
+    @property
+    def scopes(self) -> list[tuple[str, ...]]:
+        return [tuple(self.model.variable_names)] * len(self)
+
+    @cached_property
+    def norm_bound(self) -> float:
+        return 1.0
+
+    @cached_property
+    def mixing(self) -> csr_array:
+        place = {conjunction: k for k, conjunction in enumerate(self.conjunctions)}
+        parts = np.ones(len(self)), [place[cell] for cell in self._cells], np.arange(len(self) + 1)
+        return csr_array(parts, shape=(len(self), len(place)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _StateBasis, (self.model, self._listed)
+
+
+class _Indicators(Sequence[Table]):
+    """The table of each state's indicator, made only if something reads it."""
+
+    def __init__(self, model: FactoredMDP, states: Ints) -> None:
+        self._model, self._states = model, states
+
+    def __len__(self) -> int:
+        return self._states.shape[1]
+
+    def __getitem__(self, number: Any) -> Any:
+        state = tuple(self._states[:, number])
+        require_memory(8 * self._model.n_states * len(self), "a table for each feature", "Choose a smaller basis.")
+        cells = np.zeros(self._model.sizes)
+        cells[state] = 1
+        return Table(tuple(range(len(state))), cells)

@@ -15,6 +15,7 @@ from factored_gym.planners.fvi.backup import SampledBackup
 from factored_gym.planners.fvi.iteration import backward_pass, iterate
 from factored_gym.planners.fvi.report import report, with_long_run
 from factored_gym.planners.fvi.table import (
+    as_plan_of_fvi,
     is_too_faint,
     is_total_reward,
     needs_a_search,
@@ -50,7 +51,7 @@ class FVI:
     towards the paper's normalised projection if it does not. Planning runs in rounds, which sample where
     the policy goes and grow the basis; the round with the best simulated return is kept. It takes every
     criterion. Where a fit cannot hold the values and the states are few enough, it keeps a table of them as `Exact`
-    does, and `plan.method` is "table".
+    does: `plan.method` is "table", and the basis has one feature for each state.
 
     With any other projection this is the paper's Algorithm 1: one uniform sample, one-hot features, w = 0
     at the start, and no corrections. The paper's own choice is `"normalized"`. It needs a discount or a horizon.
@@ -162,7 +163,7 @@ class FVI:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # `plan` issues it
-                return replace(exact.plan(model), planner="FVI", method="table")
+                return as_plan_of_fvi(exact.plan(model))
         except MemoryLimitError:
             return None
 

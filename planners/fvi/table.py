@@ -5,16 +5,21 @@ an error of about a millionth of the largest value, and its Gram matrix has stat
 `Exact` does the same iteration without it.
 """
 
+from dataclasses import replace
+
+from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP
 from factored_gym.planners.exact.backups import final_states
 from factored_gym.planners.exact.state_spaces import state_space
 from factored_gym.planners.exact.total import require_an_end
 from factored_gym.planners.penalties import has_huge_penalty
-from factored_gym.planners.plan import Plan
+from factored_gym.planners.plan import Plan, Round
 from factored_gym.planners.states.reachable import few_reachable_states
+from factored_gym.planners.tabular_value import TableWithBasis, TabularValue
 
 _FAINT = 1e-3  # of the reward's scale: a smaller start value has fewer than three digits left after least squares
 _LISTED_STATES, _LISTED_BYTES = 100_000, 1e8  # a search that takes seconds, to learn why a policy does not end
+_EXACT_SCORE_SIZE = 2  # the least sample that has a confidence interval; an exact score's is a single point
 _FLAT = 64  # states for each value of the largest variable. Up to here a table costs less than that variable's features
 
 
@@ -24,6 +29,23 @@ def needs_a_table(model: FactoredMDP, max_features: int) -> bool:
         # Without a discount, only a search of the states tells which cycles and traps the values must not trust.
         return (model.discount == 1 and model.horizon is None) or has_huge_penalty(model)
     return max(model.sizes) > max_features and model.n_states <= _FLAT * max(model.sizes)
+
+
+def as_plan_of_fvi(exact: Plan) -> Plan:
+    """`Exact`'s plan with all that a fitted one offers. It is one round on every state, whose score has no noise."""
+    table, n_states = exact.value_function, exact.weights.shape[-1]
+    assert isinstance(table, TabularValue)
+    blend = 1.0 if exact.model.horizon is None else None
+    score = Estimate(exact.start_value if exact.gain is None else exact.gain, stderr=0.0, n=_EXACT_SCORE_SIZE)
+    return replace(
+        exact,
+        value_function=TableWithBasis(table.model, table.listed, table.weights, table.table),
+        planner="FVI",
+        method="table",
+        n_samples=n_states,
+        blend=blend,
+        rounds=(Round(n_states, n_states, exact.iterations, blend, score),),
+    )
 
 
 def is_too_faint(plan: Plan) -> bool:
