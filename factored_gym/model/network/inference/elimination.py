@@ -20,19 +20,14 @@ from numpy.lib.stride_tricks import as_strided
 
 from factored_gym.model.factors import SparseCells
 from factored_gym.model.network.inference.links import Link
-from factored_gym.model.network.inference.program import KNOWN, Operation, Program
+from factored_gym.model.network.inference.program import KNOWN, MOST_AXES, Operation, Program, TooWideError
 from factored_gym.model.network.table_set import TableSet
 from factored_gym.support.arrays import Floats, Ints, totals_after
 
-_MOST_AXES = 30  # NumPy 1 allows 32
 _LARGEST_DENSE_COPY = 1 << 20  # cells of a sparse table; a larger one is left to listing
 
 Axis = Hashable
 """A random node; or (sum, k), its running total before term k; or (sum, k, "term"), a term that is known."""
-
-
-class TooWideError(Exception):
-    """Elimination would need too large a table."""
 
 
 class Piece(NamedTuple):
@@ -173,7 +168,7 @@ class Elimination:
 
     def _cells(self, axes: Sequence[Axis]) -> int:
         cells = math.prod(self._sizes[axis] for axis in axes)
-        if cells > self._widest or len(axes) > _MOST_AXES:
+        if cells > self._widest or len(axes) > MOST_AXES:
             raise TooWideError
         return cells
 

@@ -8,6 +8,13 @@ from factored_gym.support.arrays import Ints
 KNOWN = 0
 """The number of the input: the known nodes' positions, shape (known nodes, n)."""
 
+MOST_AXES = 30
+"""Of one array: NumPy 1 allows 32."""
+
+
+class TooWideError(Exception):
+    """A method would need too large a table."""
+
 
 class Operation(NamedTuple):
     """`function` takes the results of `inputs`. The last axis of every result is the batch, or has length 1."""

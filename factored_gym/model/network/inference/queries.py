@@ -9,10 +9,11 @@ import numpy as np
 
 from factored_gym.model.enumeration import states_at
 from factored_gym.model.factors import Table
-from factored_gym.model.network.inference.elimination import Elimination, TooWideError
+from factored_gym.model.network.inference.elimination import Elimination
 from factored_gym.model.network.inference.links import Link, links_to
 from factored_gym.model.network.inference.listing import Listing
-from factored_gym.model.network.inference.program import KNOWN, Operation, Program, Schedule
+from factored_gym.model.network.inference.long_sums import LongSums
+from factored_gym.model.network.inference.program import KNOWN, Operation, Program, Schedule, TooWideError
 from factored_gym.model.network.inference.sampling import Sampling
 from factored_gym.model.network.table_set import TableSet
 from factored_gym.model.nodes import Scope
@@ -35,6 +36,8 @@ class Answer:
     operation: int
     table: Table | None
     is_sampled: bool
+    first_cell: int = 0
+    """Where it starts in the operation's result, if that answers several queries."""
 
 
 Source = int | Answer
@@ -49,6 +52,7 @@ class Inference:
         self._nodes, self._exact, self._tabulated = tables.nodes, exact, 0
         self._elimination = Elimination(tables, self.program, _WIDEST_IF_EXACT if exact else _WIDEST)
         self._sampling, self._answers = Sampling(tables, self.program), dict[int, Answer]()
+        self._long_sums = LongSums(tables, self.program, self._distribution, _TABULATED_CELLS)
         self._answer, self.ancestors = cache(self._answer_of), cache(self._ancestors_of)
         """For some random nodes: their factors and those of their random ancestors, under any action."""
 
@@ -77,12 +81,18 @@ class Inference:
     def _relevant(self, overrides: Mapping[int, int], roots: Scope) -> tuple[tuple[int, int], ...]:
         return tuple((factor, overrides[factor]) for factor in sorted(self.ancestors(roots).intersection(overrides)))
 
+    def _distribution(self, targets: Scope, overrides: Mapping[int, int]) -> tuple[int, bool]:
+        answer = self._answer(targets, None, self._relevant(overrides, targets))
+        return answer.operation, answer.is_sampled
+
     def _ancestors_of(self, roots: Scope) -> frozenset[int]:
         links = links_to(self._nodes, roots, self.tables.factors.parents)
         return frozenset(self.tables.factor_of(node) for node, term in links if term is None)
 
     def _answer_of(self, targets: Scope, reward: int | None, overrides: tuple[tuple[int, int], ...]) -> Answer:
         nodes, tables, chosen = self._nodes, self.tables.tables, dict(overrides)
+        if reward is not None and (found := self._long_sums.compile(reward, chosen)) is not None:
+            return Answer(found.operation, None, found.is_sampled, found.cell)
 
         def table_of(node: int) -> int:
             factor = self.tables.factor_of(node)

@@ -35,7 +35,7 @@ class Readings:
             elif source.table is not None:
                 tabulated.append((row, numbers.setdefault(source.table, len(numbers)), place))
             else:
-                computed[source.operation].append((row, place))
+                computed[source.operation].append((row, source.first_cell + place))
         self.is_direct = len(given) == len(entries)
         """Whether all come straight from the model's own tables."""
         self.is_sampled = any(isinstance(source, Answer) and source.is_sampled for source, _ in entries)
