@@ -91,9 +91,25 @@ class Tabulator:
         try:
             return as_array(given, shape, where, axes)
         except ModelError:
-            if usage is None or not usage.excused.any():
-                raise
-        return as_array(_padded(given, usage.excused, shape[len(scope) :]), shape, where, axes)
+            excused = np.zeros(shape[: len(scope)], dtype=bool) if usage is None else usage.excused
+        return as_array(self._padded(given, scope, excused, shape[len(scope) :], where), shape, where, axes)
+
+    def _padded(self, given: Any, scope: Scope, excused: Bools, row_shape: tuple[int, ...], where: str) -> Any:
+        """Nested lists in which a row that is None or empty has become NaN. Only an excused one may be so."""
+
+        def pad(part: Any, depth: int, row: int) -> Any:
+            is_list = isinstance(part, list | tuple)
+            if depth < excused.ndim:
+                size = excused.shape[depth]
+                fits = is_list and len(part) == size
+                return [pad(inner, depth + 1, row * size + k) for k, inner in enumerate(part)] if fits else part
+            if part is not None and not (is_list and len(part) == 0):
+                return part
+            if not excused.flat[row]:
+                raise ModelError(f"{row_label(self._nodes, scope, row, where)}: expected real numbers, got {part!r}")
+            return np.full(row_shape, np.nan)
+
+        return pad(given, 0, 0)
 
     def _require_rows(self, scope: Scope, where: str) -> None:
         if self._nodes.n_cells(scope) > self._free_cells:
@@ -211,13 +227,3 @@ def _from_sparse(given: Any, shape: tuple[int, ...], where: str, axes: str) -> C
     places: NDArray[Any] = np.ravel_multi_index(getattr(entries, "coords", (entries.row, entries.col)), given.shape)
     numbers = as_array(entries.data, entries.data.shape, where)
     return SparseCells.of_entries(places, numbers, shape) if shape else np.array(numbers.sum())
-
-
-def _padded(given: Any, excused: Bools, row_shape: tuple[int, ...]) -> Any:
-    """Nested lists in which an excused row that is None or empty has become NaN."""
-    if excused.ndim == 0:
-        is_missing = given is None or (isinstance(given, list | tuple) and not given)
-        return np.full(row_shape, np.nan) if excused and is_missing else given
-    if not isinstance(given, list | tuple) or len(given) != len(excused):
-        return given
-    return [_padded(part, np.asarray(mask), row_shape) for part, mask in zip(given, excused, strict=True)]
