@@ -9,6 +9,7 @@ import factored_gym as fg
 from factored_gym.planners import ALP, FVI, Exact
 from tests.brute_force import random_case
 from tests.examples import DATA, pump
+from tests.samples import seasonal_shop
 
 FIELDS = (
     "model",
@@ -56,6 +57,29 @@ def test_version_1_plans_open_whole(kind):
     assert (plan.model, plan.converged, plan.gain, plan.expectations) == (pump(), True, None, "exact")
     assert plan.value(states) == pytest.approx(optimal.value(states), abs=1e-3)
     assert (plan.policy(states) == optimal.policy(states)).all()
+
+
+def test_a_version_2_plan_for_the_average_reward_opens_whole():
+    plan, states = fg.load_plan(DATA / "plan_v2_average.npz"), np.indices([2, 3]).reshape(2, -1).T
+    pumps, tank = np.array([[[1, 0], [0.1, 0.9]], [[0.2, 0.8], [0, 1]]]), pump().transitions[1].table
+    values = np.zeros((2, 3))
+    for _ in range(500):
+        q = np.einsum("apq,ptu,qu->pta", pumps, tank, values - values[0, 0]) + np.add.outer([0, 1, 2], [0, -0.5])
+        values = q.max(axis=2)
+    assert plan.model == pump().replace(criterion="average")
+    assert (plan.planner, plan.expectations, len(plan.basis), len(plan.rounds)) == ("FVI", "exact", 6, 1)
+    assert plan.gain == pytest.approx(values[0, 0])
+    assert plan.value(states) - plan.value([0, 0]) == pytest.approx(values.ravel() - values[0, 0], abs=1e-5)
+    assert (plan.policy(states) == q.argmax(axis=2).ravel()).all()
+
+
+def test_a_version_2_plan_that_reads_the_step_opens_whole():
+    plan, state = fg.load_plan(DATA / "plan_v2_step.npz"), {"stock": -1, "price": 2, "Tür": "zu"}
+    assert (plan.model, plan.guarantee, plan.gain, plan.expectations) == (seasonal_shop(), "optimal", None, "exact")
+    # By hand. Waiting earns 0.9375 in the first step, and then 1.125 or 1.8125 with equal chances.
+    assert plan.start_value == pytest.approx(0.9375 + (1.125 + 1.8125) / 2)
+    assert plan.q_values(state, t=1) == pytest.approx([1.8125, 1.5 - 0.75 / 4 - 2])
+    assert (plan.policy(state, t=1), plan.value(state | {"Tür": "offen"}, t=1)) == (0, 0)
 
 
 def test_sampled_expectations_are_saved(tmp_path):
