@@ -28,8 +28,10 @@ if not os.path.isdir(os.path.join(__path__[0], "planners")):
 __all__ = [
     "ACTION",
     "STEP",
+    "Budget",
     "Certificate",
     "Comparison",
+    "Constraint",
     "ConvergenceWarning",
     "Estimate",
     "Evaluation",

@@ -58,10 +58,12 @@ class GreedyPolicy(Policy):
 
     def act(self, observations: Ints, t: int) -> Ints:
         """The greedy actions."""
-        return self.value_function.actions(np.ascontiguousarray(observations.T), t)
+        return self.model.network.as_played(self.value_function.actions(np.ascontiguousarray(observations.T), t))
 
-    def act_on_one(self, observation: Ints, t: int) -> int:
+    def act_on_one(self, observation: Ints, t: int) -> Any:
         """The greedy action."""
+        if self.model.spaces.is_joint:
+            return self.act(observation[None], t)[0]
         return self.value_function.action(observation, t)
 
 
@@ -195,16 +197,59 @@ class Plan:
             t: The step, from 0. It matters only with a horizon.
 
         Returns:
-            Shape (actions,) or (n, actions); -inf for an illegal action.
+            Shape (actions,) or (n, actions); -inf for an illegal action. Joint actions are in the order of
+            `model.list_actions()`.
 
         Raises:
+            MemoryLimitError: If the joint actions are too many to list; `q_value` takes any one.
             InputError: If an observation or `t` is out of range, or the plan covers only other states.
         """
         states = self.model.spaces.check_observations(observations)
         batch = np.ascontiguousarray(np.atleast_2d(states).T)
-        require_memory(16 * self.model.n_actions * batch.shape[1], "these Q-values", "Ask for fewer at once.")
-        q = self.value_function.q_values(batch, check_step(self.model, t)).T
+        t, numbers = check_step(self.model, t), self.model.network.shown_actions()[1]
+        require_memory(16 * len(numbers) * batch.shape[1], "these Q-values", "Ask for fewer at once.")
+        q = self.value_function.q_values(batch, t).T
+        if self.model.spaces.is_joint:
+            q = np.where(numbers < 0, self._of_banned_actions(batch, t)[:, None], q[:, numbers])
         return q[0] if states.ndim == 1 else q
+
+    def q_value(self, observations: Observations, action: Any, t: int = 0) -> Any:
+        """One action's Q-value, however many actions there are.
+
+        Args:
+            observations: One, or a batch of shape (n, variables).
+            action: As the env takes it, or a joint action by names. For a batch: one for all, or one for each.
+            t: The step, from 0. It matters only with a horizon.
+
+        Returns:
+            A float for one observation, and n values for a batch; -inf for an illegal action.
+
+        Raises:
+            InputError: If an observation, the action or `t` is out of range, or the plan covers only other states.
+        """
+        spaces, function, t = self.model.spaces, self.value_function, check_step(self.model, t)
+        states = spaces.check_observations(observations)
+        batch = np.ascontiguousarray(np.atleast_2d(states).T)
+        if states.ndim == 2 and np.ndim(action) > len(spaces.action_shape):
+            actions = spaces.check_actions(action, len(states))
+        else:
+            actions = np.repeat([spaces.check_action(action)], batch.shape[1], axis=0)
+        if isinstance(function, LinearValue):
+            q = function.q_value(batch, actions, t)
+        else:
+            numbers = self.model.network.as_numbers(actions)
+            q = np.where(numbers < 0, -np.inf, function.q_values(batch, t)[numbers, np.arange(len(numbers))])
+        q = np.where(self.model.network.terminal(batch, t), 0.0, q)
+        return float(q[0]) if states.ndim == 1 else q
+
+    @property
+    def action_search(self) -> str:
+        """How the best action is found: "listing" or "elimination", which are exact, or a local "search"."""
+        function = self.value_function
+        return function.basis.lookahead.options.method if isinstance(function, LinearValue) else "listing"
+
+    def _of_banned_actions(self, states: Ints, t: int) -> Floats:
+        return np.where(self.model.network.terminal(states, t), 0, -np.inf)
 
     def save(self, path: PathLike) -> None:
         """Write the plan, with its model, as an .npz archive for `load_plan`.
@@ -229,11 +274,27 @@ class Plan:
 
 
 def with_expectations(plan: Plan) -> Plan:
-    """The plan, saying so if the model was too wide for exact expectations of its features or rewards."""
-    if plan.basis is None or not plan.basis.lookahead.is_sampled:
+    """The plan, saying so if the model was too wide for exact expectations or for the best joint action."""
+    if not isinstance(plan.value_function, LinearValue):
         return plan
-    caveat = f"The model is too wide for exact expectations, so some were estimated from {N_SCENARIOS} scenarios."
-    return replace(plan, expectations="sampled", explanation=f"{plan.explanation} {caveat}")
+    lookahead, caveats = plan.value_function.basis.lookahead, []
+    if lookahead.is_sampled:
+        caveats.append(
+            f"The model is too wide for exact expectations, so some were estimated from {N_SCENARIOS} scenarios."
+        )
+    if lookahead.options.is_linearised:
+        caveats.append(
+            "Where many action variables act on one thing, their effects were taken one at a time and added up."
+        )
+    if plan.model.spaces.is_joint:
+        how = {
+            "listing": "listing them",
+            "elimination": "elimination",
+            "search": "a local search, which may miss the best",
+        }
+        caveats.append(f"Joint actions are chosen by {how[plan.action_search]}.")
+    expectations: Literal["exact", "sampled"] = "sampled" if lookahead.is_sampled else "exact"
+    return replace(plan, expectations=expectations, explanation=" ".join([plan.explanation, *caveats]))
 
 
 def load_plan(path: PathLike) -> Plan:

@@ -21,13 +21,17 @@ VALUES = [
 ]
 
 
-def random_network(seed, *, horizon=None, conditions=True):
+def random_network(seed, *, horizon=None, conditions=True, joint=False):
     """The arguments of a model. Tables are arrays or functions, so both ways in are tried."""
     random = np.random.default_rng(seed)
     variables = {f"v{i}": VALUES[random.integers(len(VALUES) - (i < 2))] for i in range(3)}
     actions = [f"a{k}" for k in range(random.integers(2, 4))]
     values = dict(variables) | {fg.ACTION: actions} | ({fg.STEP: range(horizon)} if horizon else {})
     intermediates, transitions = [], []
+    decisions = {f"d{i}": VALUES[random.integers(5)] for i in range(3)} if joint else {}
+    if joint:
+        actions = []
+        del values[fg.ACTION]
 
     def some(names, least, most):
         names = list(names)
@@ -53,7 +57,7 @@ def random_network(seed, *, horizon=None, conditions=True):
 
     def with_overrides(make):
         names, overrides = scope(), {}
-        for action in some(actions, 0, 2):
+        for action in some(actions, 0, 2) if actions else []:
             other = scope()
             overrides[action] = make(names) if random.random() < 0.5 else fg.Override(other, make(other))
         return names, make(names), overrides
@@ -70,6 +74,9 @@ def random_network(seed, *, horizon=None, conditions=True):
 
     add_sum("known", values)
     known = [name for name in values if name is not fg.ACTION]
+    if joint:
+        values |= decisions
+        add_sum("effort", decisions)
     for name in random.permutation(["i0", "i1", "s0", "s1", *variables]).tolist():
         if name in variables:
             transitions.append(fg.Transition(name, *with_overrides(lambda n, v=name: rows(n, len(variables[v])))))
@@ -84,8 +91,34 @@ def random_network(seed, *, horizon=None, conditions=True):
     def condition(names, chance):
         return names, either_form(names, np.asarray(random.random(shape(names)) < chance))
 
+    def joint_parts():
+        weights = {name: float(random.choice([1, 2, -1, 0.5])) for name in some(decisions, 2, 3)}
+        numbers = [name for name in known if values[name] != VALUES[5] and name is not fg.STEP]
+        names = [*some(known, 0, 1), *some([*decisions, "effort"], 1, 2)]
+        table = random.random(shape(names)) < 0.75
+        table[(slice(None),) * (names[0] in known) + (0,) * (len(names) - (names[0] in known))] = True
+        table |= (
+            np.array([values["effort"].index(first_effort) == k for k in range(len(values["effort"]))]).reshape(
+                [-1 if name == "effort" else 1 for name in names]
+            )
+            if "effort" in names
+            else False
+        )
+        first = sum(w * count(values[name], values[name][0]) for name, w in weights.items())
+        # Every rule allows the first values in every state, so that there is no dead end.
+        spare, high = numbers[0], max(count(values[numbers[0]], v) for v in values[numbers[0]])
+        budgets = [
+            fg.Budget(weights, at_most=first + 1.5, at_least=first - 2),
+            fg.Budget(weights | {spare: 1}, at_most=first + high),
+        ]
+        rules = [fg.Constraint(names, either_form(names, table)), budgets[seed % 2]]
+        return {"actions": None, "action_variables": decisions, "constraints": rules if seed % 5 else []}
+
+    if joint:
+        effort = next(part for part in intermediates if part.name == "effort")
+        first_effort = sum(w * count(values[name], values[name][0]) for name, w in effort.terms.items())
     guarded = actions[:-1]
-    return {
+    arguments = {
         "variables": variables,
         "actions": actions,
         "intermediates": intermediates[::-1],
@@ -99,9 +132,10 @@ def random_network(seed, *, horizon=None, conditions=True):
         "horizon": horizon,
         "terminals": [fg.Terminal(*condition(some(known, 2, 2), 0.12))] if conditions and seed % 2 else [],
         "preconditions": [fg.Precondition(guarded, *condition([*some(known, 1, 2), fg.ACTION], 0.7))]
-        if conditions and seed % 3
+        if conditions and seed % 3 and not joint
         else [],
     }
+    return arguments | joint_parts() if joint else arguments
 
 
 def count(values, value):
@@ -125,6 +159,7 @@ class FlatStep:
 class Judge:
     def __init__(self, arguments):
         self.arguments, self.variables = arguments, arguments["variables"]
+        self.decisions = arguments.get("action_variables", {})
         self.sums = {part.name: part.terms for part in arguments["intermediates"] if isinstance(part, fg.Sum)}
         self.drawn = {part.name: part for part in arguments["intermediates"] if isinstance(part, fg.Intermediate)}
         self.drawn |= {f"{part.variable}'": part for part in arguments["transitions"]}
@@ -134,7 +169,7 @@ class Judge:
             terms = ([w * count(self.values(t), v) for v in self.values(t)] for t, w in self.sums[name].items())
             return sorted({sum(parts) for parts in itertools.product(*terms)})
         if isinstance(name, str):
-            return list(self.variables.get(name.rstrip("'")) or self.drawn[name].values)
+            return list((self.variables | self.decisions).get(name.rstrip("'")) or self.drawn[name].values)
         return self.arguments["actions"] if name is fg.ACTION else list(range(self.arguments["horizon"]))
 
     def value(self, name, world):
@@ -144,12 +179,18 @@ class Judge:
         return world[name]
 
     def look_up(self, names, part, world):
-        table = getattr(part, "overrides", {}).get(world[fg.ACTION], part.table)
+        table = getattr(part, "overrides", {}).get(world.get(fg.ACTION), part.table)
         names, table = (table.scope, table.table) if isinstance(table, fg.Override) else (names, table)
         given = [self.value(name, world) for name in names]
         if callable(table):
             return table(*given)
         return table[tuple(self.values(name).index(value) for name, value in zip(names, given, strict=True))]
+
+    def meets(self, rule, world):
+        if isinstance(rule, fg.Constraint):
+            return self.look_up(rule.scope, rule, world)
+        total = sum(w * count(self.values(name), self.value(name, world)) for name, w in rule.terms.items())
+        return total <= rule.at_most and (rule.at_least is None or total >= rule.at_least)
 
     def worlds(self, world, chance=1.0):
         for name, part in self.drawn.items():
@@ -165,7 +206,10 @@ class Judge:
         yield world, chance
 
     def step(self, t=0):
-        arguments, actions = self.arguments, self.arguments["actions"]
+        arguments = self.arguments
+        actions = [{fg.ACTION: name} for name in arguments["actions"] or []] or [
+            dict(zip(self.decisions, chosen, strict=True)) for chosen in itertools.product(*self.decisions.values())
+        ]
         states = list(itertools.product(*self.variables.values()))
         n = len(states)
         positions = np.array(list(itertools.product(*(range(len(given)) for given in self.variables.values()))))
@@ -178,13 +222,14 @@ class Judge:
             np.zeros(n, bool),
         )
         for (i, state), (k, action) in itertools.product(enumerate(states), enumerate(actions)):
-            given = dict(zip(self.variables, state, strict=True)) | {fg.ACTION: action, fg.STEP: t}
+            given = dict(zip(self.variables, state, strict=True)) | action | {fg.STEP: t}
             flat.terminal[i] = any(self.look_up(part.scope, part, given) for part in arguments["terminals"])
             if flat.terminal[i]:
                 flat.transitions[k, i, i] = 1
                 continue
-            guards = [part for part in arguments["preconditions"] if action in part.actions]
+            guards = [part for part in arguments["preconditions"] if action[fg.ACTION] in part.actions]
             flat.legal[i, k] = all(self.look_up(part.scope, part, given) for part in guards)
+            flat.legal[i, k] &= all(self.meets(rule, given) for rule in arguments.get("constraints", []))
             for world, chance in self.worlds(given):
                 j = states.index(tuple(world[f"{name}'"] for name in self.variables))
                 reward = sum(self.look_up(part.scope, part, world) for part in arguments["rewards"])

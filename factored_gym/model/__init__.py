@@ -7,6 +7,8 @@ Neighbours take a `FactoredMDP` and ask three of its parts: `spaces` for names a
 from factored_gym.model.declarations import (
     ACTION,
     STEP,
+    Budget,
+    Constraint,
     Intermediate,
     Override,
     Precondition,
@@ -23,6 +25,8 @@ __all__ = [
     "ACTION",
     "STEP",
     "AnyEnv",
+    "Budget",
+    "Constraint",
     "Env",
     "FactoredMDP",
     "Intermediate",

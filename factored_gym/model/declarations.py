@@ -169,3 +169,39 @@ class Precondition:
     actions: str | Sequence[str]
     scope: Names
     table: TableLike
+
+
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """A joint action is legal only if a weighted sum stays within limits. It may have hundreds of terms.
+
+    Args:
+        terms: Names of action variables, and perhaps of state variables or sums of those; or a mapping from them to
+            weights. A term with two named values counts as 0 or 1, in their order.
+        at_most: A number, or the name of a state variable or of a sum of state variables.
+        at_least: Likewise.
+
+    Example:
+        >>> truck = fg.Budget(["to_north", "to_south"], at_most=4)
+        >>> money = fg.Budget({"apples": 2, "pears": 3}, at_most="cash")
+    """
+
+    terms: Names | Mapping[Any, float]
+    at_most: float | str | None = None
+    at_least: float | str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """A joint action is legal only where this condition holds.
+
+    Args:
+        scope: The few action variables and state variables that it reads; sums of those; and `fg.STEP`.
+        table: True or false, with one axis for each name of the scope.
+
+    Example:
+        >>> shelf = fg.Constraint(["north", "to_north"], lambda stock, sent: stock + sent <= 8)
+    """
+
+    scope: Names
+    table: TableLike

@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from factored_gym.model.nodes import Nodes, Scope
-from factored_gym.support.arrays import Bools, Floats, frozen, sparse_rows
+from factored_gym.support.arrays import Bools, Floats, Ints, frozen, sparse_rows
 from factored_gym.support.checks import format_count
 from factored_gym.support.memory import require_memory
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+_SLACK = 1e-6  # of a budget's unit, so that three times 0.1 is within a limit of 0.3
 
 
 class SparseCells:
@@ -115,6 +117,38 @@ class Factor:
 
 
 @dataclass(frozen=True, eq=False)
+class Limit:
+    """A budget. Its weighted sum is `unit` times the count of the action variables, plus the tables in `rest`."""
+
+    terms: Scope
+    weights: tuple[float, ...]
+    increments: dict[int, Ints]
+    """For each action variable, what each of its values adds to the count."""
+    unit: float
+    rest: tuple[Table, ...]
+    at_least: Table
+    at_most: Table
+
+    def counts(self, positions: Any) -> tuple[Floats, Floats]:
+        """The least and the most count allowed, where `positions[node]` gives those of the known nodes."""
+
+        def read(table: Table) -> Floats:
+            return table.values[tuple(positions[node] for node in table.scope)]
+
+        rest = sum(map(read, self.rest))
+        return self._whole(read(self.at_least) - rest, read(self.at_most) - rest)
+
+    @property
+    def widest(self) -> tuple[Floats, Floats]:
+        """Limits on the count that no state exceeds."""
+        low = self.at_least.values.min() - sum(table.values.max() for table in self.rest)
+        return self._whole(low, self.at_most.values.max() - sum(table.values.min() for table in self.rest))
+
+    def _whole(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        return np.ceil(low / self.unit - _SLACK), np.floor(high / self.unit + _SLACK)
+
+
+@dataclass(frozen=True, eq=False)
 class Factors:
     """All the tables of a model. `transitions` and `start` are in the order of the variables.
 
@@ -128,12 +162,18 @@ class Factors:
     terminals: tuple[Table, ...]
     preconditions: tuple[Case, ...]
     start: tuple[Table, ...]
+    constraints: tuple[Table | Limit, ...] = ()
 
     @property
     def are_complete(self) -> bool:
         """Whether the tables hold all that their declarations could say: no blank row, and no step cut off."""
         factors = self.transitions + self.intermediates + self.rewards
         return self.nodes.step is None and all(table.blank is None for factor in factors for table in factor.tables)
+
+    @property
+    def drawn_intermediates(self) -> tuple[Factor, ...]:
+        """`intermediates` without the action variables, which come last."""
+        return self.intermediates[: self.nodes.decisions.start - self.nodes.n_known]
 
     def factor_of(self, node: int) -> Factor:
         """What a random node that is no sum is drawn from."""

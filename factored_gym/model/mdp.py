@@ -14,7 +14,17 @@ import numpy as np
 
 from factored_gym.model.building import build_factors, check_actions, check_parts, check_variables
 from factored_gym.model.building.objective import check_endings, check_objective
-from factored_gym.model.declarations import Intermediate, Precondition, Reward, Sum, Terminal, Transition, ValuesLike
+from factored_gym.model.declarations import (
+    Budget,
+    Constraint,
+    Intermediate,
+    Precondition,
+    Reward,
+    Sum,
+    Terminal,
+    Transition,
+    ValuesLike,
+)
 from factored_gym.model.exports import fingerprint, model_file, restating
 from factored_gym.model.factors import Factors
 from factored_gym.model.network import Network
@@ -37,6 +47,9 @@ class FactoredMDP:
         variables: Each variable's value names, its numbers in increasing order, or its size n, which means `range(n)`.
             Observations follow this order, and hold positions from 0.
         actions: The actions' names. Action k of the environment is `actions[k]`.
+        action_variables: In place of `actions`, for several decisions in one step: each one's values, as for
+            `variables`. An action of the environment then holds a position for each, in this order.
+        constraints: With action variables: the `Budget`s and `Constraint`s that a legal action meets.
         transitions: One `Transition` for each variable.
         rewards: The `Reward` terms, which are summed.
         start: For each variable a value, a list of probabilities, or a mapping from values to them.
@@ -52,7 +65,7 @@ class FactoredMDP:
         metadata: JSON-safe notes that are saved with the model.
 
     Attributes:
-        actions: The actions' names.
+        actions: The actions' names; none if there are action variables.
         discount: As given, or 1.
         horizon: As given.
         criterion: As given.
@@ -91,10 +104,10 @@ class FactoredMDP:
     def __init__(
         self,
         variables: Mapping[str, ValuesLike],
-        actions: Sequence[str],
-        transitions: Iterable[Transition],
-        rewards: Iterable[Reward],
-        start: Mapping[str, Any],
+        actions: Sequence[str] | None = None,
+        transitions: Iterable[Transition] = (),
+        rewards: Iterable[Reward] = (),
+        start: Mapping[str, Any] | None = None,
         discount: float | None = None,
         horizon: int | None = None,
         *,
@@ -104,8 +117,10 @@ class FactoredMDP:
         metadata: Mapping[str, Any] | None = None,
         criterion: str = "discounted",
         intermediates: Iterable[Intermediate | Sum] = (),
+        action_variables: Mapping[str, ValuesLike] | None = None,
+        constraints: Iterable[Budget | Constraint] = (),
     ) -> None:
-        spaces = Spaces(check_variables(variables), check_actions(actions))
+        spaces = Spaces(check_variables(variables), *check_actions(actions, action_variables))
         discount, horizon = check_objective(discount, horizon, criterion)
         if not isinstance(name, str):
             raise ModelError(f"name must be a string, got {name!r}")
@@ -119,6 +134,7 @@ class FactoredMDP:
             rewards=rewards,
             terminals=terminals,
             preconditions=preconditions,
+            constraints=constraints,
         )
         check_endings(discount, horizon, criterion, bool(parts["terminals"]))
         factors = build_factors(spaces, parts, start, horizon)
@@ -134,6 +150,8 @@ class FactoredMDP:
             _intermediate_names=tuple(part.name for part in parts["intermediates"]),
             _originals={} if factors.are_complete else dict(parts),
         )
+        if spaces.is_joint:
+            self.network.refuse_impossible_rules()
 
     @property
     def variables(self) -> Mapping[str, Values]:
@@ -157,8 +175,13 @@ class FactoredMDP:
 
     @property
     def n_actions(self) -> int:
-        """The number of actions."""
-        return len(self.actions)
+        """The number of actions; or of joint actions, legal or not, as a Python integer."""
+        return self.spaces.n_actions
+
+    @property
+    def action_variables(self) -> Mapping[str, Values]:
+        """Each action variable's values; empty for a model with plain actions."""
+        return MappingProxyType(self.spaces.action_variables)
 
     @cached_property
     def n_states(self) -> int:
@@ -196,6 +219,11 @@ class FactoredMDP:
         return restating.preconditions(self.factors)
 
     @cached_property
+    def constraints(self) -> tuple[Budget | Constraint, ...]:
+        """The budgets and constraints, with tables as read-only arrays."""
+        return restating.constraints(self.factors)
+
+    @cached_property
     def start(self) -> Mapping[str, Floats]:
         """Each variable's distribution at the start of an episode."""
         pairs = zip(self.variable_names, self.factors.start, strict=True)
@@ -229,6 +257,46 @@ class FactoredMDP:
         """
         return self.spaces.decode(observation)
 
+    def encode_action(self, action: str | Mapping[str, Any]) -> Any:
+        """Turn an action that is given by names into what the env takes.
+
+        Args:
+            action: A value for each action variable; or a plain action's name.
+
+        Returns:
+            Each value's position, shape (action variables,); or the plain action's number.
+
+        Raises:
+            InputError: If a variable is missing, or a name or a value is unknown.
+        """
+        return self.spaces.encode_action(action)
+
+    def decode_action(self, action: Any) -> Any:
+        """Turn an action of the env into names: the inverse of `encode_action`.
+
+        Args:
+            action: As a policy returns it for one observation.
+
+        Returns:
+            Each action variable's value; or the plain action's name.
+
+        Raises:
+            InputError: If the action has another shape, or is out of range.
+        """
+        return self.spaces.decode_action(action)
+
+    def list_actions(self) -> Ints:
+        """The actions in the order of `plan.q_values` and `to_arrays`.
+
+        Returns:
+            Joint actions as rows, the last variable changing fastest: all of them if there are at most 10,000, and
+            otherwise those that some state might allow. For plain actions, their numbers.
+
+        Raises:
+            MemoryLimitError: If more than 10,000 joint actions might be legal.
+        """
+        return self.network.shown_actions()[0].copy()
+
     def replace(self, **changes: Any) -> "FactoredMDP":
         """Build a model with some of the constructor's arguments changed: `model.replace(discount=0.9)`.
 
@@ -246,6 +314,8 @@ class FactoredMDP:
             kept |= {"discount": None, "horizon": None}
         elif changes.get("discount") is not None or changes.get("horizon") is not None:
             del kept["criterion"]
+        if changes.get("actions") is not None or changes.get("action_variables") is not None:
+            kept |= {"actions": None, "action_variables": None}
         changes = {name: list(part) if isinstance(part, Iterator) else part for name, part in changes.items()}
         try:
             changed = FactoredMDP(**kept | changes)
@@ -278,7 +348,7 @@ class FactoredMDP:
         objective = "average reward" if self.criterion == "average" else f"discount={self.discount:g}{horizon}"
         return (
             f"FactoredMDP({label}{self.n_variables:,} variables, {format_count(self.n_states)} states, "
-            f"{self.n_actions:,} actions, {objective})"
+            f"{format_count(self.n_actions)} {'joint ' * self.spaces.is_joint}actions, {objective})"
         )
 
     def __eq__(self, other: object) -> bool:
@@ -327,11 +397,12 @@ class FactoredMDP:
         return False
 
     def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in inspect.signature(FactoredMDP).parameters}
+        arguments = {name: getattr(self, name) for name in inspect.signature(FactoredMDP).parameters}
+        return arguments | {"actions" if self.spaces.is_joint else "action_variables": None}
 
 
 def _header(model: FactoredMDP) -> tuple[object, ...]:
-    header = model.spaces.variables, model.actions, model.discount, model.horizon
+    header = model.spaces.variables, model.actions or model.spaces.action_variables, model.discount, model.horizon
     return header if model.criterion == "discounted" else (*header, model.criterion)
 
 

@@ -27,16 +27,20 @@ class SumRule:
 
 
 class Nodes:
-    """In order: state variables, the step if it is read, sums of those, other intermediates, next values, the action.
+    """In order: state variables, the step if it is read, sums of those, intermediates, next values, the action.
 
     The first `n_known` are *known* before anything is drawn, and the others are *random*. The action is a node only
     while a model is built: tables that read it are then split into overrides.
+
+    The intermediates are those that are drawn, the action variables, the wide sums of those, and the other sums.
+    To planners an action variable is a node whose value is certain, and which an action sets by an override.
 
     Args:
         spaces: The state variables and the actions.
         between: The name and the values of each node between the state variables and their next values.
         n_known: As above.
         sums: The rule of each node that is a sum.
+        action_sums: Likewise for sums of many action variables, which planners set as they set those.
     """
 
     def __init__(
@@ -45,6 +49,7 @@ class Nodes:
         between: Mapping[Name, Values] | None = None,
         n_known: int | None = None,
         sums: Mapping[int, SumRule] | None = None,
+        action_sums: Mapping[int, SumRule] | None = None,
     ) -> None:
         between = between or {}
         self.n_variables = len(spaces.names)
@@ -52,9 +57,13 @@ class Nodes:
         self.first_next = self.n_variables + len(between)
         self.action = self.first_next + self.n_variables
         self.step = self.n_variables if STEP in between else None
-        self.values: tuple[Values, ...] = (*spaces.values, *between.values(), *spaces.values, spaces.actions)
+        self.values: tuple[Values, ...] = (*spaces.values, *between.values(), *spaces.values, spaces.actions or ("",))
         self.sizes = tuple(map(len, self.values))
         self._names: tuple[Name, ...] = (*spaces.names, *between)
+        self.action_sums = dict(sorted((action_sums or {}).items()))
+        first = self._names.index(next(iter(spaces.action_variables))) if spaces.is_joint else self.first_next
+        self.decisions = range(first, first + len(spaces.action_variables))
+        """The action variables."""
 
     def name(self, node: int) -> Name:
         """What a scope calls the node."""

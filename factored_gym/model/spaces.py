@@ -1,5 +1,6 @@
 """A model's states and actions: their names, and checks of those that come in from outside."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from factored_gym.model.values import Values, is_numeric, position_of
 from factored_gym.support.arrays import Ints
-from factored_gym.support.checks import unknown
+from factored_gym.support.checks import listing, unknown
 from factored_gym.support.errors import InputError, ModelError
 
 Observations = ArrayLike | Mapping[str, Any] | Sequence[Mapping[str, Any]]
@@ -18,7 +19,13 @@ Observations = ArrayLike | Mapping[str, Any] | Sequence[Mapping[str, Any]]
 class Spaces:
     """The checked variables and actions of one model."""
 
-    def __init__(self, variables: Mapping[str, Values], actions: tuple[str, ...]) -> None:
+    def __init__(
+        self, variables: Mapping[str, Values], actions: tuple[str, ...], action_variables: Mapping[str, Values]
+    ) -> None:
+        self.action_variables, self.is_joint = dict(action_variables), bool(action_variables)
+        self.action_sizes = tuple(map(len, action_variables.values()))
+        self.n_actions = math.prod(self.action_sizes) if self.is_joint else len(actions)
+        self.action_shape = (len(action_variables),) if self.is_joint else ()
         self.variables, self.actions = dict(variables), actions
         self.names, self.values = tuple(variables), tuple(variables.values())
         self.sizes = tuple(map(len, self.values))
@@ -95,8 +102,38 @@ class Spaces:
             return [self.encode(state) for state in given]
         return given
 
-    def check_action(self, action: Any) -> int:
-        """One action, from an integer or an array that holds one."""
+    def encode_action(self, action: Any) -> Any:
+        """What the env takes, from an action's name, or from a value for each action variable."""
+        if not self.is_joint:
+            if action not in self.actions:
+                raise InputError(unknown("action", action, self.actions))
+            return self.actions.index(action)
+        if not isinstance(action, Mapping):
+            raise InputError(f"expected a mapping from the action variables to their values, got {action!r}")
+        for name in action:
+            if name not in self.action_variables:
+                raise InputError(f"action: {unknown('action variable', name, self.action_variables)}")
+        if missing := [name for name in self.action_variables if name not in action]:
+            raise InputError(f"action: {listing(missing)} is missing")
+        return np.array([position_of(values, action[k], k, "action") for k, values in self.action_variables.items()])
+
+    def decode_action(self, action: Any) -> Any:
+        """The inverse of `encode_action`."""
+        checked = self.check_action(action)
+        if not self.is_joint:
+            return self.actions[checked]
+        return {name: values[at] for (name, values), at in zip(self.action_variables.items(), checked, strict=True)}
+
+    def check_action(self, action: Any) -> Any:
+        """One action: an int, from an integer or an array that holds one; or a joint action's positions."""
+        if self.is_joint:
+            array = self.encode_action(action) if isinstance(action, Mapping) else _integers(action, "an action")
+            if array.size != len(self.action_sizes) or array.ndim > 2:
+                raise InputError(
+                    f"expected an action of shape {self.action_shape}, one position for each of "
+                    f"{listing(self.action_variables, 3)}; got shape {array.shape}"
+                )
+            return self._check_joint(array.reshape(1, -1), 1)[0]
         if isinstance(action, int | np.integer) and not isinstance(action, bool) and 0 <= action < len(self.actions):
             return int(action)
         if isinstance(action, str) and action in self.actions:
@@ -105,8 +142,10 @@ class Spaces:
         return int(self.check_actions(array.reshape(-1) if array.size == 1 else array, 1)[0])
 
     def check_actions(self, actions: ArrayLike, n: int) -> Ints:
-        """Exactly n actions, shape (n,)."""
+        """Exactly n actions: shape (n,), or (n, action variables)."""
         array = _integers(actions, "an action")
+        if self.is_joint:
+            return self._check_joint(array, n)
         if np.asarray(actions).dtype == bool:
             raise InputError(f"an action must be an integer, got {actions!r}")
         if array.shape != (n,):
@@ -115,6 +154,18 @@ class Spaces:
         if np.count_nonzero(outside):
             raise InputError(f"action {array[outside][0]} is out of range: expected 0 to {len(self.actions) - 1}")
         return array
+
+    def _check_joint(self, actions: Ints, n: int) -> Ints:
+        if actions.shape != (n, *self.action_shape):
+            raise InputError(f"expected joint actions of shape {(n, *self.action_shape)}, got shape {actions.shape}")
+        outside = (actions < 0) | (actions >= self.action_sizes)
+        if outside.any():
+            row, variable = np.argwhere(outside)[0]
+            raise InputError(
+                f"action out of range: {list(self.action_variables)[variable]!r} is {actions[row, variable]}, expected "
+                f"0 to {self.action_sizes[variable] - 1}. An action holds positions; model.encode_action takes values"
+            )
+        return actions
 
 
 def _integers(given: object, what: str) -> Ints:

@@ -108,7 +108,7 @@ class Caller:
 
 def legal_actions(model: FactoredMDP, observations: Ints, t: int) -> Bools:
     """The masks of a batch of observations, shape (n, actions)."""
-    return np.ascontiguousarray(model.network.legal(observations.T, t).T)
+    return np.ascontiguousarray(model.network.masks(observations.T, t).T)
 
 
 def batch_actor(policy: PolicyLike, deterministic: bool = True, *, model: FactoredMDP | None = None) -> Actor:
@@ -142,11 +142,12 @@ def check_same_model(policy: PolicyLike, model: FactoredMDP | None, *, tables: b
     if not isinstance(policy, Policy) or model is None or policy.model is model:
         return
     made_for = policy.model
-    if (made_for.sizes, made_for.n_actions) != (model.sizes, model.n_actions):
+    ours, theirs = ((m.sizes, m.n_actions, m.spaces.action_sizes) for m in (made_for, model))
+    if ours != theirs:
         raise InputError(f"the policy was made for another model: {made_for}, but the env has {model}")
     fits_any = isinstance(policy, RandomPolicy | RulePolicy) or made_for.metadata.get("estimated")
     if tables and not fits_any and not made_for.same_process(model):
-        names = ("variables", "actions", "criterion", "discount", "horizon")
+        names = ("variables", "actions", "action_variables", "criterion", "discount", "horizon")
         parts = [name for name in names if getattr(made_for, name) != getattr(model, name)]
         raise InputError(
             f"the policy was made for another model: {made_for} and the env's {model} differ in their "

@@ -1,20 +1,27 @@
 """Policies to measure others against: random, myopic, and a task's rule of thumb."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from factored_gym.model import FactoredMDP, ModelSource, model_of
 from factored_gym.policies.policy import Policy
 from factored_gym.simulation import FactoredEnv
-from factored_gym.support.arrays import Bools, Ints, column_blocks
+from factored_gym.support.arrays import Ints
 from factored_gym.support.checks import check_seed
 from factored_gym.support.errors import InputError
 
+if TYPE_CHECKING:
+    from factored_gym.model.expectation.lookahead import Lookahead
+
+_ROUNDING = 1e-12  # of the reward's scale: rewards that differ by less are equal
+
 
 class RulePolicy(Policy):
-    """A rule of thumb, from states (variables, n) to actions (n,)."""
+    """A rule of thumb, from states (variables, n) to actions: (n,), or (n, action variables)."""
 
     def __init__(self, model: FactoredMDP, rule: Callable[[Ints], Ints]) -> None:
         super().__init__(model)
@@ -51,9 +58,9 @@ class RandomPolicy(Policy):
     def act(self, observations: Ints, t: int) -> Ints:
         """A legal action for each observation."""
         network = self.model.network
-        if not network.has_preconditions:
+        if not network.has_preconditions and network.joint is None:
             return self._random.integers(self.model.n_actions, size=len(observations))
-        return choose_among(network.legal(observations.T, t), self._random)
+        return network.random_actions(observations.T, t, self._random)
 
 
 class MyopicPolicy(Policy):
@@ -68,14 +75,22 @@ class MyopicPolicy(Policy):
 
     def act(self, observations: Ints, t: int) -> Ints:
         """The best paid legal action for each observation."""
-        network, choices = self.model.network, np.empty(len(observations), dtype=np.int64)
-        for block in column_blocks(len(observations), len(network.tables) + network.n_actions):
-            states = np.ascontiguousarray(observations[block].T)
-            gains = np.where(
-                network.legal(states, t)[network.choices], network.rewards_by_choice(states, t)[1], -np.inf
-            )
-            choices[block] = (gains >= gains.max(axis=0) - 1e-12 * network.reward_scale).argmax(axis=0)
-        return network.choices[choices]
+        network, lookahead, actions = self.model.network, self._lookahead, []
+        for block in lookahead.blocks(len(observations)):
+            expansion = lookahead.expand(observations[block].T, t, check=True)
+            # What all actions earn is left out, since a huge part of it would round their differences away.
+            q = lookahead.q(replace(expansion, reward=np.zeros(len(expansion.reward))), lookahead.weigh(np.zeros(1)))
+            actions.append(q.greedy(_ROUNDING * network.reward_scale)[0])
+        return network.as_played(np.concatenate(actions))
+
+    @cached_property
+    def _lookahead(self) -> "Lookahead":
+        from factored_gym.model.expectation.lookahead import Lookahead  # SciPy is slow to import
+
+        return Lookahead(self.model.network, 0, [()])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.model,)
 
 
 def heuristic_policy(env: ModelSource) -> Policy:
@@ -112,9 +127,3 @@ BASELINES: dict[str, Callable[[Any], Policy]] = {
 def baselines_of(env: object) -> dict[str, Callable[[Any], Policy]]:
     """The builders of those `BASELINES` that this env has."""
     return {name: build for name, build in BASELINES.items() if name != "heuristic" or has_heuristic(env)}
-
-
-def choose_among(allowed: Bools, random: np.random.Generator) -> Ints:
-    """For each column of a boolean matrix, one of its true rows, uniformly."""
-    counts = np.cumsum(allowed, axis=0)
-    return (counts > random.random(allowed.shape[1]) * counts[-1]).argmax(axis=0)

@@ -49,13 +49,14 @@ class Policy:
             t: The step, from 0. It is always 0 for a model without a horizon.
 
         Returns:
-            n actions, as positions in `model.actions`.
+            n actions, as positions in `model.actions`; or joint actions, shape (n, action variables).
         """
         raise NotImplementedError(f"{type(self).__name__} must implement act(self, observations, t)")
 
-    def act_on_one(self, observation: Ints, t: int) -> int:
+    def act_on_one(self, observation: Ints, t: int) -> Any:
         """Internal: `act` for one checked observation. A subclass overrides it only to be faster."""
-        return int(self.model.spaces.check_actions(self.act(observation[None], t), 1)[0])
+        action = self.model.spaces.check_actions(self.act(observation[None], t), 1)[0]
+        return action if self.model.spaces.is_joint else int(action)
 
     def __call__(self, observation: Observations, t: int = 0) -> Any:
         """Choose actions.
@@ -65,7 +66,7 @@ class Policy:
             t: The step, from 0. It matters only with a horizon.
 
         Returns:
-            An int for one observation, and n actions for a batch.
+            One action (an int, or an array of a position for each action variable), or n actions for a batch.
 
         Raises:
             InputError: If an observation or `t` is out of range, or `act` returns something other than actions.
@@ -74,7 +75,9 @@ class Policy:
         checked, t = spaces.check_observations(observation), check_step(self.model, t)
         if checked.ndim == 1:
             return self.act_on_one(checked, t)
-        return spaces.check_actions(self.act(checked, t), len(checked)) if len(checked) else np.zeros(0, dtype=np.int64)
+        if not len(checked):
+            return np.zeros((0, *spaces.action_shape), dtype=np.int64)
+        return spaces.check_actions(self.act(checked, t), len(checked))
 
     def predict(
         self,
@@ -106,14 +109,14 @@ class Policy:
             states = states.reshape(-1, 1)
         if self.model.horizon is None or t is not None:
             return np.asarray(self(states, t or 0)), None
-        batch = np.atleast_2d(states)
+        batch, shape = np.atleast_2d(states), self.model.spaces.action_shape
         steps = np.zeros(len(batch), dtype=np.int64) if state is None else np.array(state[0])
         if episode_start is not None:
             steps[np.broadcast_to(np.asarray(episode_start, dtype=bool), steps.shape)] = 0
-        actions = np.empty(len(batch), dtype=np.int64)
+        actions = np.empty((len(batch), *shape), dtype=np.int64)
         for step in np.unique(steps):
             actions[steps == step] = self(batch[steps == step], int(step))
-        return actions.reshape(states.shape[:-1]), (steps + 1,)
+        return actions.reshape(states.shape[:-1] + shape), (steps + 1,)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.model})"

@@ -15,17 +15,24 @@ if TYPE_CHECKING:
     from factored_gym.drawing.canvas import Canvas
     from factored_gym.policies import Policy
 
+_SHOWN_DECISIONS = 3  # as many as a caption has room for
+
 
 class FactoredEnv(gym.Env[Ints, Any]):
     """Steps through a `FactoredMDP`.
 
-    Observations are `MultiDiscrete`, in the order of the model's variables; actions are `Discrete`.
+    Observations are `MultiDiscrete`, in the order of the model's variables; actions are `Discrete`, or
+    `MultiDiscrete` in the order of its action variables.
     An episode is `terminated` in a terminal state and `truncated` at the model's horizon.
     `reset(options={"state": ...})` starts from an observation, or from a state given by names.
 
     If the model has preconditions, `info["action_mask"]` marks the legal actions. An illegal action
     is replaced by the first legal one and `info["illegal_action"]` is set, so agents that ignore
     masks still run and gain nothing by it. With `strict=True` it is an error.
+
+    With constraints on joint actions, the mask is the variables' masks end to end, as sb3-contrib lays them out. It
+    rules out single values, so it cannot keep a budget. An illegal joint action is replaced by the nearest legal one:
+    that which changes the fewest variables, then by the least, then the last ones.
 
     Args:
         model: The model to simulate.
@@ -53,9 +60,10 @@ class FactoredEnv(gym.Env[Ints, Any]):
         check_choice("render_mode", render_mode, [None, *self.metadata["render_modes"]])
         self.model, self.render_mode, self.strict = model, render_mode, strict
         self.observation_space = gym.spaces.MultiDiscrete(list(model.sizes))
-        self.action_space = gym.spaces.Discrete(model.n_actions)
+        sizes = model.spaces.action_sizes
+        self.action_space = gym.spaces.MultiDiscrete(list(sizes)) if sizes else gym.spaces.Discrete(model.n_actions)
         self._state: Ints | None = None
-        self._last_action: int | None = None
+        self._last_action: Any = None
         self._steps, self._ended = 0, False
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Ints, dict[str, Any]]:
@@ -85,7 +93,7 @@ class FactoredEnv(gym.Env[Ints, Any]):
         """Take an action.
 
         Args:
-            action: Its position in `model.actions`.
+            action: Its position in `model.actions`; or a position for each action variable.
 
         Returns:
             The observation, the reward, terminated, truncated and the info, as in Gymnasium.
@@ -98,17 +106,15 @@ class FactoredEnv(gym.Env[Ints, Any]):
         action = self.model.spaces.check_action(action)
         info: dict[str, Any] = {}
         if network.has_preconditions:
-            legal = network.legal(state, self._steps)
-            info["illegal_action"] = not legal[action]
-            if not legal[action]:
-                if self.strict:
-                    raise InputError(f"action {self.model.actions[action]!r} is illegal in {self.model.decode(state)}")
-                action = int(legal.argmax())
+            asked, action = action, self._carried_out(state, action)
+            info["illegal_action"] = action is not asked
+            if self.strict and action is not asked:
+                raise InputError(f"action {self.model.decode_action(asked)!r} is illegal in {self.model.decode(state)}")
         uniforms, reward = self.np_random.random(network.n_draws), 0.0
         if not self._ended:
             state, reward = network.step_one(state, action, uniforms, self._steps)
             self._ended = network.has_terminals and bool(network.terminal(state, self._steps + 1))
-        self._state, self._last_action = state, action
+        self._state, self._last_action = state, action if network.joint is None else action.copy()
         self._steps += 1
         if network.has_preconditions:
             info["action_mask"] = self._mask()
@@ -130,9 +136,9 @@ class FactoredEnv(gym.Env[Ints, Any]):
         """Which actions are legal now, under the name that masked-policy libraries look for.
 
         Returns:
-            Booleans, shape (actions,).
+            Booleans, shape (actions,); for joint actions, one for each value of each action variable.
         """
-        return self.model.network.legal(self._current("action_masks"), self._steps)
+        return self.model.network.masks(self._current("action_masks"), self._steps)
 
     def heuristic_policy(self) -> "Policy":
         """A rule of thumb to compare with. The built-in tasks have one; a subclass may add one.
@@ -145,9 +151,9 @@ class FactoredEnv(gym.Env[Ints, Any]):
         """
         raise InputError("this env has no heuristic policy; only the built-in tasks come with one")
 
-    def frame(self, state: Ints, action: int | None, step: int) -> Any:
+    def frame(self, state: Ints, action: Any, step: int) -> Any:
         """Internal: what `render` gives for any state, after this action."""
-        caption = f"step {step}" + ("" if action is None else f", after {self.model.actions[action]}")
+        caption = f"step {step}" + ("" if action is None else f", after {self._spelled(action)}")
         if self.render_mode == "ansi":
             return f"{caption}\n{self.as_text(state)}\n"
         return self.as_picture(state, action).finish(caption)
@@ -156,12 +162,29 @@ class FactoredEnv(gym.Env[Ints, Any]):
         """Internal: the state for "ansi". Tasks override it."""
         return "\n".join(f"{name}: {value}" for name, value in self.model.decode(state).items())
 
-    def as_picture(self, state: Ints, action: int | None) -> "Canvas":
+    def as_picture(self, state: Ints, action: Any) -> "Canvas":
         """Internal: the state for "rgb_array". Tasks override it."""
         from factored_gym.drawing.canvas import draw_gauges  # Pillow is slow to import
 
         labels = [f"{name}: {value}" for name, value in self.model.decode(state).items()]
         return draw_gauges(labels, state / np.maximum(1, np.array(self.model.sizes) - 1))
+
+    def _carried_out(self, state: Ints, action: Any) -> Any:
+        """The very same object, if the action is legal."""
+        network = self.model.network
+        if network.joint is None:
+            legal = network.legal(state, self._steps)
+            return action if legal[action] else int(legal.argmax())
+        taken = network.replace_illegal(state[:, None], action[None], self._steps)[0]
+        return action if np.array_equal(taken, action) else taken
+
+    def _spelled(self, action: Any) -> str:
+        if not self.model.spaces.is_joint:
+            return self.model.actions[action]
+        pairs = zip(self.model.decode_action(action).items(), action, strict=True)
+        changed = [f"{name}={value}" for (name, value), position in pairs if position]
+        rest = f" and {len(changed) - _SHOWN_DECISIONS} more" * (len(changed) > _SHOWN_DECISIONS)
+        return ", ".join(changed[:_SHOWN_DECISIONS]) + rest or "the first value of each action variable"
 
     def _current(self, caller: str) -> Ints:
         if self._state is None:

@@ -83,7 +83,7 @@ class SimulatedEpisodes:
         if self._as_env:
             asked = network.spaces.check_actions(actions, len(numbers))
             actions = network.replace_illegal(self.states, asked, t)
-            n_illegal = int(np.count_nonzero(actions != asked))
+            n_illegal = int(np.count_nonzero((actions != asked).reshape(len(asked), -1).any(axis=1)))
         earlier = self.states
         self.states, rewards = network.step(self.states, actions, self._uniforms(numbers), t)
         if self._as_env and network.has_terminals:

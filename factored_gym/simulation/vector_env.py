@@ -61,7 +61,8 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._states = np.zeros((self.model.n_variables, self.num_envs), dtype=np.int64)
-        self._actions, self._steps = np.zeros((2, self.num_envs), dtype=np.int64)
+        self._actions = np.zeros((self.num_envs, *self.model.spaces.action_shape), dtype=np.int64)
+        self._steps = np.zeros(self.num_envs, dtype=np.int64)
         self._finished = np.zeros(self.num_envs, dtype=bool)
         self._was_reset = False
 
@@ -99,7 +100,7 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         """Take an action in each copy.
 
         Args:
-            actions: Shape (num_envs,).
+            actions: Shape (num_envs,), or (num_envs, action variables).
 
         Returns:
             Observations, rewards, terminated, truncated and the info, as in Gymnasium's vector envs.
@@ -111,14 +112,11 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         self._require_reset("step()")
         network, restarting = self.model.network, self._finished.copy()
         asked = self.model.spaces.check_actions(actions, self.num_envs)
-        taken = asked
-        if network.has_preconditions:
-            legal = self._legal()
-            taken = np.where(legal[asked, np.arange(self.num_envs)], asked, legal.argmax(axis=0))
-        illegal = (taken != asked) & ~restarting
+        taken = network.replace_illegal(self._states, asked, self._steps, over=restarting)
+        illegal = (taken != asked).reshape(self.num_envs, -1).any(axis=1) & ~restarting
         if self.strict and illegal.any():
             copy = int(illegal.argmax())
-            raise InputError(f"action {self.model.actions[asked[copy]]!r} is illegal in env {copy}")
+            raise InputError(f"action {self.model.decode_action(asked[copy])!r} is illegal in env {copy}")
         uniforms = self.np_random.random((network.n_draws, self.num_envs))
         # A start state may be terminal at its first step only.
         was_terminal = network.reads_step and network.terminal(self._states, self._steps)
@@ -143,7 +141,7 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
             return self._single.render()
         self._require_reset("render()")
         return tuple(
-            self._single.frame(state, int(action) if steps else None, int(steps))
+            self._single.frame(state, action[()] if steps else None, int(steps))
             for state, action, steps in zip(self._states.T, self._actions, self._steps, strict=True)
         )
 
@@ -156,17 +154,10 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         network = self.model.network
         if not network.has_preconditions:
             return {}
-        entries["action_mask"] = self._legal().T.astype(np.int8, order="C")
+        entries["action_mask"] = network.masks(self._states, self._steps, over=self._finished).T.astype(
+            np.int8, order="C"
+        )
         return entries | {f"_{key}": np.ones(self.num_envs, dtype=bool) for key in entries}
-
-    def _legal(self) -> Bools:
-        """Shape (actions, num_envs). A copy whose episode is over needs no legal action."""
-        network = self.model.network
-        legal = network.legal(self._states, self._steps, check=False)
-        is_stuck = ~legal.any(axis=0)
-        if (is_stuck & ~self._finished).any():
-            raise network.dead_end(self._states[:, np.argmax(is_stuck & ~self._finished)])
-        return legal | is_stuck
 
     def _require_reset(self, what: str) -> None:
         if not self._was_reset:

@@ -61,3 +61,9 @@ def totals_after(totals: Ints, increments: Ints, most: float = np.inf) -> Ints |
         if len(reached) > most:
             return None
     return reached
+
+
+def choose_among(allowed: Bools, random: np.random.Generator) -> Ints:
+    """For each column of a boolean matrix, one of its true rows, uniformly."""
+    counts = np.cumsum(allowed, axis=0)
+    return (counts > random.random(allowed.shape[1]) * counts[-1]).argmax(axis=0)

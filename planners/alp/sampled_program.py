@@ -24,7 +24,7 @@ def constraint_states(model: FactoredMDP, n: int, random: np.random.Generator) -
     if model.n_states <= n:
         return all_states(model.sizes)
     require_memory(
-        32 * n * (model.n_variables + model.n_actions), f"the constraints of {n:,} states", "Lower n_samples."
+        32 * n * (model.n_variables + model.network.n_actions), f"the constraints of {n:,} states", "Lower n_samples."
     )
     network, length = model.network, min(effective_horizon(model.discount, _WALK_TAIL), _LONGEST_WALK)
     n_walkers = max(1, int((1 - _UNIFORM_SHARE) * n / 2) // length)  # of each of the two kinds
@@ -60,7 +60,7 @@ class SampledProgram:
     def add_violated(self, weights: Floats, threshold: float) -> tuple[float, int]:
         """Take in the worst constraint of the worst states. Returns the largest violation, and how many are new."""
         value = LinearValue(self._basis, weights)
-        excess = value.q_of_choices(self._states, 0, check=False) - value.values(self._states, 0)
+        excess = value.q(self._states, 0, check=False).by_choice() - value.values(self._states, 0)
         waiting = np.where(self._exists & ~self._taken, excess, -np.inf)
         choices, worst = waiting.argmax(axis=0), waiting.max(axis=0)
         columns = np.argsort(-worst, kind="stable")[: 2 * len(self._basis) + 100]

@@ -16,7 +16,7 @@ from factored_gym.support.memory import require_memory
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FlatMDP:
-    """State k is `states[k]`, with the last variable changing fastest.
+    """State k is `states[k]`, with the last variable changing fastest. Joint action k is `model.list_actions()[k]`.
 
     Attributes:
         states: Shape (states, variables).
@@ -89,13 +89,13 @@ def to_arrays(env: ModelSource, t: int | None = None) -> FlatMDP:
         raise InputError(
             "this model reads fg.STEP, so its arrays differ from step to step; call to_arrays(model, t=...)"
         )
-    t = check_step(model, t or 0)
-    require_memory(8 * model.n_actions * n * n, f"the transition matrices of {format_count(n)} states")
+    t, shown = check_step(model, t or 0), network.shown_actions()[1]
+    require_memory(8 * len(shown) * n * n, f"the transition matrices of {format_count(n)} states")
     states = all_states(model.sizes)
-    transitions, start = np.zeros((model.n_actions, n, n)), np.zeros(n)
+    transitions, start = np.zeros((network.n_actions, n, n)), np.zeros(n)
     shared, gains = network.rewards_by_choice(states, t, exact=True)
     rewards = np.ascontiguousarray((shared + gains)[network.choice_of_action].T)
-    for action in range(model.n_actions):
+    for action in range(network.n_actions):
         actions = np.full(n, action)
         for block in column_blocks(n, n):
             sources, following, chances = outcomes.expand(states[:, block], actions[block], t)
@@ -106,4 +106,7 @@ def to_arrays(env: ModelSource, t: int | None = None) -> FlatMDP:
     starts, chances = outcomes.starts()
     start[numbers_of(model.sizes, starts)] = chances
     legal = network.legal(states, t, check=False) | ended
+    if model.spaces.is_joint:  # an action that no state allows stays where it is
+        transitions, rewards = transitions[shown], np.where(shown < 0, 0, rewards[:, shown])
+        transitions[shown < 0], legal = np.eye(n), np.where(shown[:, None] < 0, ended, legal[shown])
     return FlatMDP(states.T, transitions, rewards, legal.T, start, model.discount, model.horizon)

@@ -134,7 +134,7 @@ def mean_at_start(space: StateSpace, values: Floats) -> float:
 def final_states(space: StateSpace) -> Bools:
     """Whether nothing follows each state."""
     model = space.model
-    blocks = column_blocks(space.n, model.n_actions + model.n_variables)
+    blocks = column_blocks(space.n, model.network.n_actions + model.n_variables)
     return np.concatenate([model.network.is_final(space.states(block)) for block in blocks])
 
 

@@ -17,7 +17,7 @@ def tabulate(policy: PolicyLike, space: StateSpace, t: int) -> Chances:
     act = actors.batch_actor(policy, model=model)
     parts = []
     require_memory(8 * space.n * (len(actions) if at_random else 1), "the policy's table")
-    for block in column_blocks(space.n, model.n_actions + model.n_variables):
+    for block in column_blocks(space.n, model.network.n_actions + model.n_variables):
         states = space.states(block)
         legal = network.legal(states, t, check=False)
         if at_random:
@@ -27,5 +27,7 @@ def tabulate(policy: PolicyLike, space: StateSpace, t: int) -> Chances:
         parts.append(np.zeros(states.shape[1], dtype=np.int64))
         if asked.any():
             chosen = model.spaces.check_actions(act(states[:, asked].T, t), int(asked.sum()))
-            parts[-1][asked] = choice_of_action[network.replace_illegal(states[:, asked], chosen, t)]
+            parts[-1][asked] = choice_of_action[
+                network.as_numbers(network.replace_illegal(states[:, asked], chosen, t))
+            ]
     return np.hstack(parts)

@@ -59,6 +59,11 @@ class AllStates:
         for action, gains in zip(network.choices, self._gains, strict=True):
             guards = [case.table for case in model.factors.preconditions if action in case.actions]
             gains += [np.where(spread(guard), 0, -np.inf) for guard in guards]
+        if model.factors.constraints:
+            require_memory(16 * self.n * network.n_actions, "which joint actions are legal in every state")
+            legal = self._for_all(lambda states: network.legal(states, t, check=False)).reshape(-1, *self.shape)
+            for gains, allowed in zip(self._gains, legal, strict=True):
+                gains.append(np.where(allowed, 0, -np.inf))
         self._ended = None
         if network.has_terminals or network.has_preconditions:
             self._ended = self._for_all(lambda states: network.is_final(states, t)).reshape(self.shape)
@@ -105,7 +110,7 @@ class AllStates:
         return np.asarray(shared), [[spread(new) - spread(old) for new, old in pairs] for pairs in rewards.changes]
 
     def _for_all(self, function: Callable[..., Any]) -> Any:
-        blocks = column_blocks(self.n, self.model.n_actions + self.model.n_variables)
+        blocks = column_blocks(self.n, self.model.network.n_actions + self.model.n_variables)
         return np.concatenate([function(self.states(block)) for block in blocks], axis=-1)
 
 
@@ -138,6 +143,7 @@ class GraphStates:
 def state_space(model: FactoredMDP, reachable: bool | None) -> WholeSpace:
     """With None: all states if they fit in memory, else the reachable ones if those do."""
     check_choice("reachable", reachable, [None, True, False])
+    model.network.require_listed()
     if reachable:
         return GraphStates(model, reachable_graph(model), is_complete=False)
     try:

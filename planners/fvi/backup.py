@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from factored_gym.model.expectation.lookahead import Expansion, Lookahead, Weighing
 from factored_gym.planners.linear import Basis
-from factored_gym.planners.linear.lookahead import Expansion, Lookahead
 from factored_gym.support.arrays import Floats, Ints, expand_runs
 from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import map_blocks
@@ -22,9 +22,15 @@ class SampledBackup:
     """Backprojects the basis once; each call then costs one pass over the stored numbers.
 
     A model that reads the step is backprojected again whenever a call's step has other tables than the last.
+
+    Finding the best joint actions costs many such passes. With a `laziness`, they are kept until the values' shape
+    has moved by that share of their spread, and only evaluated in between, as in modified policy iteration.
     """
 
-    def __init__(self, basis: Basis, states: Ints) -> None:
+    def __init__(self, basis: Basis, states: Ints, laziness: float = 0.0) -> None:
+        self._laziness = laziness if basis.lookahead.decision is not None else 0.0
+        self._chosen: dict[int, Ints] = {}  # for each part, the flat places of its actions' gains
+        self._when_chosen = np.zeros(0)
         self._basis, self._lookahead, self._states = basis, basis.lookahead, states
         self._store: Floats | None = None
         self._backproject(basis.model.network.step_class((basis.model.horizon or 1) - 1))
@@ -60,14 +66,30 @@ class SampledBackup:
         if (step := self._basis.model.network.step_class(t)) != self._t:
             self._backproject(step)
         weighing = self._lookahead.weigh(self._basis.coefficients(weights))
+        lookahead, decision = self._lookahead, self._lookahead.decision
 
-        def back_up(part: Expansion | _SparseExpansion) -> Floats:
-            if isinstance(part, Expansion):
-                return self._lookahead.best_q(part, weighing)
-            return part.backup(weighing.discounted)
+        def back_up(number: int) -> Floats:
+            part = self._parts[number]
+            shared, gains = lookahead.parts(part, weighing) if isinstance(part, Expansion) else part.parts(weighing)
+            if self._laziness and decision is not None and part.bounds is not None:
+                if number not in self._chosen:
+                    rows = decision.index.cells(decision.choose(gains, part.bounds)[0])
+                    self._chosen[number] = rows * len(shared) + np.arange(len(shared))
+                values = shared + gains.take(self._chosen[number]).sum(axis=0)
+            else:
+                values = shared + lookahead.best_gain(gains, part.bounds)
+            values[part.ended] = 0
+            return values
 
-        threads_pay = self.cost > _THREADS_PAY_ABOVE
-        return np.concatenate(map_blocks(back_up, self._parts) if threads_pay else list(map(back_up, self._parts)))
+        numbers, is_fresh = range(len(self._parts)), not self._chosen
+        values = np.concatenate(
+            map_blocks(back_up, numbers) if self.cost > _THREADS_PAY_ABOVE else [*map(back_up, numbers)]
+        )
+        if is_fresh:
+            self._when_chosen = values
+        elif np.std(values - self._when_chosen) > self._laziness * np.std(values):
+            self._chosen.clear()
+        return values
 
 
 @dataclass(frozen=True)
@@ -77,6 +99,7 @@ class _SparseExpansion:
     matrix: csr_array  # ((1 + choices) · n, conjunctions): the default, then each choice's change
     rewards: Floats  # (1 + choices, n), likewise
     ended: Ints
+    bounds: Floats | None
 
     @classmethod
     def of(cls, lookahead: Lookahead, expansion: Expansion) -> "_SparseExpansion":
@@ -94,11 +117,11 @@ class _SparseExpansion:
             csr_array((values, (rows, columns)), shape=(rewards.size, n_conjunctions)),
             rewards,
             expansion.ended,
+            expansion.bounds,
         )
 
-    def backup(self, discounted: Floats) -> Floats:
-        parts = (self.matrix @ discounted).reshape(self.rewards.shape)
-        parts += self.rewards
-        values = parts[0] + parts[1:].max(axis=0)
-        values[self.ended] = 0
-        return values
+    def parts(self, weighing: Weighing) -> tuple[Floats, Floats]:
+        """As `Lookahead.parts`."""
+        rows = (self.matrix @ weighing.discounted).reshape(self.rewards.shape)
+        rows += self.rewards
+        return rows[0], rows[1:]

@@ -13,9 +13,10 @@ from scipy.sparse import csr_array
 from factored_gym.model import FactoredMDP, Observations
 from factored_gym.model.declarations import TableLike
 from factored_gym.model.expectation import Conjunction, scope_of
+from factored_gym.model.expectation.lookahead import Lookahead
 from factored_gym.model.expectation.products import Products
 from factored_gym.model.factors import Table
-from factored_gym.planners.linear.lookahead import Lookahead
+from factored_gym.model.network.options import Choices
 from factored_gym.policies.policy import check_step
 from factored_gym.support.arrays import Bools, Floats, Ints, starts_of
 from factored_gym.support.memory import require_memory
@@ -111,7 +112,7 @@ class Basis:
         """
         return self.mix(self.indicators(self._checked(observations)).astype(float)).T
 
-    def backprojection(self, observations: Observations, action: int, t: int = 0) -> Floats:
+    def backprojection(self, observations: Observations, action: Any, t: int = 0) -> Floats:
         """The paper's Bᵃ: each feature's expectation one step later. A terminal state stays as it is.
 
         Args:
@@ -127,7 +128,10 @@ class Basis:
         """
         states, action = self._checked(observations), self.model.spaces.check_action(action)
         batch, t = states.reshape(len(states), -1), check_step(self.model, t)
-        expected = self.lookahead.expectation.after(batch, np.full(batch.shape[1], action), t)
+        expectation = self.lookahead_of(np.array([action])).expectation
+        room = np.empty((expectation.height, batch.shape[1]))
+        expected, changes = expectation.expand(self.model.network.known(batch, t), room)
+        expected[expectation.variant_conjunctions] += changes
         expected = np.where(self.model.network.terminal(batch, t), self.indicators(batch), expected)
         return self.mix(expected.reshape(-1, *states.shape[1:])).T
 
@@ -205,7 +209,18 @@ class Basis:
     @cached_property
     def lookahead(self) -> Lookahead:
         """Internal: the structure of Q for these features."""
-        return Lookahead(self.model, self.conjunctions)
+        return Lookahead(self.model.network, self.model.discount, self.conjunctions)
+
+    def lookahead_of(self, actions: Ints) -> Lookahead:
+        """Internal: the same for only these actions, as they are played; exact however many variables they set."""
+        network = self.model.network
+        if network.joint is None:
+            overrides = [network.overrides_of(action) for action in actions]
+        else:
+            overrides = [
+                network.setting(dict(enumerate(column))) for column in network.joint.rules.full(actions).T.tolist()
+            ]
+        return Lookahead(network, self.model.discount, self.conjunctions, Choices(network, overrides))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Basis, (self.model, self.conjunctions, self.functions)

@@ -1,16 +1,19 @@
 """A basis with weights: values, Q-values and greedy actions."""
 
+from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from factored_gym.model.expectation import OneStateGains, Outcomes
+from factored_gym.model.expectation.q_values import ListedQ, QValues
 from factored_gym.planners.linear.basis import Basis
 from factored_gym.support.arrays import Floats, Ints, column_blocks
 from factored_gym.support.threads import map_blocks
 
 _CACHED_STEPS = 128  # of a horizon; each holds as many numbers as the basis has variants
+_EXACT_ACTIONS = 32  # worked out together: each is also evaluated in the others' states
 _LISTED_STARTS = 100_000  # listing more takes longer than a user expects of a property
 
 
@@ -48,30 +51,54 @@ class LinearValue:
             return outcomes.mean_at_start(lambda states: self.values(states, 0))
         return float(self.basis.means(list(self.model.start.values())) @ np.atleast_2d(self.weights)[0])
 
-    def q_of_choices(self, states: Ints, t: int, *, check: bool = True) -> Floats:
-        """Shape (choices, n). With `check`, a state without a legal action is an error."""
+    def q(self, states: Ints, t: int, *, check: bool = True) -> QValues:
+        """The states' Q-values. With `check`, a state without a legal action is an error."""
         lookahead, weighing = self.basis.lookahead, self._weighing(t)
-        q = np.empty((lookahead.n_choices, states.shape[1]))
+        if lookahead.decision is not None:
+            return lookahead.q(lookahead.expand(states, t, check=check), weighing)
+        table = np.empty((lookahead.n_choices, states.shape[1]))
 
         def fill(block: slice) -> None:
-            q[:, block] = lookahead.q(lookahead.expand(states[:, block], t, check=check), weighing)
+            table[:, block] = lookahead.q(lookahead.expand(states[:, block], t, check=check), weighing).by_choice()
 
         map_blocks(fill, lookahead.blocks(states.shape[1]), least=4)
-        return q
+        return ListedQ(self.model.network, table)
 
     def q_values(self, states: Ints, t: int) -> Floats:
-        """Shape (actions, n)."""
-        return self.q_of_choices(states, t, check=False)[self.model.network.choice_of_action]
+        """Shape (actions, n), for actions that are listed."""
+        choice_of_action = self.model.network.choice_of_action
+        return np.hstack([q.by_choice() for _, q in self._in_blocks(states, t, check=False)])[choice_of_action]
+
+    def q_value(self, states: Ints, actions: Ints, t: int) -> Floats:
+        """Each state's Q-value of one action, as it is played."""
+        q = np.concatenate([q.of(actions[block]) for block, q in self._in_blocks(states, t, check=False)])
+        if not self.basis.lookahead.options.is_linearised:
+            return q
+        # What the greedy choice takes as a sum of effects is worked out here for each action as a whole.
+        counted = np.flatnonzero((q > -np.inf) & ~self.model.network.is_final(states, t))
+        for part in (counted[block] for block in column_blocks(len(counted), 1, _EXACT_ACTIONS)):
+            lookahead, known = self.basis.lookahead_of(actions[part]), self.model.network.known(states[:, part], t)
+            weighing, room = lookahead.weigh(self.following(t)), np.empty((lookahead.expectation.height, len(part)))
+            (expected, changes), (reward, gains) = (
+                lookahead.expectation.expand(known, room),
+                lookahead.rewards.by_choice(known),
+            )
+            q[part] = reward + weighing.discounted @ expected + np.diagonal(gains + weighing.by_choice @ changes)
+        return q
+
+    def greedy(self, states: Ints, t: int) -> tuple[Ints, Floats]:
+        """The greedy action in each state, and its Q-value."""
+        actions, q = zip(*(q.greedy(self.rounding) for _, q in self._in_blocks(states, t, check=True)), strict=True)
+        return np.concatenate(actions), np.concatenate(q)
 
     def actions(self, states: Ints, t: int) -> Ints:
         """The greedy action in each state."""
-        choices = self.model.network.choices
-        blocks = column_blocks(states.shape[1], len(choices), 1 << 20)
-        return choices[np.concatenate([self.best(self.q_of_choices(states[:, block], t)) for block in blocks])]
+        return self.greedy(states, t)[0]
 
-    def best(self, q: Floats) -> Ints:
-        """The first choice within rounding of the best, so that ties break alike in and out of batches."""
-        return (q >= q.max(axis=0) - self._rounding).argmax(axis=0)
+    def _in_blocks(self, states: Ints, t: int, *, check: bool) -> Iterator[tuple[slice, QValues]]:
+        lookahead, n = self.basis.lookahead, states.shape[1]
+        blocks = column_blocks(n, lookahead.n_choices, 1 << 20) if lookahead.decision is None else lookahead.blocks(n)
+        return ((block, self.q(states[:, block], t, check=check)) for block in blocks or [slice(0, 0)])
 
     def action(self, state: Ints, t: int) -> int:
         """The greedy action in one state."""
@@ -83,10 +110,11 @@ class LinearValue:
         gains = self._one_state.gains(network.known(state, t), self._scales(t))
         if network.has_preconditions:
             gains[~network.legal(state, t)[network.choices]] = -np.inf
-        return int(network.choices[(gains >= gains[gains.argmax()] - self._rounding).argmax()])
+        return int(network.choices[(gains >= gains[gains.argmax()] - self.rounding).argmax()])
 
     @cached_property
-    def _rounding(self) -> float:
+    def rounding(self) -> float:
+        """Q-values that differ by less are equal."""
         return 1e-10 * self.model.network.reward_scale
 
     @cached_property

@@ -9,7 +9,6 @@ from factored_gym.model.enumeration import compact
 from factored_gym.model.network import Network
 from factored_gym.planners.linear import Basis, LinearValue, make_basis
 from factored_gym.planners.linear.basis_choice import parents_of
-from factored_gym.policies.baselines import choose_among
 from factored_gym.simulation import Actor, SimulatedEpisodes, Step, rollout
 from factored_gym.support.arrays import Floats, Ints, starts_of
 
@@ -55,7 +54,7 @@ class _Probe(LinearValue):
 
 def at_random(model: FactoredMDP, random: np.random.Generator, *, check: bool) -> Actor:
     """Takes any legal action. With `check`, a state that allows none is an error."""
-    return lambda observations, t: choose_among(model.network.legal(observations.T, t, check=check), random)
+    return lambda observations, t: model.network.random_actions(observations.T, t, random, check=check)
 
 
 def explore(
@@ -92,8 +91,7 @@ def explore(
 
     def act(observations: Ints, t: int) -> Ints:
         # Walkers outlast a horizon, so they may meet a dead end that no episode does.
-        q = probe.q_of_choices(observations.T, walkers_step(network, t), check=model.horizon is None)
-        return network.choices[varied_choices(q, random)]
+        return probe.q(observations.T, walkers_step(network, t), check=model.horizon is None).varied(random)
 
     note_and_jump(walkers.states)
     for _ in rollout(walkers, act, max(n_steps, walk.longest_search)):
@@ -102,15 +100,6 @@ def explore(
         note_and_jump(walkers.states)
     found = np.hstack(seen)
     return found if len(seen) == n_steps else found[:, random.permutation(found.shape[1])[: 2 * n]]
-
-
-def varied_choices(q: Floats, random: np.random.Generator) -> Ints:
-    """A random legal choice for each column. Those that do the same as the first count as one."""
-    legal = q > -np.inf
-    first = legal.argmax(axis=0), np.arange(q.shape[1])
-    legal &= q != q[first]
-    legal[first] = True
-    return choose_among(legal, random)
 
 
 def unseen_share(model: FactoredMDP, states: Ints) -> float:

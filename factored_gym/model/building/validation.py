@@ -7,11 +7,14 @@ from typing import Any
 
 from factored_gym.model.building.advice import warn_of_mapped_actions, warn_of_unpaid_reward
 from factored_gym.model.building.cases import by_action, factor_of
+from factored_gym.model.building.constraints import as_condition, limit_of, setting_factor
 from factored_gym.model.building.tabulation import Tabulator
 from factored_gym.model.building.usage import Restrictions, Usage, users_of_default
 from factored_gym.model.building.wiring import Wiring, acyclic_order, scopes_in
 from factored_gym.model.declarations import (
     STEP,
+    Budget,
+    Constraint,
     Intermediate,
     Override,
     Precondition,
@@ -20,9 +23,10 @@ from factored_gym.model.declarations import (
     Terminal,
     Transition,
 )
-from factored_gym.model.factors import Case, Factor, Factors, Table
+from factored_gym.model.factors import Case, Factor, Factors, Limit, Table
 from factored_gym.model.nodes import Scope
 from factored_gym.model.spaces import Spaces
+from factored_gym.model.tabulation import require_table_memory
 from factored_gym.model.values import Values, check_names, check_values
 from factored_gym.support.checks import listing, unknown
 from factored_gym.support.errors import ModelError
@@ -34,30 +38,38 @@ KINDS: dict[str, tuple[type, ...]] = {
     "rewards": (Reward,),
     "terminals": (Terminal,),
     "preconditions": (Precondition,),
+    "constraints": (Budget, Constraint),
 }
 """The arguments of a model that are lists of declarations."""
 
 Parts = Mapping[str, list[Any]]
 
 
-def check_variables(variables: Any) -> dict[str, Values]:
+def check_variables(variables: Any, kind: str = "variable") -> dict[str, Values]:
     """Each variable's values, from its size, its value names or its numbers."""
+    what = kind.replace(" ", "_") + "s"
     if not isinstance(variables, Mapping) or not variables:
         raise ModelError(
-            f"variables: expected a non-empty mapping from names to sizes, value names or numbers, got {variables!r}"
+            f"{what}: expected a non-empty mapping from names to sizes, value names or numbers, got {variables!r}"
         )
-    names = check_names(list(variables), "variables")
-    return {name: check_values(variables[name], f"variable {name!r}") for name in names}
+    names = check_names(list(variables), what)
+    return {name: check_values(variables[name], f"{kind} {name!r}") for name in names}
 
 
-def check_actions(actions: Any) -> tuple[str, ...]:
-    """The actions' names."""
+def check_actions(actions: Any, action_variables: Any) -> tuple[tuple[str, ...], dict[str, Values]]:
+    """The actions' names, and the values of the action variables. One of the two is empty."""
+    if actions is not None and action_variables is not None:
+        raise ModelError("give either actions or action_variables, not both; a plain action can be one more variable")
+    if action_variables is not None:
+        return (), check_variables(action_variables, "action variable")
+    if actions is None:
+        raise ModelError("the actions are missing: give actions, a list of names, or action_variables")
     names = check_names(actions, "actions")
     if not names:
         raise ModelError("actions: expected at least one")
     if isinstance(actions, Mapping):
         warn_of_mapped_actions(actions)
-    return names
+    return names, {}
 
 
 def check_parts(**arguments: Any) -> Parts:
@@ -77,8 +89,16 @@ def check_parts(**arguments: Any) -> Parts:
 
 def build_factors(spaces: Spaces, parts: Parts, start: Any, horizon: int | None) -> Factors:
     """The tables of all the declarations."""
+    if parts["preconditions" if spaces.is_joint else "constraints"]:
+        raise ModelError(
+            "preconditions are for a model with actions=, and constraints (fg.Budget, fg.Constraint) for one with "
+            "action_variables="
+        )
     scopes = (scope for group in parts.values() for part in group for scope in scopes_in(part))
     reads_step = any(name is STEP for scope in scopes if isinstance(scope, Iterable) for name in scope)
+    reads_step |= any(
+        STEP in (part.at_most, part.at_least) for part in parts["constraints"] if isinstance(part, Budget)
+    )
     wiring = Wiring(spaces, parts["intermediates"], reads_step, horizon)
     with progress_bar("tabulating", None, "row") as bar:
         return _Builder(spaces, wiring, bar).build(parts, start)
@@ -100,7 +120,10 @@ class _Builder:
         preconditions = tuple(
             case for number, part in enumerate(parts["preconditions"]) for case in self._precondition(number, part)
         )
-        self._restrictions = Restrictions(nodes, terminals, preconditions, drawn)
+        constraints = tuple(self._constraint(number, part) for number, part in enumerate(parts["constraints"]))
+        tables = (as_condition(nodes, part) if isinstance(part, Limit) else part for part in constraints)
+        bans = [Case((0,), table) for table in tables if table is not None]  # tables see one action, the joint one
+        self._restrictions = Restrictions(nodes, terminals, [*preconditions, *bans], drawn)
         declared = self._declared_nodes(parts)
         for node in self._parents_first(declared):
             part, where = declared[node]
@@ -113,6 +136,7 @@ class _Builder:
             self._factor(part.scope, part, self._reward_table, f"reward {number} (on {part.scope!r})", is_reward=True)
             for number, part in enumerate(parts["rewards"])
         ]
+        drawn |= {node: setting_factor(nodes, node) for node in (*nodes.decisions, *nodes.action_sums)}
         return Factors(
             nodes,
             tuple(drawn[node] for node in range(nodes.first_next, nodes.action)),
@@ -121,6 +145,7 @@ class _Builder:
             terminals,
             preconditions,
             self._start(start),
+            constraints,
         )
 
     def _declared_nodes(self, parts: Parts) -> dict[int, tuple[Transition | Intermediate, str]]:
@@ -160,6 +185,23 @@ class _Builder:
         usage = Usage(self._restrictions, scope, actions, is_reward=False) if self._nodes.action in scope else None
         return by_action(self._tabulator.conditions(scope, part.table, where, usage), actions, self._nodes.action)
 
+    def _constraint(self, number: int, part: Budget | Constraint) -> Table | Limit:
+        nodes, where = self._nodes, f"constraint {number}"
+        if isinstance(part, Budget):
+            return limit_of(self._wiring, part, f"{where} (a budget)")
+        scope = self._wiring.scope(part.scope, where := f"{where} (on {part.scope!r})")
+        behind = nodes.without_sums(nodes.random(scope))
+        for node in nodes.random(behind):
+            if node not in nodes.decisions and node not in nodes.action_sums:
+                raise ModelError(
+                    f"{where} cannot read {nodes.name(node)!r}, which is not known when the action is chosen. "
+                    "It may read action variables, state variables and sums of them"
+                )
+        if not nodes.random(behind):
+            raise ModelError(f"{where} reads no action variable, so no choice of actions can change it")
+        require_table_memory(nodes.n_cells({*behind, *scope}), f"{where}, with its sums spelled out,", len(behind))
+        return self._tabulator.conditions(scope, part.table, where)
+
     def _known_scope(self, names: Any, where: str) -> Scope:
         scope = self._wiring.scope(names, where)
         for node in self._nodes.random(scope):
@@ -186,7 +228,7 @@ class _Builder:
         overridden = [action for actions, _, _ in overrides for action in actions]
         # Listing the others for every factor would be quadratic, and only conditions and parents tell actions apart.
         is_picky = max(scope, default=0) >= self._nodes.n_known or self._restrictions.conditions_on(scope)
-        users = users_of_default(len(self._actions), overridden) if is_picky else range(1)
+        users = users_of_default(self._nodes.sizes[-1], overridden) if is_picky else range(1)
         defaults, others = cases(scope, part.table, users, where), []
         for actions, override, place in overrides:
             if isinstance(override, Override):
@@ -198,6 +240,8 @@ class _Builder:
     def _overrides(self, overrides: Any, where: str) -> Iterator[tuple[tuple[int, ...], Any, str]]:
         if overrides is not None and not isinstance(overrides, Mapping):
             raise ModelError(f"{where}: overrides must map action names to tables, got {overrides!r}")
+        if overrides and self._spaces.is_joint:
+            raise ModelError(f"{where}: overrides are for models with actions=; let it read the action variables")
         overridden: set[int] = set()
         for key, override in (overrides or {}).items():
             actions, place = self._action_group(key, f"{where}, overrides"), f"{where}, action {key!r}"

@@ -2,6 +2,7 @@
 
 import difflib
 import graphlib
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -14,6 +15,8 @@ from factored_gym.model.values import Values, check_names, check_ordered, check_
 from factored_gym.support.checks import listing
 from factored_gym.support.errors import ModelError
 from factored_gym.support.memory import require_memory
+
+_WIDE_SUM = 64  # combinations of action variables: with more, planners treat their sum as a variable of its own
 
 
 class Wiring:
@@ -32,9 +35,13 @@ class Wiring:
         self._spaces = spaces
         names = check_names([part.name for part in intermediates], "intermediates")
         self._parts = dict(zip(names, intermediates, strict=True))
-        for name in names:
-            if name in spaces.variables or name.removesuffix("'") in spaces.variables:
-                raise ModelError(f"intermediates: {name!r} is taken by a state variable; choose another name")
+        decisions = spaces.action_variables
+        for what, group in (("intermediates", names), ("action_variables", decisions)):
+            for name in group:
+                if name in spaces.variables or name.removesuffix("'") in spaces.variables:
+                    raise ModelError(f"{what}: {name!r} is taken by a state variable; choose another name")
+                if what == "intermediates" and name in decisions:
+                    raise ModelError(f"{what}: {name!r} is taken by an action variable; choose another name")
         self._weights = {name: self._terms(part) for name, part in self._parts.items() if isinstance(part, Sum)}
         sums = [name for name in acyclic_order(self._weights) if name in self._weights]
         known: dict[Name, None] = dict.fromkeys([STEP] if reads_step and horizon else [])
@@ -42,12 +49,20 @@ class Wiring:
             if all(term in known or term in spaces.variables for term in self._weights[name]):
                 known[name] = None
         drawn = [name for name in names if name not in self._weights]
-        between = [*known, *drawn, *(name for name in sums if name not in known)]
+        wide = [name for name in sums if self._is_wide_sum_of_actions(name)]
+        between = [
+            *known,
+            *drawn,
+            *decisions,
+            *wide,
+            *(name for name in sums if name not in known and name not in wide),
+        ]
         self._first_next = len(spaces.names) + len(between)
         self._numbers: dict[Name, int] = {name: node for node, name in enumerate([*spaces.names, *between])}
-        self._numbers[ACTION] = self._first_next + len(spaces.names)
+        if not spaces.is_joint:
+            self._numbers[ACTION] = self._first_next + len(spaces.names)
 
-        values: dict[Name, Values] = {}
+        values: dict[Name, Values] = dict(decisions.items())
         if STEP in known:
             require_memory(24 * (horizon or 0), f"a table over fg.STEP with a horizon of {horizon:,}")
             values[STEP] = range(horizon or 0)
@@ -55,7 +70,9 @@ class Wiring:
             if isinstance(part, Intermediate):
                 values[name] = check_values(part.values, f"intermediate {name!r}")
         rules = {self._numbers[name]: self._sum(name, values) for name in sums}
-        self.nodes = Nodes(spaces, {name: values[name] for name in between}, len(spaces.names) + len(known), rules)
+        action_sums = {self._numbers[name]: rules.pop(self._numbers[name]) for name in wide}
+        n_known = len(spaces.names) + len(known)
+        self.nodes = Nodes(spaces, {name: values[name] for name in between}, n_known, rules, action_sums)
 
     def scope(self, names: Any, where: str) -> Scope:
         """The nodes that a declaration names."""
@@ -71,9 +88,15 @@ class Wiring:
             return self._numbers[name]
         if isinstance(name, str) and name.endswith("'") and name[:-1] in self._spaces.variables:
             return self._first_next + self._numbers[name[:-1]]
+        if name is ACTION:
+            raise ModelError(f"{where}: fg.ACTION is for models with actions=; name the action variables instead")
         if name is STEP:
             raise ModelError(f"{where}: fg.STEP needs a horizon; give one, or count time in a state variable")
         raise ModelError(f"{where}: {self._unknown(name)}")
+
+    def _is_wide_sum_of_actions(self, name: str) -> bool:
+        sizes = [len(self._spaces.action_variables.get(str(term), ())) for term in self._weights[name]]
+        return math.prod(sizes) > _WIDE_SUM
 
     def _terms(self, part: Sum) -> dict[Name, int]:
         where = f"the sum {part.name!r}"
@@ -108,12 +131,12 @@ class Wiring:
             return f"a name must be a non-empty string, got {name!r}"
         # Editors turn a prime into a curly quote, and papers write one in several ways.
         bare, variables = name.strip().rstrip("'’′`´\""), self._spaces.variables
-        if bare in self._parts:
-            return f"unknown variable {name!r} (did you mean {bare!r}?); an intermediate has no next value"
+        if bare in self._parts or bare in self._spaces.action_variables:
+            return f"unknown variable {name!r} (did you mean {bare!r}?); only a state variable has a next value"
         for given in Given:
             if bare.lower().removeprefix("fg.") in (given.value, "time", "t")[: 3 if given is STEP else 1]:
                 return f"unknown variable {name!r} (did you mean {given}, without quotes?)"
-        known = [*variables, *self._parts]
+        known = [*variables, *self._spaces.action_variables, *self._parts]
         close = difflib.get_close_matches(bare, known, n=1)
         meant = close[0] + "'" * (bare != name.strip() and close[0] in variables) if close else None
         hint = f" (did you mean {meant!r}?)" if meant else ""

@@ -1,6 +1,7 @@
 """The one expectation: E[f(next state) | state, action].
 
 - `Expectation`: for features that each read a few variables, on a batch of states.
+- `Lookahead`: Q-values from those, the rewards and what is legal.
 - `OneStateGains`: the same for a single state, in the fewest NumPy calls.
 - `Outcomes`: for any f, by listing the next states.
 - `Contraction`: for f given as a table, in every state at once.

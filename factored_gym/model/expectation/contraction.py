@@ -23,6 +23,9 @@ _SUM = -1  # in place of a table's number
 Axes = tuple[int, ...]
 """State variable i is axis i; the random node r is axis ~r."""
 
+_Member = tuple[int, int, tuple[tuple[int, int], ...]]
+"""A node, its table, and the positions of the action variables that the table reads."""
+
 
 @dataclass(frozen=True)
 class _Tensor:
@@ -55,12 +58,16 @@ class Contraction:
         self.shape = nodes.shape(self._variables)
         self._next = [nodes.first_next + variable for variable in self._variables]
         self._parents: dict[int, set[int]] = {}
-        for node in sorted({link.node for link in links_to(nodes, self._next, parents_of)}):
+        decided = {*nodes.decisions, *nodes.action_sums}  # each choice takes its own slice along these
+        for node in sorted({link.node for link in links_to(nodes, self._next, parents_of)} - decided):
             known = nodes.without_sums(parent for parent in parents_of(node) if parent < nodes.n_known)
-            read = {*known, *nodes.random(parents_of(node))} - {nodes.step}
+            read = {*known, *nodes.random(parents_of(node))} - {nodes.step} - decided
             if self._sizes[node] > 1:
                 self._parents[node] = {parent for parent in read if self._sizes[parent] > 1}
         self._tables = [network.tables_of(action) for action in network.choices]
+        joint = network.joint
+        settings = [] if joint is None else joint.rules.full(network.as_played(network.choices)).tolist()
+        self._settings = dict(zip(sorted(decided), settings, strict=True))
         self._blocks = self._group(self._order())
         self.fixed: list[int] = []
         """The current variables whose values are taken in turn, to keep the tensors small."""
@@ -70,7 +77,7 @@ class Contraction:
         require_memory(
             8 * (len(self._blocks) + 3) * self._largest_tensor(), "an exact backup", "FVI plans without one."
         )
-        self._merged: dict[tuple[tuple[int, int], ...], _Tensor] = {}
+        self._merged: dict[tuple[_Member, ...], _Tensor] = {}
         self._root = self._branch(list(range(len(self._tables))), 0)
 
     def expectations(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
@@ -93,26 +100,28 @@ class Contraction:
     def _branch(self, choices: list[int], depth: int) -> _Branch:
         if depth == len(self._blocks):
             return _Branch(choices, [])
-        groups: dict[tuple[tuple[int, int], ...], list[int]] = {}
+        groups: dict[tuple[_Member, ...], list[int]] = {}
         for choice in choices:
-            groups.setdefault(tuple((node, self._table(choice, node)) for node in self._blocks[depth]), []).append(
-                choice
-            )
+            groups.setdefault(tuple(self._member(choice, node) for node in self._blocks[depth]), []).append(choice)
         return _Branch([], [(self._block(key), self._branch(members, depth + 1)) for key, members in groups.items()])
 
-    def _table(self, choice: int, node: int) -> int:
-        return _SUM if node in self._nodes.sums else int(self._tables[choice][self._network.factor_of(node)])
+    def _member(self, choice: int, node: int) -> _Member:
+        number = _SUM if node in self._nodes.sums else int(self._tables[choice][self._network.factor_of(node)])
+        read = self._network.factors.parents(node) if self._settings else ()
+        return node, number, tuple((v, self._settings[v][choice]) for v in read if v in self._settings)
 
-    def _block(self, members: tuple[tuple[int, int], ...]) -> _Tensor:
+    def _block(self, members: tuple[_Member, ...]) -> _Tensor:
         if members not in self._merged:
             tensors = []
-            for node, number in members:
+            for node, number, settings in members:
                 table = self._tabulated_sum(node) if number == _SUM else self._network.tables[number]
-                table = over_variables(self._nodes, table, self._t)
+                kept = tuple(parent for parent in table.scope if parent not in self._settings)
+                cut = tuple(dict(settings).get(parent, slice(None)) for parent in table.scope)
+                table = over_variables(self._nodes, Table(kept, table.values[cut]), self._t)
                 tensors.append(self._tensor((*table.scope, node), table.values))
             axes = tuple(dict.fromkeys(axis for tensor in tensors for axis in tensor.axes))
             product = np.asarray(math.prod(_aligned(tensor, axes) for tensor in tensors))
-            self._merged[members] = _Tensor(axes, product, tuple(~node for node, _ in members))
+            self._merged[members] = _Tensor(axes, product, tuple(~node for node, *_ in members))
         return self._merged[members]
 
     def _tabulated_sum(self, node: int) -> Table:

@@ -7,7 +7,6 @@ states × actions × features array is ever formed.
 """
 
 import itertools
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cache
 
@@ -16,6 +15,8 @@ import numpy as np
 from factored_gym.model.expectation.products import Products
 from factored_gym.model.network import Network, Time
 from factored_gym.model.network.inference import CERTAIN, Entry, Readings
+from factored_gym.model.network.options import Ancestors, Options, options_for
+from factored_gym.model.network.rewards import reward_ancestors
 from factored_gym.support.arrays import Floats, Ints, column_blocks, expand_runs, starts_of
 
 Conjunction = tuple[tuple[int, int], ...]
@@ -31,16 +32,15 @@ class Expectation:
     """Expectations of fixed conjunctions, which must come in order of length.
 
     A *variant* is a conjunction under some overriding tables, and is shared by the choices that agree on them.
+    Those are the network's, or the rows of `options`: by default whichever suit these conjunctions and the reward.
     Choice c brings in the variants `choice_variants[choice_starts[c]:choice_starts[c + 1]]`.
     """
 
-    def __init__(self, network: Network, conjunctions: Sequence[Conjunction]) -> None:
+    def __init__(self, network: Network, conjunctions: Sequence[Conjunction], options: Options | None = None) -> None:
         self.network, grouping = network, _Grouping(network)
-        mentions = defaultdict(list)
-        for number, conjunction in enumerate(conjunctions):
-            for factor in grouping.ancestors(conjunction):
-                mentions[factor].append(number)
-
+        self.ancestors = grouping.ancestors
+        items = [grouping.ancestors(conjunction) for conjunction in conjunctions]
+        self.options = options or options_for(network, items + reward_ancestors(network, network.inference))
         marginals: dict[Entry, int] = {}
 
         def marginals_of(number: int, overrides: dict[int, int]) -> tuple[int, ...]:
@@ -50,9 +50,7 @@ class Expectation:
         self.default_marginals = [marginals_of(number, {}) for number in range(len(conjunctions))]
         """For each conjunction, the marginals whose product it is under the default tables."""
         by_choice: list[list[tuple[int, tuple[int, ...]]]] = []
-        for action in network.choices:
-            overrides = network.overrides_of(action)
-            touched = sorted({number for factor in overrides for number in mentions.get(factor, ())})
+        for overrides, touched in self.options.touching(items):
             by_choice.append([(number, marginals_of(number, overrides)) for number in touched])
         distinct = sorted({variant for brought in by_choice for variant in brought})
         variants = {variant: number for number, variant in enumerate(distinct)}
@@ -80,9 +78,14 @@ class Expectation:
         known, result = self.network.known(states, t), np.empty((len(self.default_marginals), states.shape[1]))
         for block in column_blocks(states.shape[1], self.height):
             expected, varied = self._products(known[:, block], np.empty((self.height, block.stop - block.start)))
-            columns, places = expand_runs(self.choice_starts, self.network.choice_of_action[actions[block]])
-            variants = self.choice_variants[places]
-            expected[self.variant_conjunctions[variants], columns] = varied[variants, columns]
+            rows = self.options.rows_of(actions[block])
+            places, entries = expand_runs(self.choice_starts, rows.ravel())
+            variants, columns = self.choice_variants[entries], places % rows.shape[1]
+            changed = self.variant_conjunctions[variants], columns
+            if self.options.is_linearised:
+                np.add.at(expected, changed, varied[variants, columns] - expected[changed])
+            else:
+                expected[changed] = varied[variants, columns]
             result[:, block] = expected
         return result
 
@@ -102,7 +105,7 @@ class _Grouping:
         self._network, self._inference, self._is_independent = network, network.inference, network.is_independent
         self._groups = cache(self._groups_of)
 
-    def ancestors(self, conjunction: Conjunction) -> Sequence[int] | set[int]:
+    def ancestors(self, conjunction: Conjunction) -> Ancestors:
         """The factors that its chance depends on."""
         scope = scope_of(conjunction)
         return scope if self._is_independent else set(itertools.chain(*map(self._ancestors, scope)))
@@ -125,7 +128,7 @@ class _Grouping:
     def _groups_of(self, scope: tuple[int, ...]) -> list[tuple[int, ...]]:
         groups: dict[tuple[int, ...], frozenset[int]] = {}
         for variable in scope:
-            members, ancestors = [variable], self._ancestors(variable)
+            members, ancestors = [variable], self._ancestors(variable).difference(self._network.decision_factors)
             for group in [group for group in groups if not groups[group].isdisjoint(ancestors)]:
                 members += group
                 ancestors |= groups.pop(group)

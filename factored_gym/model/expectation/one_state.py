@@ -56,7 +56,8 @@ class OneStateGains:
     @staticmethod
     def suits(expectation: Expectation) -> bool:
         """Whether nothing that it needs has to be inferred."""
-        return expectation.marginals.is_direct and expectation.network.rewards.readings.is_direct
+        network = expectation.network
+        return network.joint is None and expectation.marginals.is_direct and network.rewards.readings.is_direct
 
     def scales(self, coefficients: Floats) -> Floats:
         """The conjunctions' coefficients in the form that `gains` takes."""

@@ -4,7 +4,7 @@ import hashlib
 
 import numpy as np
 
-from factored_gym.model.factors import Factor, Factors, Table, nonzeros
+from factored_gym.model.factors import Factor, Factors, Limit, Table, nonzeros
 
 _HASHED_WHOLE = 1 << 24  # cells: a larger table is hashed by its non-zeros, whether it is stored sparse or not
 
@@ -35,15 +35,21 @@ def agree_where_given(ours: Factors, theirs: Factors) -> bool:
 
 
 def _drawn_and_paid(factors: Factors) -> tuple[Factor, ...]:
-    return factors.transitions + factors.rewards + factors.intermediates
+    return factors.transitions + factors.rewards + factors.drawn_intermediates
 
 
 def _frame(factors: Factors) -> bytes:
     """The conditions, and what lies between the state and the next state."""
     nodes = factors.nodes
     between = [(nodes.name(node), nodes.values[node]) for node in range(nodes.n_variables, nodes.first_next)]
-    sums = [(node, rule.terms, rule.weights) for node, rule in sorted(nodes.sums.items())]
+    sums = [(node, rule.terms, rule.weights) for node, rule in sorted((nodes.sums | nodes.action_sums).items())]
     parts = [repr((between, sums)).encode()] if between else []
+    for rule in factors.constraints:
+        if isinstance(rule, Limit):
+            label = rule.terms, tuple(map(float, rule.weights))
+            parts += [_labelled(label, rule.at_least), _labelled(label, rule.at_most)]
+        else:
+            parts.append(_labelled("constraint", rule))
     parts += [_labelled("terminal", table) for table in factors.terminals]
     return b"".join(parts + [_labelled(("legal", case.actions), case.table) for case in factors.preconditions])
 

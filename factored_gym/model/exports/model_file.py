@@ -2,15 +2,16 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from factored_gym.model.declarations import (
+    Budget,
+    Constraint,
     Given,
     Intermediate,
-    Names,
     Override,
     Precondition,
     Reward,
@@ -26,7 +27,7 @@ from factored_gym.support.files import parse_document
 
 VERSION = 2
 
-_MAY_BE_NULL = ("intermediates", "terminals", "preconditions", "overrides")
+_MAY_BE_NULL = ("constraints", "intermediates", "terminals", "preconditions", "overrides")
 _SETTINGS = ("name", "discount", "horizon", "criterion", "metadata")
 
 
@@ -36,36 +37,53 @@ def model_to_json(model: Mapping[str, Any]) -> str:
     def start(values: Values, row: Floats) -> object:
         return values[int(row.argmax())] if np.count_nonzero(row) == 1 == row.max() else row.tolist()
 
+    is_joint = model["action_variables"] is not None
     document = {
         "format": "factored-gym model",
         "version": VERSION,
         **{key: model[key] for key in _SETTINGS[:-1]},
-        "actions": model["actions"],
-        "variables": [{"name": name, "values": _values(values)} for name, values in model["variables"].items()],
+        **({"action_variables": _variables(model["action_variables"])} if is_joint else {"actions": model["actions"]}),
+        "variables": _variables(model["variables"]),
         "start": {name: start(values, model["start"][name]) for name, values in model["variables"].items()},
         "intermediates": [_intermediate(part) for part in model["intermediates"]],
         "transitions": [{"variable": part.variable} | _tables(part, "parents") for part in model["transitions"]],
         "rewards": [_tables(part, "scope") for part in model["rewards"]],
         "terminals": [_tables(part, "scope") for part in model["terminals"]],
         "preconditions": [{"actions": part.actions} | _tables(part, "scope") for part in model["preconditions"]],
+        **({"constraints": [_constraint(part) for part in model["constraints"]]} if is_joint else {}),
         "metadata": model["metadata"],
     }
     return "{\n" + ",\n".join(f'  "{key}": {_one_part_a_line(part)}' for key, part in document.items()) + "\n}\n"
+
+
+def _variables(variables: Mapping[str, Values]) -> list[object]:
+    return [{"name": name, "values": _values(values)} for name, values in variables.items()]
 
 
 def _values(values: Any) -> object:
     return len(values) if values == range(len(values)) else list(values)
 
 
-def _names(names: Names | Mapping[Any, int]) -> list[object]:
+def _names(names: Iterable[Any]) -> list[object]:
     return [{"given": name.value} if isinstance(name, Given) else name for name in names]
 
 
 def _intermediate(part: Intermediate | Sum) -> dict[str, Any]:
     if isinstance(part, Intermediate):
         return {"name": part.name, "values": _values(part.values)} | _tables(part, "parents")
+    return {"name": part.name} | _terms(part)
+
+
+def _constraint(part: Budget | Constraint) -> dict[str, Any]:
+    if isinstance(part, Constraint):
+        return _tables(part, "scope")
+    limits = {key: getattr(part, key) for key in ("at_most", "at_least")}
+    return _terms(part) | {key: _names([limit])[0] for key, limit in limits.items() if limit is not None}
+
+
+def _terms(part: Sum | Budget) -> dict[str, Any]:
     weights = {"weights": list(part.terms.values())} if isinstance(part.terms, Mapping) else {}
-    return {"name": part.name, "terms": _names(part.terms)} | weights
+    return {"terms": _names(part.terms)} | weights
 
 
 def _tables(part: Any, scope_key: str) -> dict[str, Any]:
@@ -99,17 +117,18 @@ def arguments_from_json(text: str, source: object) -> dict[str, Any]:
     _check_keys(
         document,
         "the model",
-        "format version variables actions transitions rewards start",
-        "terminals preconditions intermediates " + " ".join(_SETTINGS),
+        "format version variables transitions rewards start",
+        "actions action_variables constraints terminals preconditions intermediates " + " ".join(_SETTINGS),
     )
-    variables = _unique(
-        [(entry["name"], entry["values"]) for entry in _entries(document, "variables", "name values")],
-        "variables",
-    )
+    constraints = _entries(document, "constraints", "", "scope table terms weights at_most at_least")
     intermediates = _entries(document, "intermediates", "name", "values parents table overrides terms weights")
     return {
-        "variables": variables,
-        "actions": document["actions"],
+        "variables": _read_variables(document, "variables"),
+        "actions": document.get("actions"),
+        "action_variables": None
+        if document.get("action_variables") is None
+        else _read_variables(document, "action_variables"),
+        "constraints": [_read_constraint(entry, f"constraints[{number}]") for number, entry in enumerate(constraints)],
         "intermediates": [_read_intermediate(entry, number) for number, entry in enumerate(intermediates)],
         "transitions": [
             Transition(entry["variable"], *_read_tables(entry, "parents"), _overrides(entry))
@@ -129,6 +148,18 @@ def arguments_from_json(text: str, source: object) -> dict[str, Any]:
     } | _whole_horizon(document)
 
 
+def _read_variables(document: dict[str, Any], key: str) -> dict[str, Any]:
+    return _unique([(entry["name"], entry["values"]) for entry in _entries(document, key, "name values")], key)
+
+
+def _read_constraint(entry: dict[str, Any], where: str) -> Budget | Constraint:
+    if "terms" not in entry:
+        _check_keys(entry, where, "scope table", "")
+        return Constraint(*_read_tables(entry))
+    _check_keys(entry, where, "terms", "weights at_most at_least")
+    return Budget(_read_terms(entry, where), *_read_names([entry.get("at_most"), entry.get("at_least")]))
+
+
 def _whole_horizon(document: dict[str, Any]) -> dict[str, int]:
     """Some JSON libraries write every number as a float."""
     horizon = document.get("horizon")
@@ -141,12 +172,16 @@ def _read_intermediate(entry: dict[str, Any], number: int) -> Intermediate | Sum
         _check_keys(entry, where, "name values parents table", "overrides")
         return Intermediate(entry["name"], entry["values"], *_read_tables(entry, "parents"), _overrides(entry))
     _check_keys(entry, where, "name terms", "weights")
+    return Sum(entry["name"], _read_terms(entry, where))
+
+
+def _read_terms(entry: dict[str, Any], where: str) -> Any:
     terms, weights = _read_names(entry["terms"]), entry.get("weights")
     if weights is None:
-        return Sum(entry["name"], terms)
+        return terms
     if not (isinstance(terms, list) and isinstance(weights, list) and len(terms) == len(weights)):
         raise ModelError(f'{where}: "terms" and "weights" must be lists of the same length')
-    return Sum(entry["name"], _unique(list(zip(terms, weights, strict=True)), where))
+    return _unique(list(zip(terms, weights, strict=True)), where)
 
 
 def _read_tables(entry: dict[str, Any], scope_key: str = "scope") -> tuple[Any, Any]:

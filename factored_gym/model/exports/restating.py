@@ -5,8 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.model.declarations import Intermediate, Override, Precondition, Reward, Sum, Terminal, Transition
-from factored_gym.model.factors import Factor, Factors, SparseCells, Table, nonzeros
+from factored_gym.model.declarations import (
+    Budget,
+    Constraint,
+    Intermediate,
+    Override,
+    Precondition,
+    Reward,
+    Sum,
+    Terminal,
+    Transition,
+)
+from factored_gym.model.factors import Factor, Factors, Limit, SparseCells, Table, nonzeros
 from factored_gym.model.nodes import Name
 from factored_gym.support.arrays import frozen
 
@@ -20,10 +30,10 @@ def transitions(factors: Factors) -> tuple[Transition, ...]:
 def intermediates(factors: Factors, order: Sequence[str]) -> tuple[Intermediate | Sum, ...]:
     """In the order of these names."""
     nodes, stated = factors.nodes, dict[Name, Intermediate | Sum]()
-    for node, rule in nodes.sums.items():
+    for node, rule in (nodes.sums | nodes.action_sums).items():
         weights = _ReadOnlyDict(zip(nodes.names_of(rule.terms), rule.weights, strict=True))
         stated[nodes.name(node)] = Sum(str(nodes.name(node)), tuple(weights) if set(rule.weights) == {1} else weights)
-    for node, factor in enumerate(factors.intermediates, start=nodes.n_known):
+    for node, factor in enumerate(factors.drawn_intermediates, start=nodes.n_known):
         stated[nodes.name(node)] = Intermediate(str(nodes.name(node)), nodes.values[node], *_parts(factors, factor))
     return tuple(stated[name] for name in order)
 
@@ -45,6 +55,26 @@ def preconditions(factors: Factors) -> tuple[Precondition, ...]:
     return tuple(
         Precondition(tuple(actions[k] for k in case.actions), nodes.names_of(case.table.scope), case.table.values)
         for case in factors.preconditions
+    )
+
+
+def constraints(factors: Factors) -> tuple[Budget | Constraint, ...]:
+    """The rules on joint actions."""
+    names_of = factors.nodes.names_of
+
+    def bound(table: Table) -> Any:
+        if table.scope:
+            return names_of(table.scope)[0]
+        return None if np.isinf(table.values) else float(table.values)
+
+    def budget(limit: Limit) -> Budget:
+        weights = _ReadOnlyDict(zip(names_of(limit.terms), limit.weights, strict=True))
+        terms = tuple(weights) if set(limit.weights) == {1} else weights
+        return Budget(terms, bound(limit.at_most), bound(limit.at_least))
+
+    return tuple(
+        budget(part) if isinstance(part, Limit) else Constraint(names_of(part.scope), part.values)
+        for part in factors.constraints
     )
 
 

@@ -1,13 +1,13 @@
 """What is known before anything is drawn: the state, the step, and sums of those."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from factored_gym.model.factors import Table
 from factored_gym.model.network.table_index import TableIndex
-from factored_gym.model.nodes import Nodes, Scope
+from factored_gym.model.nodes import Nodes, Scope, SumRule
 from factored_gym.support.arrays import Bools, Ints, starts_of
 from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
@@ -17,12 +17,14 @@ Time = int | Ints | None
 
 
 class Sums:
-    """Sums whose terms are ready, worked out together. A *frame* has one row for each node."""
+    """Sums whose terms are ready, worked out together. A *frame* has a row for each node from `first` on."""
 
-    def __init__(self, nodes: Nodes, sums: Sequence[int]) -> None:
-        self._rows, rules = np.array(sums), [nodes.sums[node] for node in sums]
+    def __init__(self, sums: Mapping[int, SumRule], first: int = 0) -> None:
+        self._rows, rules = np.array(list(sums)) - first, list(sums.values())
         terms = [
-            (row, *term) for row, rule in enumerate(rules) for term in zip(rule.terms, rule.increments, strict=True)
+            (row, term - first, adds)
+            for row, rule in enumerate(rules)
+            for term, adds in zip(rule.terms, rule.increments, strict=True)
         ]
         rows, variables = np.array([term[:2] for term in terms]).T
         # An evenly spaced term is linear in its position, so one sparse product adds all of those.
@@ -53,7 +55,7 @@ class Known:
         for node in sorted(node for node in nodes.sums if node < nodes.n_known):
             depths[node] = 1 + max(depths.get(term, 0) for term in nodes.sums[node].terms)
         layers = itertools.groupby(sorted(depths, key=depths.__getitem__), depths.__getitem__)
-        self._sums = [Sums(nodes, list(layer)) for _, layer in layers]
+        self._sums = [Sums({node: nodes.sums[node] for node in layer}) for _, layer in layers]
 
     def __call__(self, states: Ints, t: Time) -> Ints:
         """(variables, ...) -> (known nodes, ...)."""

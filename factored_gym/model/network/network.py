@@ -3,6 +3,9 @@
 A batch of states has shape (variables, n), so that each variable's values are contiguous. Randomness comes in from
 outside, as `n_draws` uniform numbers for each episode and step: equal numbers give equal episodes, however they are
 batched and whichever actions are taken. `t` is the step; it may be left out unless the model reads `fg.STEP`.
+
+Actions are numbers, shape (n,). Joint actions are *played* as rows of positions, shape (n, action variables), and have
+numbers too if they are few.
 """
 
 from collections.abc import Callable
@@ -11,15 +14,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from factored_gym.model.enumeration import all_states
 from factored_gym.model.factors import Factors
 from factored_gym.model.network.inference import Inference
+from factored_gym.model.network.joint.actions import MOST_LISTED
 from factored_gym.model.network.known import Conditions, Known, Time
+from factored_gym.model.network.options import Choices, Options
 from factored_gym.model.network.reward_scale import reward_range, reward_scale
 from factored_gym.model.network.rewards import ExpectedRewards
 from factored_gym.model.network.stages import Draws, Stage, stages_of
 from factored_gym.model.network.table_set import TableSet
 from factored_gym.model.spaces import Spaces
-from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks, sparse_rows, starts_of
+from factored_gym.support.arrays import Bools, Floats, Ints, choose_among, column_blocks, sparse_rows, starts_of
 from factored_gym.support.errors import ModelError
 
 if TYPE_CHECKING:
@@ -34,8 +40,11 @@ class Network(TableSet):
         self.spaces, self.horizon, self.known = spaces, horizon, Known(self.nodes)
         self.reads_step = self.nodes.step is not None
         self._stages, self._draw_start = stages_of(self), Draws(self.storage, spaces.sizes)
-        self._is_one_stage = len(self._stages) == 1 and self.n_draws == self.n_variables
-        self.has_terminals, self.has_preconditions = bool(factors.terminals), bool(factors.preconditions)
+        self._is_one_stage = len(self._stages) == 1 and self.n_draws == self.n_variables and self.joint is None
+        self.has_terminals, self.has_preconditions = (
+            bool(factors.terminals),
+            bool(factors.preconditions or factors.constraints),
+        )
         self._terminals = Conditions(factors.terminals, self.nodes, self.known)
         self._preconditions = Conditions([case.table for case in factors.preconditions], self.nodes, self.known)
 
@@ -52,7 +61,7 @@ class Network(TableSet):
             following[:, ended], rewards[ended] = states[:, ended], 0
         return following, rewards
 
-    def step_one(self, state: Ints, action: int, uniforms: Floats, t: Time = None) -> tuple[Ints, float]:
+    def step_one(self, state: Ints, action: Any, uniforms: Floats, t: Time = None) -> tuple[Ints, float]:
         """`step` for one state that is not terminal, in as few NumPy calls as possible."""
         following, reward = self._play(Stage.cells_of_one, self.known(state, t), action, uniforms)
         return following, float(reward)
@@ -84,16 +93,46 @@ class Network(TableSet):
         With `check`, a state that allows no action is an error, since it has been reached; but after the last step
         nothing needs to be legal, and such a state counts as terminal.
         """
+        self.require_listed()
         if not self.has_preconditions:
             return np.ones((self.n_actions, *states.shape[1:]), dtype=bool)
-        legal = self._guards @ (~self._preconditions.hold(states, t)).astype(np.float32) == 0
+        if self.joint is None:
+            legal = self._guards @ (~self._preconditions.hold(states, t)).astype(np.float32) == 0
+        else:
+            legal = self.joint.legal_listed(self._as_batch(states, t)).reshape(-1, *states.shape[1:])
         legal |= self.terminal(states, t)
         if check and not np.all(has_action := legal.any(axis=0)):
-            is_over = t is not None and self.horizon is not None and np.greater_equal(t, self.horizon)
-            if not np.all(is_fine := has_action | is_over):
-                raise self.dead_end(states if states.ndim == 1 else states[:, np.argmin(is_fine)])
+            self.refuse_dead_ends(states, has_action, t)
             legal |= ~has_action
         return legal
+
+    def masks(self, states: Ints, t: Time = None, *, over: Bools | bool = False) -> Bools:
+        """`legal`; for joint actions, the variables' masks end to end. Episodes that are `over` need no action."""
+        if self.joint is None:
+            masks = self.legal(states, t, check=False)
+            has_action = masks.any(axis=0)
+        else:
+            known, ended = self._as_batch(states, t), self.terminal(states, t)
+            masks = self.joint.masks(known).reshape(-1, *states.shape[1:]) | ended
+            has_action = self.joint.any_legal(known).reshape(states.shape[1:]) | ended
+        if not np.all(has_action):
+            self.refuse_dead_ends(states, has_action | over, t)
+            masks |= ~has_action
+        return masks
+
+    def refuse_dead_ends(self, states: Ints, has_action: Any, t: Time) -> None:
+        """Raises ModelError for a state that has been reached and allows no action, unless the last step is over."""
+        is_over = t is not None and self.horizon is not None and np.greater_equal(t, self.horizon)
+        if not np.all(is_fine := has_action | is_over):
+            raise self.dead_end(states if states.ndim == 1 else states[:, np.argmin(is_fine)])
+
+    def refuse_impossible_rules(self) -> None:
+        """Raises ModelError if no state could allow any joint action."""
+        if self.joint is not None and not self.joint.may_be_legal():
+            raise ModelError(
+                "the constraints contradict each other or the action variables' values: no joint action meets them "
+                "all, in any state"
+            )
 
     def dead_end(self, state: Ints) -> ModelError:
         """The error for reaching a state that allows no action."""
@@ -105,14 +144,58 @@ class Network(TableSet):
         """Whether nothing follows each state: it is terminal, or allows no action. Planners give these the value 0."""
         if not self.has_preconditions:
             return self.terminal(states, t)
+        if self.joint is not None:
+            return self.terminal(states, t) | ~self.joint.any_legal(self.known(states, t))
         return self.terminal(states, t) | ~self.legal(states, t, check=False).any(axis=0)
 
-    def replace_illegal(self, states: Ints, actions: Ints, t: Time = None) -> Ints:
-        """The actions that are carried out: the first legal one stands in for an illegal one."""
+    def replace_illegal(self, states: Ints, actions: Ints, t: Time = None, *, over: Bools | bool = False) -> Ints:
+        """The actions that are carried out. For an illegal one: the first legal action, or the nearest joint one."""
         if not self.has_preconditions:
             return actions
-        legal = self.legal(states, t)
-        return np.where(legal[actions, np.arange(len(actions))], actions, legal.argmax(axis=0))
+        if self.joint is None:
+            legal = self.masks(states, t, over=over)
+            return np.where(legal[actions, np.arange(len(actions))], actions, legal.argmax(axis=0))
+        known = self.known(states, t)
+        is_fine = self.joint.allows(known, actions) | self.terminal(states, t) | over
+        if not is_fine.all():
+            wrong, actions = np.flatnonzero(~is_fine), actions.copy()
+            actions[wrong], is_fine[wrong] = self.joint.nearest(known[:, wrong], actions[wrong])
+            self.refuse_dead_ends(states, is_fine, t)
+        return actions
+
+    def random_actions(self, states: Ints, t: Time, random: np.random.Generator, *, check: bool = True) -> Ints:
+        """Legal actions as they are played, uniformly. With `check`, a state that allows none is an error."""
+        if self.joint is None:
+            return choose_among(self.legal(states, t, check=check), random)
+        actions, found = self.joint.at_random(self.known(states, t), random, uniformly=True)
+        if check:
+            self.refuse_dead_ends(states, found | self.terminal(states, t), t)
+        return actions
+
+    def as_played(self, actions: Ints) -> Ints:
+        """Joint actions that are given by number become rows of positions. Others stay as they are."""
+        if self.joint is None or actions.ndim == 2:
+            return actions
+        assert self.joint.listed is not None
+        return self.joint.listed[actions]
+
+    def as_numbers(self, actions: Ints) -> Ints:
+        """The inverse of `as_played`; -1 for a joint action that no state allows."""
+        self.require_listed()
+        return actions if self.joint is None or actions.ndim == 1 else self.joint.numbers_of(actions)
+
+    def shown_actions(self) -> tuple[Ints, Ints]:
+        """The actions that users see listed, as played and `as_numbers`."""
+        self.require_listed()
+        if self.joint is not None and self.spaces.n_actions <= MOST_LISTED:
+            played = np.ascontiguousarray(all_states(self.spaces.action_sizes).T)
+        else:
+            played = self.as_played(np.arange(self.n_actions))
+        return played, self.as_numbers(played)
+
+    def rewards_for(self, options: Options) -> ExpectedRewards:
+        """The expected rewards in the rows of these options."""
+        return ExpectedRewards(self, self.inference, options, self.reward_scale)
 
     @cached_property
     def inference(self) -> Inference:
@@ -121,25 +204,28 @@ class Network(TableSet):
 
     @cached_property
     def rewards(self) -> ExpectedRewards:
-        """Through `inference`."""
-        return ExpectedRewards(self, self.inference, self.reward_scale)
+        """For each choice, through `inference`."""
+        return self.rewards_for(Choices(self))
 
     @cached_property
     def exact_rewards(self) -> ExpectedRewards:
         """The same where nothing is sampled; otherwise exact, at whatever cost."""
         if not self.rewards.readings.is_sampled:
             return self.rewards
-        return ExpectedRewards(self, Inference(self, exact=True), self.reward_scale)
+        return ExpectedRewards(self, Inference(self, exact=True), Choices(self), self.reward_scale)
 
     @cached_property
     def reward_range(self) -> tuple[float, float]:
         """Bounds on the reward of one step."""
-        return reward_range(self.factors.rewards, self.n_actions, may_end=self.has_terminals)
+        return reward_range(self.factors.rewards, self.nodes.sizes[-1], may_end=self.has_terminals)
 
     @cached_property
     def reward_scale(self) -> float:
         """The unit of default tolerances: the reward's range, but not stretched by a few huge penalties."""
         return reward_scale(self.factors.rewards, self.reward_range)
+
+    def _as_batch(self, states: Ints, t: Time) -> Ints:
+        return self.known(states, t).reshape(self.nodes.n_known, -1)
 
     def _play(self, look_up: Callable[..., Ints], known: Ints, actions: Any, uniforms: Floats) -> tuple[Ints, Any]:
         if self._is_one_stage:  # nothing reads what is drawn, so it needs no place to be kept
@@ -150,6 +236,10 @@ class Network(TableSet):
             )
         frame, rewards = np.zeros((self.nodes.action, *known.shape[1:]), dtype=np.int64), np.zeros(known.shape[1:])
         frame[: len(known)] = known
+        if self.joint is not None:
+            full = self.joint.rules.full(actions[None] if known.ndim == 1 else self.as_played(actions))
+            frame[self.nodes.decisions.start :][: len(full)] = full.reshape(-1, *known.shape[1:])
+            actions = 0 if known.ndim == 1 else np.zeros(known.shape[1], dtype=np.int64)  # no table is overridden
         for stage in self._stages:
             cells = look_up(stage, frame, actions)
             frame[stage.nodes] = stage.draw(cells[: stage.n_drawn], uniforms[stage.uniforms])

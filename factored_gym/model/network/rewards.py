@@ -1,12 +1,12 @@
-"""The expected reward of every choice in a batch of states."""
+"""The expected reward of every option in a batch of states."""
 
-from collections import defaultdict
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from factored_gym.model.network.inference import Inference, Readings, Source
+from factored_gym.model.network.options import Ancestors, Options
 from factored_gym.model.network.table_set import TableSet
 from factored_gym.support.arrays import Floats, Ints, sparse_rows
 
@@ -17,36 +17,39 @@ if TYPE_CHECKING:
 _HUGE = 1e4
 
 
-class ExpectedRewards:
-    """A choice's reward is the sum of `defaults`, plus its `changes`: pairs of a source to add and one to take away.
+def reward_ancestors(tables: TableSet, inference: Inference) -> list[Ancestors]:
+    """For each term of the reward, the factors that its expectation depends on."""
+    pairs = zip(tables.reward_factors, tables.factors.rewards, strict=True)
+    return [(number, *inference.ancestors(tables.nodes.random(factor.scope))) for number, factor in pairs]
 
-    A term whose default is huge is not among the defaults. Every choice adds its own table, and takes nothing away.
+
+class ExpectedRewards:
+    """An option's reward is the sum of `defaults`, plus its `changes`: pairs of a source to add and one to take away.
+
+    A term whose default is huge is not among the defaults. Every option adds its own table, and takes nothing away.
     """
 
-    def __init__(self, tables: TableSet, inference: Inference, scale: float) -> None:
-        self._inference, nodes = inference, tables.nodes
-        readers, huge, defaults = defaultdict(list), list[int](), dict[int, Source]()
-        for number, factor in zip(tables.reward_factors, tables.factors.rewards, strict=True):
-            ancestors = inference.ancestors(nodes.random(factor.scope))
-            for changed in (number, *ancestors):
-                readers[changed].append(number)
-            if (factor.cases or ancestors) and np.abs(factor.default.entries).max() > _HUGE * scale:
-                huge.append(number)
-            else:
-                defaults[number] = inference.reward(number, {})
+    def __init__(self, tables: TableSet, inference: Inference, options: Options, scale: float) -> None:
+        self.options, items, numbers = options, reward_ancestors(tables, inference), tables.reward_factors
+        huge = [
+            k
+            for k, factor in enumerate(tables.factors.rewards)
+            if (factor.cases or len(items[k]) > 1)
+            and np.abs(factor.default.entries).max() > _HUGE * scale
+            and options.can_carry(items[k])
+        ]
+        defaults = {k: inference.reward(number, {}) for k, number in enumerate(numbers) if k not in huge}
         self.defaults = list(defaults.values())
         self.changes: list[list[tuple[Source, Source | None]]] = []
-        for action in tables.choices:
-            overrides = tables.overrides_of(action)
-            touched = sorted({*huge, *(number for changed in overrides for number in readers.get(changed, ()))})
-            pairs = ((inference.reward(number, overrides), defaults.get(number)) for number in touched)
+        for overrides, touched in options.touching(items, huge):
+            pairs = ((inference.reward(numbers[k], overrides), defaults.get(k)) for k in touched)
             self.changes.append([(new, old) for new, old in pairs if new != old])
         changing = (source for pairs in self.changes for pair in pairs for source in pair if source is not None)
         self._rows = {source: row for row, source in enumerate(dict.fromkeys([*self.defaults, *changing]))}
         self.readings = Readings(inference, [(source, 0) for source in self._rows])
 
     def by_choice(self, known: Ints) -> tuple[Floats, Floats]:
-        """The sum of the defaults, shape (n,), and what each choice adds to that, shape (choices, n)."""
+        """The sum of the defaults, shape (n,), and what each option adds to that, shape (options, n)."""
         rows = self.readings(known)
         return rows[: len(self.defaults)].sum(axis=0), self._signs @ rows
 

@@ -42,7 +42,7 @@ class Stage:
         self.nodes, self.n_drawn = np.array(drawn, dtype=np.int64), len(drawn)
         self.uniforms = np.array([tables.uniform_of(node) for node in drawn], dtype=np.int64)
         self.draw = Draws(tables.storage, tables.nodes.shape(drawn))
-        self.sums = Sums(tables.nodes, sums) if sums else None
+        self.sums = Sums({node: tables.nodes.sums[node] for node in sums}) if sums else None
         self._index = tables.storage.index
         self._factors = np.array([*map(tables.factor_of, drawn), *paid], dtype=np.int64)
         self._defaults = self._index.select(self._factors)
@@ -87,10 +87,12 @@ def stages_of(tables: TableSet) -> list[Stage]:
     factors, nodes = tables.factors, tables.nodes
     parents = {node: nodes.random(factors.parents(node)) for node in range(nodes.n_known, nodes.action)}
     drawn, paid, sums = (defaultdict[int, list[int]](list) for _ in range(3))
-    done: dict[int, int] = {}
+    done = dict.fromkeys([*nodes.decisions, *nodes.action_sums], -1)  # these are given
     for node in acyclic_order(parents) if any(parents.values()) else parents:
+        if node in done:
+            continue
         if node in nodes.sums:  # at the end of the stage that draws its last term
-            done[node] = max(done[term] + (term in nodes.sums) for term in parents[node])
+            done[node] = max(0, *(done[term] + (term in nodes.sums) for term in parents[node]))
         else:
             done[node] = 1 + max((done[parent] for parent in parents[node]), default=-1)
         (sums if node in nodes.sums else drawn)[done[node]].append(node)

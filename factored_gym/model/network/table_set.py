@@ -1,12 +1,16 @@
 """All the tables of a model, numbered, and which of them each action uses."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
 from factored_gym.model.factors import Factors
+from factored_gym.model.network.joint import JointActions
+from factored_gym.model.network.joint.actions import MOST_LISTED
 from factored_gym.model.network.storage import storage_of
 from factored_gym.support.arrays import Ints, starts_of
+from factored_gym.support.errors import MemoryLimitError
 
 
 class TableSet:
@@ -14,12 +18,19 @@ class TableSet:
 
     The overriding tables follow, and `table_factors` says whose each is. Action a brings in
     `override_tables[override_starts[a]:override_starts[a + 1]]`. Actions that do the same everywhere form one *choice*.
+
+    Joint actions are numbered as `joint.listed` has them. Where they are too many for that, there are no choices.
     """
 
     def __init__(self, factors: Factors) -> None:
         self.factors, self.nodes = factors, factors.nodes
         numbered = factors.transitions + factors.rewards + factors.intermediates
         self.n_variables, self.n_actions, self.n_factors = self.nodes.n_variables, self.nodes.sizes[-1], len(numbered)
+        self.joint = JointActions(factors) if self.nodes.decisions else None
+        self.is_listed = self.joint is None or self.joint.listed is not None
+        self.decision_factors = range(
+            self.n_factors - len(self.joint.rules.sizes if self.joint else ()), self.n_factors
+        )
         self.reward_factors = range(self.n_variables, self.n_variables + len(factors.rewards))
         self.tables = [factor.default for factor in numbered]
         owners = list(range(len(numbered)))
@@ -31,13 +42,20 @@ class TableSet:
                 self.tables.append(case.table)
                 owners.append(number)
         self.table_factors = np.array(owners)
+        self._first_settings = (
+            self.n_factors + np.searchsorted(owners[self.n_factors :], self.decision_factors)
+        ).tolist()
+        if self.joint is not None and self.joint.listed is not None:
+            full = self.joint.rules.full(self.joint.listed)
+            tables = np.where(full > 0, full - 1 + np.array(self._first_settings)[:, None], -1)
+            self.n_actions, by_action = full.shape[1], [column[column >= 0].tolist() for column in tables.T]
         self.override_starts = starts_of([len(tables) for tables in by_action])
         self.override_tables = np.array([table for tables in by_action for table in tables], dtype=np.int64)
         self.storage = storage_of([*self.tables, *factors.start])
         starts = self.storage.index.select(len(self.tables) + np.arange(self.n_variables))
         self.start_rows = starts.cells(np.zeros(1, dtype=np.int64))
         """Where in `storage` each variable's distribution at the start lies."""
-        self.n_draws = self.n_variables + len(factors.intermediates)
+        self.n_draws = self.n_variables + len(factors.drawn_intermediates)
         """How many uniform numbers a step takes: one for each next value, then one for each drawn intermediate."""
 
     def factor_of(self, node: int) -> int:
@@ -48,7 +66,22 @@ class TableSet:
     def uniform_of(self, node: int) -> int:
         """The uniform number with which a random node is drawn."""
         factor = self.factor_of(node)
+        if factor in self.decision_factors:  # any number gives its one value
+            return 0
         return factor if factor < self.n_variables else factor - len(self.reward_factors)
+
+    def setting(self, positions: Mapping[int, int]) -> dict[int, int]:
+        """The overrides that put some action variables, numbered from 0, at these positions."""
+        pairs = positions.items()
+        return {self.decision_factors[v]: self._first_settings[v] + at - 1 for v, at in pairs if at > 0}
+
+    def require_listed(self) -> None:
+        """Raises MemoryLimitError if the actions have no numbers."""
+        if not self.is_listed:
+            raise MemoryLimitError(
+                f"this needs a list of the joint actions, and more than {MOST_LISTED:,} of them may be legal. "
+                "FVI plans without one, and plan.q_value(observation, action) gives a single Q-value"
+            )
 
     def overriding(self, action: int) -> Ints:
         """The tables that an action brings in."""
@@ -68,6 +101,7 @@ class TableSet:
     @cached_property
     def choice_of_action(self) -> Ints:
         """Actions with the same tables and preconditions get the same number."""
+        self.require_listed()
         guards: list[list[int]] = [[] for _ in range(self.n_actions)]
         for number, case in enumerate(self.factors.preconditions):
             for action in case.actions:

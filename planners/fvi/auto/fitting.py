@@ -30,7 +30,8 @@ class Fit:
 
 def fit(basis: Basis, samples: Samples, earlier: LinearValue | None, tol: float, max_iterations: int) -> Fit:
     """Fit the basis to its own backups on the sample, starting from `earlier`."""
-    regression, backup = regression_on(basis, samples), SampledBackup(basis, samples.states)
+    laziness = 0 if basis.is_table or basis.model.horizon else TUNING.laziness
+    regression, backup = regression_on(basis, samples), SampledBackup(basis, samples.states, laziness)
     if basis.model.horizon is not None:
         run = backward_pass(backup, regression, basis.model, len(basis), clip=True)
     else:

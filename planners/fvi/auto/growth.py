@@ -109,7 +109,8 @@ def _shortlist(regression: Regression, samples: Samples, residuals: Floats, leng
         # Of two features with the same span, the rarer makes for sparser matrices.
         rarer = 1 - value if sizes[variable] == 2 and share[literal, parent] > 0.5 else value
         conjunction = tuple(sorted([*basis.conjunctions[parent], (variable, rarer)]))
-        if key not in known and conjunction not in known:
+        is_new = key not in known and conjunction not in known
+        if is_new and basis.lookahead.options.stays_cheap(basis.lookahead.expectation.ancestors(conjunction)):
             shortlist[conjunction] = None
     return list(shortlist)
 

@@ -21,9 +21,9 @@ def simulated_gain(value: LinearValue, random: np.random.Generator) -> float:
     episodes = SimulatedEpisodes.drawing_from(network, random, TUNING.long_run_episodes)
 
     def act(observations: Ints, t: int) -> Ints:
-        q = value.q_of_choices(observations.T, 0)
-        surpluses.append(q.max(axis=0) - value.values(observations.T, 0))
-        return network.choices[value.best(q)]
+        actions, q = value.greedy(observations.T, 0)
+        surpluses.append(q - value.values(observations.T, 0))
+        return actions
 
     length, earlier = TUNING.longest_episode, None
     for step in rollout(episodes, act, TUNING.long_run_steps):
@@ -53,6 +53,8 @@ def endless_share(value: LinearValue, random: np.random.Generator) -> float:
     episodes = SimulatedEpisodes(
         network, starts, lambda numbers: random.random((network.n_draws, len(numbers))), as_env=True
     )
-    for _ in rollout(episodes, lambda observations, t: value.actions(observations.T, 0), TUNING.long_run_steps):
+    for _ in rollout(
+        episodes, lambda observations, t: network.as_played(value.actions(observations.T, 0)), TUNING.long_run_steps
+    ):
         pass
     return len(episodes.numbers) / TUNING.long_run_episodes

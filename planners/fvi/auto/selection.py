@@ -44,6 +44,8 @@ class Candidate:
         lookahead, n_expanded = self.fit.value.basis.lookahead, 2 * self.fit.n_samples + self.trial.n_steps
         n_expanded += (len(set(self.fit.value.model.network.step_classes)) - 1) * self.fit.n_samples
         per_state = TUNING.expansion_work * lookahead.height + lookahead.n_entries + lookahead.inference_work
+        if lookahead.decision is not None:
+            per_state += lookahead.decision.work
         return self.fit.work + n_expanded * per_state
 
 
@@ -99,9 +101,9 @@ class Selection:
     def _regret_of_anchor(self, latest: Candidate) -> float:
         """What the anchor's policy loses in an episode, judged by the latest Q: far less noisy than returns."""
         visited, earlier = Samples.of(latest.trial.visited), self._anchor.fit.value
-        q = latest.fit.value.q_of_choices(visited.states, 0)
-        chosen = earlier.best(earlier.q_of_choices(visited.states, 0))
-        losses = q.max(axis=0) - q[chosen, np.arange(len(visited))]
+        value, chosen = latest.fit.value, earlier.actions(visited.states, 0)
+        q = value.q(visited.states, 0)
+        losses = q.greedy(0)[1] - q.of(chosen)
         return float(np.average(losses, weights=visited.counts)) * self._steps_that_count
 
     def _is_better(self, latest: Candidate) -> bool:

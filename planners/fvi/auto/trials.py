@@ -6,10 +6,11 @@ import numpy as np
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.enumeration import all_states, compact, numbers_of
+from factored_gym.model.expectation.q_values import ListedQ
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import Basis, LinearValue
-from factored_gym.planners.states.walks import at_random, varied_choices
+from factored_gym.planners.states.walks import at_random
 from factored_gym.simulation import SimulatedEpisodes, effective_horizon, rollout
 from factored_gym.support.arrays import Floats, Ints
 
@@ -67,7 +68,7 @@ class Trials:
         n_exploring = max(TUNING.least_exploring, int(TUNING.exploring_share * sample_size) // self._length)
         n_greedy = n_scored + (0 if self._sampler.is_complete else n_exploring)
         n, shared = n_greedy + n_exploring, np.random.default_rng(self._luck)
-        if model.horizon is None and model.n_states < n * self._length:
+        if model.horizon is None and model.n_states < n * self._length and value.basis.lookahead.decision is None:
             value = _Tabulated(value)
 
         def uniforms(_: object = None) -> Floats:
@@ -97,7 +98,7 @@ class Trials:
 
 
 class _Player:
-    """The actor of a trial. It keeps its last states, the Q-values of its choices, and a second action for each."""
+    """The actor of a trial. It keeps its last states, the greedy Q-values, and a second action for each."""
 
     states: Ints
     promised: Floats
@@ -110,13 +111,18 @@ class _Player:
     def __call__(self, observations: Ints, t: int) -> Ints:
         model, self.states = self._value.model, observations.T
         if model.network.has_preconditions:  # a dead end is an error only where it is reached without a jump
-            model.network.legal(self.states[:, : self._n_greedy], t)
-        q = self._value.q_of_choices(self.states, t if model.horizon else 0, check=False)
-        choices, exploring = self._value.best(q), self._random.random(len(observations)) < self._rates
-        others = varied_choices(q, self._random)
-        choices[exploring] = others[exploring]
-        self.promised, self.other_actions = q[choices, np.arange(len(choices))], model.network.choices[others]
-        return model.network.choices[choices]
+            greedy = self.states[:, : self._n_greedy]
+            model.network.refuse_dead_ends(
+                greedy, model.network.terminal(greedy, t) | ~model.network.is_final(greedy, t), t
+            )
+        q = self._value.q(self.states, t if model.horizon else 0, check=False)
+        (actions, self.promised), exploring = (
+            q.greedy(self._value.rounding),
+            self._random.random(len(observations)) < self._rates,
+        )
+        self.other_actions = q.varied(self._random)
+        actions[exploring] = self.other_actions[exploring]
+        return actions
 
 
 class _Scorer:
@@ -153,10 +159,10 @@ class _Tabulated(LinearValue):
     def __init__(self, value: LinearValue) -> None:
         super().__init__(value.basis, value.weights)
         states = all_states(self.model.sizes)
-        self._values, self._q = value.values(states, 0), value.q_of_choices(states, 0, check=False)
+        self._values, self._q = value.values(states, 0), value.q(states, 0, check=False).by_choice()
 
     def values(self, states: Ints, t: int) -> Floats:
         return self._values[numbers_of(self.model.sizes, states)]
 
-    def q_of_choices(self, states: Ints, t: int, *, check: bool = True) -> Floats:
-        return self._q.take(numbers_of(self.model.sizes, states), axis=1)
+    def q(self, states: Ints, t: int, *, check: bool = True) -> ListedQ:
+        return ListedQ(self.model.network, self._q.take(numbers_of(self.model.sizes, states), axis=1))

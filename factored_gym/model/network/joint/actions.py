@@ -1,0 +1,169 @@
+"""Which joint actions are legal, for a batch of states. Actions have shape (n, action variables)."""
+
+from functools import cached_property
+
+import numpy as np
+
+from factored_gym.model.enumeration import Keys, keys_of
+from factored_gym.model.factors import Factors
+from factored_gym.model.network.joint.decision import Decision
+from factored_gym.model.network.joint.rules import Rules
+from factored_gym.support.arrays import Bools, Floats, Ints, sparse_rows, starts_of
+
+MOST_LISTED = 10_000
+"""Joint actions. Each listed one costs a number in every state, and some Python when it is prepared."""
+
+_MOST_PREFIXES = 4 * MOST_LISTED  # while listing, some beginnings are dropped only later
+_EXACT_MASKS = 512  # with more listed actions, checking each of them would slow every step of an env
+
+
+class JointActions:
+    """The joint actions of one model. `known` is a batch of states as `Network.known` extends it."""
+
+    def __init__(self, factors: Factors) -> None:
+        self.rules = rules = Rules(factors)
+        self.sizes = rules.sizes[: rules.n_free]
+        self._starts = starts_of(self.sizes)
+        self._variables = np.repeat(np.arange(rules.n_free), self.sizes)  # of each value, as a mask lays them out
+        self._positions = np.arange(self._starts[-1]) - self._starts[self._variables]
+        self.listed = self._list()
+        """All that some state might allow, in C order; None if they are more than `MOST_LISTED`."""
+
+    def allows(self, known: Ints, actions: Ints) -> Bools:
+        """Whether each action is legal in its state."""
+        rules, full = self.rules, self.rules.full(actions)
+        legal = rules.affordable(full, rules.bounds(known))
+        for guard in rules.guards:
+            legal &= guard.allowed(known)[rules.cells(guard.scope, full), np.arange(len(actions))]
+        return legal
+
+    def legal_listed(self, known: Ints) -> Bools:
+        """Shape (listed, n)."""
+        counts, cells = self._listed_parts
+        bounds = self.rules.bounds(known)
+        legal = ((bounds[:, 0, None] <= counts[..., None]) & (counts[..., None] <= bounds[:, 1, None])).all(axis=0)
+        for guard, selected in zip(self.rules.guards, cells, strict=True):
+            legal &= guard.allowed(known)[selected]
+        return np.asarray(legal)
+
+    def numbers_of(self, actions: Ints) -> Ints:
+        """Each action's place among the listed ones; -1 for one that no state allows."""
+        assert self.listed is not None
+        keys, order = self._sorted_keys
+        places = order[np.searchsorted(keys, keys_of(actions.T)).clip(max=len(keys) - 1)]
+        return np.where((self.listed[places] == actions).all(axis=1), places, -1)
+
+    def masks(self, known: Ints) -> Bools:
+        """Shape (values of all variables, n): false only for a value that no legal action has.
+
+        It is exact for few joint actions. Otherwise each rule is looked at alone.
+        """
+        rules, n = self.rules, known.shape[1]
+        if self.listed is not None and len(self.listed) <= _EXACT_MASKS:
+            return self._membership @ self.legal_listed(known).astype(np.float32) > 0
+        masks = np.ones((len(self._variables), n), dtype=bool)
+        for guard in rules.guards:
+            allowed = guard.allowed(known).reshape(*rules.shape(guard.scope), n)
+            for axis, variable in enumerate(guard.scope):
+                if variable < rules.n_free:
+                    others = tuple(other for other in range(len(guard.scope)) if other != axis)
+                    masks[self._starts[variable] : self._starts[variable + 1]] &= allowed.any(axis=others)
+        for adds, (low, high) in zip(rules.spending[:, : len(masks), None], rules.bounds(known), strict=True):
+            least = np.minimum.reduceat(np.where(masks, adds, adds.max()), self._starts[:-1])
+            most = np.maximum.reduceat(np.where(masks, adds, 0), self._starts[:-1])
+            masks &= adds + (least.sum(axis=0) - least)[self._variables] <= high
+            masks &= adds + (most.sum(axis=0) - most)[self._variables] >= low
+        return masks
+
+    def any_legal(self, known: Ints) -> Bools:
+        """Whether each state allows an action. Where the rules are too wide to eliminate: whether one is found."""
+        found = self.allows(known, np.zeros((known.shape[1], len(self.sizes)), dtype=np.int64))
+        if not found.all():
+            found[~found] = self._preferring(known[:, ~found], np.zeros((len(self._variables), 1)))[1]
+        return found
+
+    def may_be_legal(self) -> bool:
+        """False if it is sure that no action meets all the rules, even with each at its most lenient."""
+        if self.listed is not None:
+            return len(self.listed) > 0
+        rules, plain = self.rules, self._plain
+        guards = [np.where(guard.ever, 0, -np.inf) for guard in rules.guards]
+        values = np.concatenate([np.zeros(len(self._variables)), *guards])[:, None]
+        bounds = np.array([budget.widest for budget in rules.budgets], dtype=float).reshape(-1, 2, 1)
+        return not plain.is_exact or bool(plain.best(values, bounds)[0] > -np.inf)
+
+    def nearest(self, known: Ints, actions: Ints) -> tuple[Ints, Bools]:
+        """The legal actions that change the fewest variables, then by the least, then the last ones; and if found."""
+        distances = np.abs(self._positions[:, None] - actions.T[self._variables])
+        n_variables, farthest = len(self.sizes), sum(self.sizes)
+        earliness = (n_variables - self._variables[:, None]) / n_variables**2 / 2
+        return self._preferring(known, -((distances > 0) * (farthest + earliness) + distances))
+
+    def at_random(self, known: Ints, random: np.random.Generator, *, uniformly: bool) -> tuple[Ints, Bools]:
+        """Legal actions, and whether each was found. Not `uniformly` is quicker, and reaches the same actions."""
+        n = known.shape[1]
+        if not self.rules.guards and not self.rules.budgets:
+            return random.integers(self.sizes, size=(n, len(self.sizes))), np.ones(n, dtype=bool)
+        if uniformly and self._plain.is_exact:
+            return self._preferring(known, np.zeros((len(self._variables), 1)), random)
+        # A liking for the first values that differs between states makes them spend more or less of a budget.
+        thrift = random.exponential(size=n) * (self._positions[:, None] == 0)
+        return self._preferring(known, random.random((len(self._variables), n)) + thrift / 2)
+
+    def first_legal(self, guards: Floats, bounds: Floats) -> Ints:
+        """Legal `full` actions with low positions, from the rows that `Decision.forbid` wrote."""
+        liking = np.repeat(-1.0 * self._positions[:, None], guards.shape[1], axis=1)
+        return self._plain.choose(np.vstack([liking, guards]), bounds)[0]
+
+    def _preferring(self, known: Ints, liking: Floats, random: object = None) -> tuple[Ints, Bools]:
+        values = np.empty((self._plain.n_rows, known.shape[1]))
+        values[: len(liking)] = liking
+        full, sums = self._plain.choose(values, self._plain.forbid(known, values), random=random)
+        return np.ascontiguousarray(full[: len(self.sizes)].T), sums > -np.inf
+
+    @cached_property
+    def _plain(self) -> Decision:
+        """With one term for each variable, so that only the rules tie them together."""
+        return Decision(self.rules, [(variable,) for variable in range(len(self.sizes))], None)
+
+    def _list(self) -> Ints | None:
+        rules, prefixes = self.rules, np.zeros((1, 0), dtype=np.int64)
+        counts = np.zeros((len(rules.budgets), 1), dtype=np.int64)
+        lows, highs = (
+            np.array([budget.widest for budget in rules.budgets], dtype=np.int64).reshape(-1, 2, 1).swapaxes(0, 1)
+        )
+        remaining = np.maximum.reduceat(rules.spending, starts_of(rules.sizes)[:-1], axis=1)[:, ::-1].cumsum(axis=1)[
+            :, ::-1
+        ]
+        for variable, size in enumerate(self.sizes):
+            if len(prefixes) > _MOST_PREFIXES or len(prefixes) * size > 16 * _MOST_PREFIXES:
+                return None
+            adds = rules.spending[:, self._starts[variable] : self._starts[variable + 1]]
+            counts = (counts[..., None] + adds[:, None]).reshape(len(counts), len(prefixes) * size)
+            rest = remaining[:, variable, None] - adds.max(axis=1, keepdims=True)
+            kept = np.flatnonzero(((counts <= highs) & (counts + rest >= lows)).all(axis=0))
+            prefixes, counts = np.column_stack([prefixes[kept // size], kept % size]), counts[:, kept]
+            for guard in (guard for guard in rules.guards if min(guard.scope[-1], rules.n_free - 1) == variable):
+                full = prefixes.T if variable + 1 < rules.n_free else rules.full(prefixes)
+                allowed = guard.ever[rules.cells(guard.scope, full)]
+                prefixes, counts = prefixes[allowed], counts[:, allowed]
+        return prefixes if len(prefixes) <= MOST_LISTED else None
+
+    @cached_property
+    def _listed_parts(self) -> tuple[Ints, list[Ints]]:
+        assert self.listed is not None
+        full = self.rules.full(self.listed)
+        return self.rules.counts(full), [self.rules.cells(guard.scope, full) for guard in self.rules.guards]
+
+    @cached_property
+    def _membership(self) -> np.ndarray:
+        assert self.listed is not None
+        rows, columns = (self.listed + self._starts[:-1]).ravel(), np.arange(len(self.listed)).repeat(len(self.sizes))
+        entries = np.ones(len(rows), dtype=np.float32), (rows, columns)
+        return sparse_rows(entries, (len(self._variables), len(self.listed)))
+
+    @cached_property
+    def _sorted_keys(self) -> tuple[Keys, Ints]:
+        assert self.listed is not None
+        order = np.argsort(keys := keys_of(self.listed.T))
+        return keys[order], order

@@ -1,0 +1,105 @@
+"""Maximises a sum of terms over few action variables each, among the legal joint actions."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from factored_gym.model.network.joint.elimination import Elimination
+from factored_gym.model.network.joint.rules import Rules
+from factored_gym.model.network.joint.search import LocalSearch
+from factored_gym.model.network.table_index import TableIndex
+from factored_gym.model.nodes import Scope
+from factored_gym.support.arrays import Floats, Ints, column_blocks, starts_of
+
+_CACHED_CELLS = 1 << 16  # of one step's table: it stays in the processor's cache
+_LEAST_BLOCK = 512  # states: with fewer, the calls cost more than the arithmetic
+_SEARCH_STEPS = 20  # as a local search was seen to take, swaps included
+_MOST_CELLS = 1 << 23  # held at a time, whatever that costs in calls
+
+
+class Decision:
+    """The terms' cells are the rows of an array `values`, shape (n_rows, n): term k's begin at `starts[k]`.
+
+    The rules' guards are further terms, after those with the given scopes. `forbid` fills their rows.
+
+    Args:
+        rules: The model's.
+        scopes: Each in increasing order.
+        legal: Gives some legal `full` actions for the same guards' rows and bounds. A search starts from those.
+    """
+
+    def __init__(self, rules: Rules, scopes: Sequence[Scope], legal: Callable[[Floats, Floats], Ints] | None) -> None:
+        self.rules, self.scopes, self._legal = rules, [*scopes, *(guard.scope for guard in rules.guards)], legal
+        self.starts = starts_of([math.prod(rules.shape(scope)) for scope in self.scopes])
+        self.n_rows, self._n_paid = int(self.starts[-1]), len(scopes)
+        strides = [math.prod(rules.shape(scope[k + 1 :])) for scope in self.scopes for k in range(len(scope))]
+        variables = [variable for scope in self.scopes for variable in scope]
+        parts = (np.array(part, dtype=np.int64) for part in (variables, strides, self.starts[:-1]))
+        self.index = TableIndex(starts_of([len(scope) for scope in self.scopes]), *parts)
+        """Finds the row of each term that `full` actions select."""
+        self.elimination = Elimination(rules, self.scopes, self.starts)
+        self.is_exact = self.elimination.is_affordable
+
+    @property
+    def work(self) -> int:
+        """About the cells that a choice visits, for each state."""
+        return self.elimination.work if self.is_exact else self._search.peak * _SEARCH_STEPS
+
+    def forbid(self, known: Ints, values: Floats) -> Floats:
+        """Writes the guards' rows, and returns the budgets' bounds."""
+        for term, guard in enumerate(self.rules.guards, start=self._n_paid):
+            values[self.starts[term] : self.starts[term + 1]] = np.where(guard.allowed(known), 0, -np.inf)
+        return self.rules.bounds(known)
+
+    def best(self, values: Floats, bounds: Floats) -> Floats:
+        """The greatest sum in each state; -inf where no legal action is found."""
+        if not self.is_exact:
+            return self.choose(values, bounds)[1]
+        blocks = self._blocks(values.shape[1], self.elimination.peak)
+        return np.concatenate([self.elimination.solve(values[:, b], bounds[..., b], track=False)[0] for b in blocks])
+
+    def choose(self, values: Floats, bounds: Floats, rounding: float = 0, random: Any = None) -> tuple[Ints, Floats]:
+        """The best `full` actions and their sums. Within `rounding`, first values and first variables win.
+
+        With a generator, elimination draws the actions in proportion to the exponential of their sum.
+        """
+        tilted, parts = values - rounding * self._tilt[:, None] if rounding else values, []
+        for block in self._blocks(values.shape[1], self.elimination.peak if self.is_exact else self._search.peak):
+            given = np.ascontiguousarray(tilted[:, block]), bounds[..., block]
+            if self.is_exact:
+                parts.append(self.elimination.solve(*given, track=True, random=random)[1])
+            elif self._legal is None:
+                parts.append(self._search.solve(*given, self.rules.full(np.zeros((block.stop - block.start, 1), int))))
+            else:
+                start = self._legal(given[0][self.starts[self._n_paid] :], given[1])
+                parts.append(self._search.solve(*given, start))
+        actions = self.rules.full(np.hstack(parts)[: self.rules.n_free].T)  # type: ignore[arg-type]
+        return actions, self.sum_of(values, bounds, actions)
+
+    def sum_of(self, values: Floats, bounds: Floats, full: Ints) -> Floats:
+        """What some actions come to; -inf for an illegal one."""
+        sums = np.take_along_axis(values, self.index.cells(full), axis=0).sum(axis=0)
+        return np.where(self.rules.affordable(full, bounds), sums, -np.inf)
+
+    def _blocks(self, n: int, peak: int) -> list[slice]:
+        return column_blocks(n, peak, min(max(_CACHED_CELLS, _LEAST_BLOCK * peak), _MOST_CELLS))
+
+    @cached_property
+    def _search(self) -> LocalSearch:
+        return LocalSearch(self.rules, self.scopes, self.index, self.starts, self._n_paid)
+
+    @cached_property
+    def _tilt(self) -> Floats:
+        """For each row, a cost that grows with the positions, and faster for later variables. Each counts once."""
+        tilt, counted = np.zeros(self.n_rows), set[int]()
+        for term, scope in enumerate(self.scopes[: self._n_paid]):
+            for variable, positions in zip(scope, np.indices(self.rules.shape(scope)), strict=True):
+                if variable not in counted and variable < self.rules.n_free:
+                    counted.add(variable)
+                    tilt[self.starts[term] : self.starts[term + 1]] += positions.ravel() * (
+                        1 + variable / len(self.rules.sizes)
+                    )
+        return tilt

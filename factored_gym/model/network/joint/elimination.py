@@ -1,0 +1,179 @@
+"""The best joint action exactly, by eliminating one variable after another for a whole batch of states.
+
+One table is carried along. Its axes are the variables that eliminated ones were tied to, the count of each budget so
+far, and the batch.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from factored_gym.model.network.joint.rules import Rules
+from factored_gym.model.nodes import Scope
+from factored_gym.support.arrays import Floats, Ints
+
+_MOST_WORK = 400_000  # cells for each state: about half a millisecond, which is what a local search takes
+_MOST_AXES = 30  # NumPy 1 allows 32
+
+
+@dataclass(frozen=True)
+class _Step:
+    variable: int
+    after: Scope  # the variables that the table has once this one is gone
+    widening: tuple[Any, ...]  # gives the table the axes (variable, *after)
+    rows: Ints  # (terms, variable, *after, 1 for each tally): the cells of the terms that are taken in here
+    increments: Ints  # (values, tallies)
+    closing: list[int]  # the tallies whose last variable this is
+
+
+class Elimination:
+    """For terms with these scopes, whose cells begin at the rows `starts`. Use it only if it `is_affordable`."""
+
+    def __init__(self, rules: Rules, scopes: Sequence[Scope], starts: Ints) -> None:
+        self._rules, self._tallies = rules, rules.budgets + rules.ties
+        self._steps: list[_Step] = []
+        self.work = self.peak = 0
+        """Cells for each state: those visited in all, and the most in one step."""
+        order = _order(rules, scopes)
+        place = {variable: k for k, variable in enumerate(order)}
+        buckets: list[list[int]] = [[] for _ in order]
+        for term, scope in enumerate(scopes):
+            buckets[min(map(place.__getitem__, scope))].append(term)
+        lasts = [max(tally.increments, key=place.__getitem__) for tally in self._tallies]
+        before, lengths = Scope(), np.ones(len(lasts), dtype=np.int64)
+        caps = np.array([max(tally.widest[1], 0) + 1 for tally in self._tallies], dtype=np.int64)
+        for variable, terms in zip(order, buckets, strict=True):
+            tied = {other for term in terms for other in scopes[term]}
+            axes = tuple(sorted({variable, *before, *tied}, key=place.__getitem__))
+            increments = np.zeros((rules.sizes[variable], len(lasts)), dtype=np.int64)
+            for number, tally in enumerate(self._tallies):
+                increments[:, number] = tally.increments.get(variable, 0)
+            lengths = np.minimum(lengths + increments.max(axis=0), caps)
+            cells = math.prod(rules.shape(axes)) * math.prod(lengths.tolist())
+            self.work, self.peak = self.work + cells, max(self.peak, cells)
+            self.is_affordable = self.work <= _MOST_WORK and len(axes) + len(lasts) <= _MOST_AXES
+            if not self.is_affordable:
+                return
+            shape = [rules.sizes[axis] if axis in tied or axis == variable else 1 for axis in axes]
+            rows = np.zeros((len(terms), *shape), dtype=np.int64)
+            for cell_rows, term in zip(rows, terms, strict=True):
+                grids = np.indices(shape, sparse=True)
+                positions = [grids[axes.index(other)] for other in scopes[term]]
+                cell_rows[...] = starts[term] + np.ravel_multi_index(positions, rules.shape(scopes[term]))
+            closing = [number for number, last in enumerate(lasts) if last == variable]
+            widening = tuple(slice(None) if axis in before else None for axis in axes)
+            self._steps.append(
+                _Step(variable, axes[1:], widening, rows[(..., *[None] * len(lasts))], increments, closing)
+            )
+            before, lengths[closing] = axes[1:], 1
+
+    def holds(self, scope: Scope) -> bool:
+        """Whether a term with this scope would widen no table."""
+        return any({step.variable, *step.after}.issuperset(scope) for step in self._steps if step.variable in scope)
+
+    def solve(self, values: Floats, bounds: Floats, *, track: bool, random: Any = None) -> tuple[Floats, Ints | None]:
+        """The greatest sum of the terms in each state, -inf if nothing is legal; with `track`, the actions too.
+
+        With a generator, the actions are drawn in proportion to the exponential of their sum instead.
+        """
+        n, fixed = values.shape[1], [np.reshape(tie.widest, (2, 1)) for tie in self._rules.ties]
+        limits = [*bounds, *fixed]
+        caps = [
+            max(int(min(high.max(), tally.widest[1])), 0) + 1
+            for (_, high), tally in zip(limits, self._tallies, strict=True)
+        ]
+        table, picks = np.zeros((*[1] * len(caps), n)), []
+        for step in self._steps:
+            table, pick = self._eliminate(step, table, values, caps, track, random)
+            closed = []
+            for number in step.closing:
+                table, count = _close(table, len(step.after) + number, limits[number], random)
+                closed.append(count)
+            picks.append((pick, closed))
+        return table.reshape(n), self._backtrack(picks, n) if track else None
+
+    def _eliminate(
+        self, step: _Step, table: Floats, values: Floats, caps: list[int], track: bool, random: Any
+    ) -> tuple[Floats, Any]:
+        table, terms = table[step.widening], np.add.reduce(values.take(step.rows, axis=0))
+        old, lead = table.shape[len(step.widening) : -1], (slice(None),) * len(step.after)
+        new = np.minimum(old + step.increments.max(axis=0), caps).tolist() if caps else []
+        best = np.full((*self._rules.shape(step.after), *new, values.shape[1]), -np.inf)
+        pick = np.zeros(best.shape, dtype=np.min_scalar_type(len(step.increments) - 1)) if track else None
+        for value, shifts in enumerate(step.increments.tolist()):
+            kept = [min(length, room - shift) for length, room, shift in zip(old, new, shifts, strict=True)]
+            if min(kept, default=1) <= 0:
+                continue
+            source = table[(value % len(table), *lead, *map(slice, kept))]
+            there = (*lead, *(slice(shift, shift + length) for shift, length in zip(shifts, kept, strict=True)))
+            if value == 0:
+                np.add(source, terms[0], out=best[there])
+            else:
+                _absorb(best[there], source + terms[value], None if pick is None else pick[there], value, random)
+        return best, pick
+
+    def _backtrack(self, picks: list[tuple[Any, list[Ints]]], n: int) -> Ints:
+        chosen, columns = np.zeros((len(self._rules.sizes), n), dtype=np.int64), np.arange(n)
+        counts = np.zeros((len(self._tallies), n), dtype=np.int64)
+        for step, (pick, closed) in zip(self._steps[::-1], picks[::-1], strict=True):
+            later = [chosen[variable] for variable in step.after]
+            for number, count in zip(step.closing[::-1], closed[::-1], strict=True):
+                counts[number] = _look_up(count, (*later, *counts, columns))
+            chosen[step.variable] = _look_up(pick, (*later, *counts, columns))
+            counts -= step.increments[chosen[step.variable]].T
+        return chosen
+
+
+def _look_up(array: Any, index: tuple[Ints, ...]) -> Any:
+    # A state without a legal action follows picks that mean nothing, and may point outside.
+    return array.take(np.ravel_multi_index(index, array.shape, mode="clip"))
+
+
+def _absorb(best: Floats, candidate: Floats, pick: Any, value: int, random: Any) -> None:
+    """Merges one more value's sums into `best`, and notes in `pick` where it is the one to take."""
+    wins: Any
+    if random is None:
+        wins = candidate > best if pick is not None else None
+        np.maximum(best, candidate, out=best)
+    else:
+        np.logaddexp(best, candidate, out=best)
+        wins = best - random.exponential(size=best.shape[-1]) < candidate
+    if pick is not None:
+        np.maximum(pick, wins * pick.dtype.type(value), out=pick)  # values come in increasing order
+
+
+def _close(table: Floats, axis: int, limits: Floats, random: Any) -> tuple[Floats, Ints]:
+    """Keeps the best count within the limits. The axis stays, with length 1."""
+    counts = np.arange(table.shape[axis]).reshape(-1, *[1] * (table.ndim - axis - 1))
+    table = np.where((limits[0] <= counts) & (counts <= limits[1]), table, -np.inf)
+    if random is None:
+        return table.max(axis=axis, keepdims=True), table.argmax(axis=axis, keepdims=True)
+    noise = random.gumbel(size=(*counts.shape[:-1], table.shape[-1]))
+    return np.logaddexp.reduce(table, axis=axis, keepdims=True), (table + noise).argmax(axis=axis, keepdims=True)
+
+
+def _order(rules: Rules, scopes: Sequence[Scope]) -> list[int]:
+    """Greedy: next comes the variable that leaves the smallest table. Wide sums come last."""
+    neighbours: list[set[int]] = [set() for _ in rules.sizes]
+    for scope in scopes:
+        for variable in scope:
+            neighbours[variable].update(scope)
+    remaining, frontier, order = dict.fromkeys(range(rules.n_free)), set[int](), list[int]()
+    gone, logs = set[int](), np.log(rules.sizes).tolist()
+
+    def growth(variable: int) -> tuple[float, int]:
+        joining = neighbours[variable] - frontier - gone - {variable}
+        return round(sum(logs[other] for other in joining) - logs[variable] * (variable in frontier), 9), variable
+
+    while remaining:
+        near = frontier.union(*(neighbours[variable] for variable in frontier)) & remaining.keys()
+        first = next(iter(remaining))
+        variable = min(near or neighbours[first] & remaining.keys() | {first}, key=growth)
+        order.append(variable)
+        gone.add(variable)
+        del remaining[variable]
+        frontier = (frontier | neighbours[variable]) - gone
+    return [*order, *range(rules.n_free, len(rules.sizes))]
