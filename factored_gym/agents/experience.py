@@ -53,7 +53,7 @@ class Experience:
         unshared = [Table(table.scope, np.empty(table.cells.shape, dtype=bool)) for table in tables]
         self._index = TableIndex.flatten(unshared)[0]
         nodes = structure.network.nodes
-        self._later_sums = [Sums(nodes, [node]) for node in sorted(nodes.random(nodes.sums))]
+        self._later_sums = [Sums({node: nodes.sums[node]}) for node in sorted(nodes.random(nodes.sums))]
         self._counts = np.zeros(n_cells)
         is_reward = structure.network.table_factors >= structure.n_variables
         self._reward_cells = expand_runs(self._offsets, np.flatnonzero(is_reward))[1]

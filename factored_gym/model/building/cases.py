@@ -16,16 +16,17 @@ def by_action(table: Table, actions: Sequence[int], action_node: int) -> list[Ca
     scope = table.scope[:axis] + table.scope[axis + 1 :]
     blanks = None if table.blank is None else np.moveaxis(table.blank, axis, 0)
 
-    def blank(group: list[int]) -> Bools | None:
-        return None if blanks is None else _some(blanks[group].all(axis=0))
+    def blank(action: int) -> Bools | None:
+        return np.array(blanks[action]) if blanks is not None and blanks[action].any() else None
 
     if isinstance(cells, SparseCells) and len(cells.shape) > 1:
-        return merged(Case((a,), Table(scope, _sparse_slice(cells, axis, a), blank([a]))) for a in actions)
-    slices, alike = np.moveaxis(table.values, axis, 0), dict[bytes, list[int]]()
+        return merged(Case((a,), Table(scope, _sparse_slice(cells, axis, a), blank(a))) for a in actions)
+    slices, alike = np.moveaxis(table.values, axis, 0), dict[tuple[bytes, bytes], list[int]]()
     for action in actions:
-        alike.setdefault(slices[action].tobytes(), []).append(action)
+        key = slices[action].tobytes(), b"" if blanks is None else blanks[action].tobytes()
+        alike.setdefault(key, []).append(action)
     return [
-        Case(tuple(group), Table(scope, np.array(slices[group[0]], order="C"), blank(group)))
+        Case(tuple(group), Table(scope, np.array(slices[group[0]], order="C"), blank(group[0])))
         for group in alike.values()
     ]
 
@@ -42,23 +43,14 @@ def factor_of(defaults: list[Case], overrides: list[Case]) -> Factor:
 
 
 def merged(cases: Iterable[Case]) -> list[Case]:
-    """Cases with equal tables joined, in the order of their first."""
-    groups: dict[tuple[object, ...], list[Case]] = {}
+    """Cases with equal tables joined, in the order of their first. A blank row equals only a blank row."""
+    groups: dict[tuple[object, ...], tuple[list[int], Table]] = {}
     for case in cases:
-        content = (part.tobytes() for part in nonzeros(case.table.cells))
-        groups.setdefault((case.table.scope, *content), []).append(case)
-    return [_joined(group) for group in groups.values()]
-
-
-def _joined(cases: list[Case]) -> Case:
-    table, blanks = cases[0].table, [case.table.blank for case in cases if case.table.blank is not None]
-    blank = _some(np.all(blanks, axis=0)) if len(blanks) == len(cases) else None
-    actions = sorted(action for case in cases for action in case.actions)
-    return Case(tuple(actions), Table(table.scope, table.cells, blank))
-
-
-def _some(rows: Bools | np.bool_) -> Bools | None:
-    return np.asarray(rows) if rows.any() else None
+        table = case.table
+        content = (part.tobytes() for part in nonzeros(table.cells))
+        key = (table.scope, None if table.blank is None else table.blank.tobytes(), *content)
+        groups.setdefault(key, ([], table))[0].extend(case.actions)
+    return [Case(tuple(sorted(actions)), table) for actions, table in groups.values()]
 
 
 def _sparse_slice(cells: SparseCells, axis: int, position: int) -> SparseCells:

@@ -104,6 +104,8 @@ class Usage:
         others = dict.fromkeys(
             node for table in conditions for node in table.scope if not self._follows_from(node, axes)
         )
+        spelled_out = dict.fromkeys(node for node in nodes.without_sums(others) if node not in axes)
+        others = spelled_out if nodes.n_cells((*axes, *spelled_out)) <= _MOST_JOINT_CELLS else others
         joint = (*axes, *others)
         if others and nodes.n_cells(joint) > _MOST_JOINT_CELLS:
             alone = (self._allowed_alone(table) for table in conditions)

@@ -132,7 +132,7 @@ class Wiring:
         # Editors turn a prime into a curly quote, and papers write one in several ways.
         bare, variables = name.strip().rstrip("'’′`´\""), self._spaces.variables
         if bare in self._parts or bare in self._spaces.action_variables:
-            return f"unknown variable {name!r} (did you mean {bare!r}?); only a state variable has a next value"
+            return f"unknown variable {name!r} (did you mean {bare!r}?); it has no next value"
         for given in Given:
             if bare.lower().removeprefix("fg.") in (given.value, "time", "t")[: 3 if given is STEP else 1]:
                 return f"unknown variable {name!r} (did you mean {given}, without quotes?)"

@@ -145,11 +145,11 @@ def arguments_from_json(text: str, source: object) -> dict[str, Any]:
             for entry in _entries(document, "preconditions", "actions scope table")
         ],
         **{key: document[key] for key in _SETTINGS if document.get(key) is not None},
-    } | _whole_horizon(document)
+    } | {"horizon": _whole(document.get("horizon"))}
 
 
 def _read_variables(document: dict[str, Any], key: str) -> dict[str, Any]:
-    return _unique([(entry["name"], entry["values"]) for entry in _entries(document, key, "name values")], key)
+    return _unique([(entry["name"], _whole(entry["values"])) for entry in _entries(document, key, "name values")], key)
 
 
 def _read_constraint(entry: dict[str, Any], where: str) -> Budget | Constraint:
@@ -160,17 +160,18 @@ def _read_constraint(entry: dict[str, Any], where: str) -> Budget | Constraint:
     return Budget(_read_terms(entry, where), *_read_names([entry.get("at_most"), entry.get("at_least")]))
 
 
-def _whole_horizon(document: dict[str, Any]) -> dict[str, int]:
-    """Some JSON libraries write every number as a float."""
-    horizon = document.get("horizon")
-    return {"horizon": int(horizon)} if isinstance(horizon, float) and horizon.is_integer() else {}
+def _whole(given: Any) -> Any:
+    """Whole numbers as integers, since some JSON libraries write every number as a float."""
+    if isinstance(given, list):
+        return [int(item) if isinstance(item, float) and item.is_integer() else item for item in given]
+    return _whole([given])[0]
 
 
 def _read_intermediate(entry: dict[str, Any], number: int) -> Intermediate | Sum:
     where = f"intermediates[{number}]"
     if "terms" not in entry:
         _check_keys(entry, where, "name values parents table", "overrides")
-        return Intermediate(entry["name"], entry["values"], *_read_tables(entry, "parents"), _overrides(entry))
+        return Intermediate(entry["name"], _whole(entry["values"]), *_read_tables(entry, "parents"), _overrides(entry))
     _check_keys(entry, where, "name terms", "weights")
     return Sum(entry["name"], _read_terms(entry, where))
 
@@ -200,14 +201,14 @@ def _read_table(table: Any) -> Any:
     from scipy.sparse import coo_array  # slow to import
 
     _check_keys(table, "a sparse table", "shape rows columns numbers", "")
-    places = table["rows"], table["columns"]
+    shape, *places = (_whole(table[key]) for key in ("shape", "rows", "columns"))
     try:
-        if not all(type(place) is int for part in (table["shape"], *places) for place in part):
+        if not all(type(place) is int for part in (shape, *places) for place in part):
             raise ValueError("its shape, rows and columns must be integers")
         if not all(type(number) in (int, float) and math.isfinite(number) for number in table["numbers"]):
             raise ValueError("its numbers must be finite")
         rows, columns = (np.array(part, dtype=np.int64) for part in places)
-        return coo_array((np.array(table["numbers"], dtype=float), (rows, columns)), shape=tuple(table["shape"]))
+        return coo_array((np.array(table["numbers"], dtype=float), (rows, columns)), shape=tuple(shape))
     except (TypeError, ValueError, OverflowError) as error:
         raise ModelError(f"a sparse table is not valid: {error}") from None
 

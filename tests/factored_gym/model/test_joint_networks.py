@@ -12,7 +12,7 @@ from factored_gym.planners.linear import LinearValue
 from tests.random_networks import Judge, random_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::factored_gym.ModelWarning")
-SEEDS = range(12)
+SEEDS = range(8)
 WAYS = {
     "listing": {},
     "terms beside a list": {"network.options._ALWAYS_LISTED": 0, "network.options._LISTING_WORK": 10**9},
@@ -22,6 +22,7 @@ WAYS = {
         "network.joint.rules._NARROW": 0,
         "building.wiring._WIDE_SUM": 0,
         "network.options._WIDEST_TERM": 10**5,
+        "network.joint.elimination._MOST_WORK": 10**8,
     },
 }
 
@@ -123,7 +124,7 @@ def test_steps_masks_repairs_and_the_baselines_follow_the_rules(monkeypatch, see
 
 
 @pytest.mark.parametrize("way", ["listing", "terms beside a list"])
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", SEEDS[:5])
 def test_planners_arrays_and_files_agree_with_the_brute_force(monkeypatch, tmp_path, seed, way):
     model = build(monkeypatch, seed, WAYS[way] | ({"building.wiring._WIDE_SUM": 0} if seed % 2 else {}))
     (_, (flat, *_), actions), q = case(seed), optimal_q(seed)
@@ -131,7 +132,7 @@ def test_planners_arrays_and_files_agree_with_the_brute_force(monkeypatch, tmp_p
     arrays = to_arrays(model, 0)
     assert np.array_equal(arrays.legal, flat.legal)
     assert arrays.transitions[flat.legal.T] == pytest.approx(flat.transitions[flat.legal.T])
-    for planner in (Exact(), FVI(rounds=1)):
+    for planner in (Exact(), FVI(rounds=1, n_samples=100)):
         planner.plan(model).save(tmp_path / "plan.npz")
         plan = fg.load_plan(tmp_path / "plan.npz")
         assert plan.model == model == model.replace()

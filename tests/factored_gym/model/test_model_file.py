@@ -64,7 +64,6 @@ def test_a_float_version_and_a_null_setting_are_read(tmp_path, version, key):
     assert getattr(model, key) == {"name": "", "metadata": {}, "criterion": "discounted"}[key]
 
 
-@pytest.mark.xfail(strict=True, reason="sizes and the places in a sparse table must be written without a point")
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_file_in_which_every_number_is_a_float_is_read(tmp_path, version):
     sample = DATA / f"model_v{version}.json"

@@ -95,10 +95,7 @@ def with_wind(*conditions, **changes):
     [
         [(["wind", "floor"], lambda wind, floor: floor + wind < 2)],
         [(["height"], lambda height: height < 2)],
-        pytest.param(
-            [(["total"], lambda total: total < 2)],
-            marks=pytest.mark.xfail(strict=True, reason="a sum with a term outside the table is taken to be free"),
-        ),
+        [(["total"], lambda total: total < 2)],
         [(["floor", "wind"], [[1, 0], [1, 1], [1, 0]]), (["floor", "wind"], [[1, 1], [1, 1], [0, 1]])],
     ],
     ids=["wider", "sum", "wider sum", "two together"],
@@ -134,7 +131,6 @@ def test_a_banned_action_needs_no_reward(tmp_path, cost):
         loaded.replace(preconditions=[])
 
 
-@pytest.mark.xfail(strict=True, reason="a table that differs from the default only in blank rows is merged with it")
 @pytest.mark.parametrize(
     "fall",
     [
