@@ -30,7 +30,7 @@ def airline_model(
     discount: float = 1.0,
     horizon: int | None = None,
 ) -> FactoredMDP:
-    """The Airline model. With `n_spokes=2, horizon=20` it can be solved exactly.
+    """The Airline model. With `n_spokes=2, horizon=14` it can be solved exactly.
 
     Args:
         n_spokes: The airports besides the hub.

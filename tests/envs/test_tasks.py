@@ -135,3 +135,9 @@ def test_at_the_default_size_fvi_beats_the_baselines(name):
     planned = fg.evaluate(FVI().plan(env), env, 200)
     for baseline in (fg.MyopicPolicy(env), fg.heuristic_policy(env)):
         assert fg.Estimate.of(planned.returns - fg.evaluate(baseline, env, 200).returns).lower_limit() > 0
+
+
+def test_fvi_beats_the_heuristic_in_an_epidemic_of_100_people():
+    env = gym.make("factored_gym/Epidemic-v0", n_people=100, max_episode_steps=60)
+    planned, ruled = (fg.evaluate(policy, env, 2000) for policy in (FVI().plan(env), fg.heuristic_policy(env)))
+    assert fg.Estimate.of(planned.returns - ruled.returns).lower_limit() > 0
