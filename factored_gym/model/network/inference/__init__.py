@@ -7,6 +7,8 @@
   all actions at once. It is exact to rounding, and takes time in proportion to the terms.
 - listing.py lists the outcomes that have a chance. It is exact, and wins where most tables are certain or sparse.
 - sampling.py draws the ancestors, with the same random numbers in every state. It is for what is too wide for both.
+
+Each adds operations to one program (program.py), and schedule.py runs them.
 """
 
 from factored_gym.model.network.inference.queries import Inference, Source

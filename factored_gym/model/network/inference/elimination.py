@@ -4,13 +4,15 @@ A *sweep* takes the links in order, keeps their tables as separate pieces, and s
 it. Nodes that are independent thus stay in separate pieces, and a shared one is conditioned on until its last reader.
 A sum is a chain of running totals, so adding a term is a convolution.
 
-A reward is swept forwards up to the last table that an action overrides, and backwards from its own end. Queries share
+A query is swept forwards up to the last table that an action overrides, and backwards from its own end. Queries share
 the operations of equal sweeps, so n actions that each change one of n terms cost about three sweeps, not n.
 """
 
 import math
+import string
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -20,10 +22,12 @@ from numpy.lib.stride_tricks import as_strided
 
 from factored_gym.model.factors import SparseCells
 from factored_gym.model.network.inference.links import Link
-from factored_gym.model.network.inference.program import KNOWN, MOST_AXES, Operation, Program, TooWideError
+from factored_gym.model.network.inference.program import KNOWN, MOST_AXES, Contraction, Operation, Program, TooWideError
 from factored_gym.model.network.table_set import TableSet
 from factored_gym.support.arrays import Floats, Ints, totals_after
 
+_LETTERS = string.ascii_uppercase + string.ascii_lowercase  # "z" is the batch, and "y" is left for `Schedule`
+_SHORT_SWEEP = 2  # links; so few are not worth sharing between actions
 _LARGEST_DENSE_COPY = 1 << 20  # cells of a sparse table; a larger one is left to listing
 
 Axis = Hashable
@@ -74,14 +78,21 @@ class Elimination:
                 continue
             parts.append(self._table_part(table_of(link.node), link.node))
             meeting = len(parts) if table_of(link.node) >= self._tables.n_factors else meeting
-        if reward is None:
-            meeting = len(parts)
-        else:
-            parts.append(self._table_part(reward, None))
+        if reward is not None:
+            return self._join([*parts, self._table_part(reward, None)], meeting, targets)
+        # A sum can be swept backwards only from something that reads it.
+        if 0 < meeting < len(parts) - _SHORT_SWEEP and self._nodes.sums.keys().isdisjoint(targets):
+            with suppress(TooWideError):  # backwards, the targets are open all the way
+                return self._join(parts, meeting, targets)
+        return self._join(parts, len(parts), targets)
+
+    def _join(self, parts: list[_Part], meeting: int, targets: Sequence[int]) -> tuple[int, int]:
+        """Sweeps the parts before `meeting` forwards, and the others backwards."""
+        kept: dict[Axis, int] = dict.fromkeys(targets, -1)
         last = {axis: place for place, part in enumerate(parts) for axis in part.axes}
         first = {axis: place for place, part in reversed(list(enumerate(parts))) for axis in part.axes}
-        forward = self._sweep(parts, range(meeting), {**last, **dict.fromkeys(targets, -1)}, is_forward=True)
-        backward = self._sweep(parts, range(len(parts) - 1, meeting - 1, -1), first, is_forward=False)
+        forward = self._sweep(parts, range(meeting), last | kept, is_forward=True)
+        backward = self._sweep(parts, range(len(parts) - 1, meeting - 1, -1), first | kept, is_forward=False)
         joined = _Sweep(forward.pieces + backward.pieces, forward.work + backward.work)
         self._sum_out(joined, {axis: None for piece in joined.pieces for axis in piece.axes if axis not in targets})
         return self._product(joined, joined.pieces, tuple(targets)).operation, joined.work
@@ -156,15 +167,17 @@ class Elimination:
 
     def _contract(self, sweep: _Sweep, pieces: Sequence[Piece], axes: tuple[Axis, ...]) -> Piece:
         spanned = tuple(dict.fromkeys(axis for piece in pieces for axis in piece.axes))
-        work, letters = (
-            self._cells(spanned),
-            {axis: chr(ord("A") + k + 6 * (k >= 26)) for k, axis in enumerate(spanned)},
-        )
-        spelled = ["".join(map(letters.__getitem__, group)) + "z" for group in (*(p.axes for p in pieces), axes)]
+        work, letters = self._cells(spanned), dict(zip(spanned, _LETTERS, strict=False))
+        groups = (*(piece.axes for piece in pieces), axes)
+        spelled = ["".join(map(letters.__getitem__, group)) + "z" for group in groups]
         formula, inputs = ",".join(spelled[:-1]) + "->" + spelled[-1], tuple(piece.operation for piece in pieces)
         sweep.work += work
-        operation = Operation(partial(np.einsum, formula), inputs, self._cells(axes), work)
-        return Piece(self._program.add((formula, inputs), lambda: operation), axes)
+
+        def make() -> Operation:
+            shapes = tuple(tuple([self._sizes[axis] for axis in group]) for group in groups)
+            return Operation(partial(np.einsum, formula), inputs, self._cells(axes), work, Contraction(formula, shapes))
+
+        return Piece(self._program.add((formula, inputs), make), axes)
 
     def _cells(self, axes: Sequence[Axis]) -> int:
         cells = math.prod(self._sizes[axis] for axis in axes)

@@ -1,9 +1,7 @@
 """Array operations on a batch of states, each of which is done once however many queries need it."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
-
-from factored_gym.support.arrays import Ints
 
 KNOWN = 0
 """The number of the input: the known nodes' positions, shape (known nodes, n)."""
@@ -16,6 +14,13 @@ class TooWideError(Exception):
     """A method would need too large a table."""
 
 
+class Contraction(NamedTuple):
+    """An `einsum` formula, with the shapes of its inputs and then of its result, less the batch."""
+
+    formula: str
+    shapes: tuple[tuple[int, ...], ...]
+
+
 class Operation(NamedTuple):
     """`function` takes the results of `inputs`. The last axis of every result is the batch, or has length 1."""
 
@@ -25,6 +30,8 @@ class Operation(NamedTuple):
     """The size of its result, for each state."""
     work: int
     """About the multiplications that it takes, for each state."""
+    contraction: Contraction | None = None
+    """What `function` does, if it is one. Equal ones can be done in one call."""
 
 
 class Program:
@@ -40,35 +47,3 @@ class Program:
             self.operations.append(make())
             self._numbers[key] = len(self.operations) - 1
         return self._numbers[key]
-
-
-class Schedule:
-    """The operations that some outputs need, and when each result can be dropped."""
-
-    def __init__(self, program: Program, outputs: Sequence[int]) -> None:
-        needed, waiting = {KNOWN}, list(outputs)
-        while waiting:
-            if (number := waiting.pop()) not in needed:
-                needed.add(number)
-                waiting += program.operations[number].inputs
-        self._outputs = outputs
-        self._steps = [(number, program.operations[number], list[int]()) for number in sorted(needed)[1:]]
-        last_readers = {read: dropped for _, operation, dropped in self._steps for read in operation.inputs}
-        for number in last_readers.keys() - set(outputs):
-            last_readers[number].append(number)
-        self.work = sum(operation.work for _, operation, _ in self._steps)
-        self.n_operations = len(self._steps)
-        self.peak = held = 0
-        """The most cells that are held at a time, for each state."""
-        for _, operation, dropped in self._steps:
-            self.peak = max(self.peak, held := held + operation.cells)
-            held -= sum(program.operations[number].cells for number in dropped)
-
-    def run(self, known: Ints) -> list[Any]:
-        """The outputs' results."""
-        results = {KNOWN: known}
-        for number, operation, dropped in self._steps:
-            results[number] = operation.function(*[results[read] for read in operation.inputs])
-            for read in dropped:
-                del results[read]
-        return [results[number] for number in self._outputs]

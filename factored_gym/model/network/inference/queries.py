@@ -10,14 +10,16 @@ import numpy as np
 from factored_gym.model.enumeration import states_at
 from factored_gym.model.factors import Table
 from factored_gym.model.network.inference.elimination import Elimination
+from factored_gym.model.network.inference.influence import Influence
 from factored_gym.model.network.inference.links import Link, links_to
 from factored_gym.model.network.inference.listing import Listing
 from factored_gym.model.network.inference.long_sums import LongSums
-from factored_gym.model.network.inference.program import KNOWN, Operation, Program, Schedule, TooWideError
+from factored_gym.model.network.inference.program import KNOWN, Operation, Program, TooWideError
 from factored_gym.model.network.inference.sampling import Sampling
+from factored_gym.model.network.inference.schedule import Schedule
 from factored_gym.model.network.table_set import TableSet
 from factored_gym.model.nodes import Scope
-from factored_gym.support.arrays import Floats, Ints, column_blocks
+from factored_gym.support.arrays import Floats, Ints
 
 # Cells of one table of elimination, for each state: a tenth of a millisecond. Beyond it, sampling is far cheaper.
 _WIDEST, _WIDEST_IF_EXACT = 1 << 16, 1 << 20
@@ -26,7 +28,6 @@ _LISTING_WORK = 30  # one outcome at one link takes as long as so many multiplic
 # An answer is tabulated if its table is this small, and filling it takes less than a tenth of a second.
 _TABULATED_CELLS, _TABULATING_WORK = 1 << 17, 1 << 26
 _ALL_TABULATED_CELLS, _TINY_TABLE = 1 << 23, 1 << 8  # past the first for all answers together, only tiny ones are
-_BLOCK_CELLS = 1 << 22  # held at a time: 32 MiB
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,7 @@ class Inference:
         self._nodes, self._exact, self._tabulated = tables.nodes, exact, 0
         self._elimination = Elimination(tables, self.program, _WIDEST_IF_EXACT if exact else _WIDEST)
         self._sampling, self._answers = Sampling(tables, self.program), dict[int, Answer]()
+        self._factors_that_matter = cache(Influence(tables).factors_that_matter)
         self._long_sums = LongSums(tables, self.program, self._distribution, _TABULATED_CELLS)
         self._answer, self.ancestors = cache(self._answer_of), cache(self._ancestors_of)
         """For some random nodes: their factors and those of their random ancestors, under any action."""
@@ -61,28 +63,21 @@ class Inference:
         if len(variables) == 1 and self._reads_only_known(table := overrides.get(variables[0], variables[0])):
             return table
         targets = tuple(self._nodes.first_next + variable for variable in variables)
-        return self._answer(targets, None, self._relevant(overrides, targets))
+        return self._answer(targets, None, _among(overrides, self._factors_that_matter(targets)))
 
     def reward(self, factor: int, overrides: Mapping[int, int]) -> Source:
         """The expectation of one term of the reward."""
         if self._reads_only_known(table := overrides.get(factor, factor)):
             return table
-        return self._answer((), table, self._relevant(overrides, self._nodes.random(self.tables.tables[table].scope)))
-
-    def run(self, schedule: Schedule, known: Ints, write: Callable[[slice, list[Floats]], None]) -> None:
-        """Evaluates a schedule in blocks, and hands over each output as (cells, states)."""
-        for block in column_blocks(known.shape[1], schedule.peak, _BLOCK_CELLS):
-            results = schedule.run(np.ascontiguousarray(known[:, block], dtype=np.int64))
-            write(block, [result.reshape(-1, result.shape[-1]) for result in results])
+        # Every ancestor counts here, since a huge reward makes much of a tiny chance.
+        ancestors = self.ancestors(self._nodes.random(self.tables.tables[table].scope))
+        return self._answer((), table, _among(overrides, ancestors))
 
     def _reads_only_known(self, table: int) -> bool:
         return max(self.tables.tables[table].scope, default=0) < self._nodes.n_known
 
-    def _relevant(self, overrides: Mapping[int, int], roots: Scope) -> tuple[tuple[int, int], ...]:
-        return tuple((factor, overrides[factor]) for factor in sorted(self.ancestors(roots).intersection(overrides)))
-
     def _distribution(self, targets: Scope, overrides: Mapping[int, int]) -> tuple[int, bool]:
-        answer = self._answer(targets, None, self._relevant(overrides, targets))
+        answer = self._answer(targets, None, _among(overrides, self.ancestors(targets)))
         return answer.operation, answer.is_sampled
 
     def _ancestors_of(self, roots: Scope) -> frozenset[int]:
@@ -145,18 +140,14 @@ class Inference:
         n_rows, n_cells = nodes.n_cells(scope), nodes.n_cells(scope + targets)
         if n_cells > (_TABULATED_CELLS if self._tabulated < _ALL_TABULATED_CELLS else _TINY_TABLE):
             return None
-        schedule = Schedule(self.program, [operation])
+        schedule = Schedule(self.program, [(operation, cell) for cell in range(n_cells // n_rows)])
         if n_rows * (schedule.work + nodes.n_known) > _TABULATING_WORK:
             return None
         self._tabulated += n_cells
-        known, rows = (
-            np.zeros((max(scope, default=0) + 1, n_rows), dtype=np.int64),
-            np.empty((n_rows, n_cells // n_rows)),
-        )
+        known = np.zeros((max(scope, default=0) + 1, n_rows), dtype=np.int64)
         known[list(scope)] = states_at(nodes.shape(scope), np.arange(n_rows))
+        return Table(scope, np.ascontiguousarray(schedule.run(known).T).reshape(nodes.shape(scope + targets)))
 
-        def write(block: slice, results: list[Floats]) -> None:
-            rows[block] = results[0].T
 
-        self.run(schedule, known, write)
-        return Table(scope, rows.reshape(nodes.shape(scope + targets)))
+def _among(overrides: Mapping[int, int], factors: frozenset[int]) -> tuple[tuple[int, int], ...]:
+    return tuple((factor, overrides[factor]) for factor in sorted(factors.intersection(overrides)))

@@ -1,13 +1,13 @@
 """Reads many numbers from tables and answers, for a batch of states."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
 from factored_gym.model.factors import SparseCells, Table
-from factored_gym.model.network.inference.program import KNOWN, Schedule
+from factored_gym.model.network.inference.program import KNOWN
 from factored_gym.model.network.inference.queries import Answer, Inference, Source
+from factored_gym.model.network.inference.schedule import Schedule
 from factored_gym.model.network.known import over_variables
 from factored_gym.model.network.storage import Storage, storage_of
 from factored_gym.model.network.table_index import TableIndex
@@ -27,7 +27,7 @@ class Readings:
 
     def __init__(self, inference: Inference, entries: Sequence[Entry]) -> None:
         self._inference, self.entries = inference, entries
-        given, tabulated, computed = [], [], defaultdict(list)
+        given, tabulated, computed = [], [], {}
         numbers: dict[Table, int] = {}
         for row, (source, place) in enumerate(entries):
             if not isinstance(source, Answer):
@@ -35,15 +35,15 @@ class Readings:
             elif source.table is not None:
                 tabulated.append((row, numbers.setdefault(source.table, len(numbers)), place))
             else:
-                computed[source.operation].append((row, source.first_cell + place))
+                computed[row] = (source.operation, source.first_cell + place)
         self.is_direct = len(given) == len(entries)
         """Whether all come straight from the model's own tables."""
         self.is_sampled = any(isinstance(source, Answer) and source.is_sampled for source, _ in entries)
         self._gathers = [_gather(inference.tables.storage, given)]
         if tabulated:
             self._gathers.append(_gather(storage_of(list(numbers)), tabulated))
-        self._computed = [np.array(pairs).T for pairs in computed.values()]
-        self.schedule = Schedule(inference.program, list(computed))
+        self._computed = list(computed)
+        self.schedule = Schedule(inference.program, list(computed.values()))
 
     def __call__(self, known: Ints) -> Floats:
         """(known nodes, n) -> (entries, n)."""
@@ -53,13 +53,8 @@ class Readings:
         result = np.empty((len(self.entries), known.shape[1]))
         for rows, storage, index in self._gathers:
             result[rows] = storage.take(index.cells(known))
-
-        def write(block: slice, results: list[Floats]) -> None:
-            for (rows, places), numbers in zip(self._computed, results, strict=True):
-                result[rows, block] = numbers[places]
-
         if self._computed:
-            self._inference.run(self.schedule, known, write)
+            result[self._computed] = self.schedule.run(known)
         return result
 
     def as_table(self, row: int) -> Table | None:
