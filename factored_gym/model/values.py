@@ -135,7 +135,7 @@ def _check_numbers(items: tuple[Any, ...], what: str) -> Values:
         if not _is_finite_number(item):
             raise ModelError(f"{what}: a value must be a finite number, got {item!s:.40}")
     is_whole = all(item == math.floor(float(item)) or isinstance(item, Integral) for item in items)
-    numbers = [int(item) if is_whole else _plain(item) for item in items]
+    numbers = [int(item) if is_whole else float(_plain(item)) for item in items]
     refuse_repeats(numbers, what)
     for earlier, later in itertools.pairwise(numbers):
         if later < earlier:
