@@ -91,6 +91,9 @@ class Round:
 class Plan:
     """A value function, its greedy policy, and an account of how it was found.
 
+    Args:
+        value_function: Internal: what `value`, `q_values` and `policy` ask.
+
     Attributes:
         planner: "FVI", "ALP" or "Exact".
         method: The projection or "table", the kind of constraints, or the exact method.
@@ -109,7 +112,6 @@ class Plan:
     """
 
     value_function: ValueFunction
-    """Internal: what `value`, `q_values` and `policy` ask."""
     planner: str
     method: str
     status: str

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
-from factored_gym.importers.transition_table import from_gymnasium
+from factored_gym.importers.transition_table import import_like
 from factored_gym.model import AnyEnv, FactoredMDP
 from factored_gym.model.lookup import attribute_of_copies
 from factored_gym.policies import Policy, actors
@@ -61,7 +61,7 @@ def _check_transition_tables(model: FactoredMDP, env: AnyEnv, tables: bool) -> N
         if table is None or (isinstance(table, dict) and _is_equal(table, checked)):
             continue
         if len(table) + 1 != model.n_states or (tables and not model.metadata.get("estimated")):
-            actual = from_gymnasium(copy, model.discount, model.horizon, start=0)
+            actual = import_like(model, copy)
             actors.check_same_model(Policy(model), actual, tables=tables)
         checked = table
 
@@ -83,7 +83,7 @@ def _copies(env: AnyEnv) -> list[gym.Env[Any, Any]]:
 
 
 class _RemoteTable(gym.Env[Any, Any]):
-    """Stands in for a copy in another process, for `from_gymnasium`."""
+    """Stands in for a copy in another process, for `import_like`."""
 
     def __init__(self, table: Any, envs: AsyncVectorEnv) -> None:
         self.P = table
