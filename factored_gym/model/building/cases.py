@@ -45,9 +45,11 @@ def factor_of(defaults: list[Case], overrides: list[Case]) -> Factor:
 def merged(cases: Iterable[Case]) -> list[Case]:
     """Cases with equal tables joined, in the order of their first. A blank row equals only a blank row."""
     groups: dict[tuple[object, ...], tuple[list[int], Table]] = {}
+    cases = list(cases)
+    is_dense = all(isinstance(case.table.cells, np.ndarray) for case in cases)
     for case in cases:
         table = case.table
-        content = (part.tobytes() for part in nonzeros(table.cells))
+        content = ((table.values + 0.0).tobytes(),) if is_dense else (part.tobytes() for part in nonzeros(table.cells))
         key = (table.scope, None if table.blank is None else table.blank.tobytes(), *content)
         groups.setdefault(key, ([], table))[0].extend(case.actions)
     return [Case(tuple(sorted(actions)), table) for actions, table in groups.values()]

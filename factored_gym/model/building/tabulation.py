@@ -56,9 +56,13 @@ class Tabulator:
 
     def distribution(self, node: int, given: Any, where: str) -> Table:
         """One row of probabilities, in any form that a function may return."""
-        positions, chances = Distributions(self._nodes, node).entries(given, where)
-        row = np.bincount(list(positions), as_array(list(chances), (len(positions),), where), self._nodes.sizes[node])
-        return self.probabilities((), row, where, node=node)
+        key = (id(given), self._nodes.values[node])
+        if key not in self._seen:
+            positions, chances = Distributions(self._nodes, node).entries(given, where)
+            numbers = as_array(list(chances), (len(positions),), where)
+            row = np.bincount(list(positions), numbers, self._nodes.sizes[node])
+            self._seen[key] = (given, self.probabilities((), row, where, node=node))
+        return self._seen[key][1]
 
     def _table(
         self, scope: Scope, child: int | None, given: Any, where: str, usage: Usage | None, check: _Check

@@ -33,6 +33,8 @@ class Restrictions:
 
     def conditions_on(self, scope: Scope) -> list[tuple[frozenset[int] | None, Table]]:
         """The conditions that can tell rows of this scope apart, or rule out all."""
+        if not self._conditions:
+            return []
         numbers = {number for node in (None, *scope) for number in self._readers.get(node, ())}
         return [self._conditions[number] for number in sorted(numbers)]
 

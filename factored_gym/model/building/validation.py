@@ -164,8 +164,15 @@ class _Builder:
         nodes = self._nodes
         parents: dict[int, Scope] = {node: nodes.random(rule.terms) for node, rule in nodes.sums.items()}
         for node, (part, where) in declared.items():
-            scopes = (self._wiring.scope(scope, where) for scope in scopes_in(part))
-            parents[node] = nodes.random(parent for scope in scopes for parent in scope)
+            # What is no list of names is passed over here, and refused where its table is built.
+            names = (
+                name
+                for scope in scopes_in(part)
+                if isinstance(scope, Iterable) and not isinstance(scope, str)
+                for name in scope
+            )
+            others = [name for name in names if isinstance(name, str) and name not in self._spaces.variables]
+            parents[node] = nodes.random([self._wiring.node(name, where) for name in others]) if others else ()
         order = acyclic_order(parents, nodes.name) if any(parents.values()) else parents
         return [node for node in order if node in declared]
 
@@ -275,12 +282,13 @@ class _Builder:
 
 def _rereadable(part: Any) -> Any:
     """Scopes are read more than once, so one that is given as a generator is listed."""
+    fields = vars(part)
     changes: dict[str, Any] = {
-        key: list(getattr(part, key))
-        for key in ("parents", "scope", "terms")
-        if isinstance(getattr(part, key, None), Iterator)
+        key: list(fields[key]) for key in ("parents", "scope", "terms") if hasattr(fields.get(key), "__next__")
     }
-    overrides = getattr(part, "overrides", None)
-    if isinstance(overrides, Mapping) and any(isinstance(table, Override) for table in overrides.values()):
-        changes["overrides"] = {key: _rereadable(t) if isinstance(t, Override) else t for key, t in overrides.items()}
+    overrides = fields.get("overrides")
+    if isinstance(overrides, Mapping):
+        listed = {key: _rereadable(table) for key, table in overrides.items() if isinstance(table, Override)}
+        if any(table is not overrides[key] for key, table in listed.items()):
+            changes["overrides"] = {**overrides, **listed}
     return replace(part, **changes) if changes else part

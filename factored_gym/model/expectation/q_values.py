@@ -27,7 +27,7 @@ class ListedQ:
         q = self.table[self._network.choice_of_action[numbers], np.arange(len(numbers))]
         return q if actions.ndim == 1 else np.where(numbers < 0, -np.inf, q)
 
-    def varied(self, random: np.random.Generator) -> Ints:
+    def varied(self, random: np.random.Generator, near: Ints | None = None) -> Ints:
         """A random legal action for each state. Those that do the same as the first count as one."""
         legal = self.table > -np.inf
         first = legal.argmax(axis=0), np.arange(legal.shape[1])
@@ -61,8 +61,10 @@ class FactoredQ:
         full = self._joint.rules.full(self._network.as_played(actions))
         return self._settled(self._decision.sum_of(self._gains, self._bounds, full))
 
-    def varied(self, random: np.random.Generator) -> Ints:
-        """A random legal action for each state."""
+    def varied(self, random: np.random.Generator, near: Ints | None = None) -> Ints:
+        """A random legal action for each state. Of so many, those `near` a given one are what it competes with."""
+        if near is not None:
+            return self._joint.near(self._known, near, random)
         return self._joint.at_random(self._known, random, uniformly=False)[0]
 
     def by_choice(self) -> Floats:

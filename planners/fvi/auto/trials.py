@@ -120,7 +120,7 @@ class _Player:
             q.greedy(self._value.rounding),
             self._random.random(len(observations)) < self._rates,
         )
-        self.other_actions = q.varied(self._random)
+        self.other_actions = q.varied(self._random, near=actions)
         actions[exploring] = self.other_actions[exploring]
         return actions
 

@@ -14,6 +14,8 @@ MOST_LISTED = 10_000
 """Joint actions. Each listed one costs a number in every state, and some Python when it is prepared."""
 
 _MOST_PREFIXES = 4 * MOST_LISTED  # while listing, some beginnings are dropped only later
+_VARIATIONS = 4  # tries to change an action: under a spent budget, about half of them are legal
+_MOSTLY_STUCK = 0.5  # if a larger share found no legal neighbour, a full search is worth its cost
 _EXACT_MASKS = 512  # with more listed actions, checking each of them would slow every step of an env
 
 
@@ -109,6 +111,21 @@ class JointActions:
         # A liking for the first values that differs between states makes them spend more or less of a budget.
         thrift = random.exponential(size=n) * (self._positions[:, None] == 0)
         return self._preferring(known, random.random((len(self._variables), n)) + thrift / 2)
+
+    def near(self, known: Ints, actions: Ints, random: np.random.Generator) -> Ints:
+        """Legal actions that differ from these in a few variables; or any, where hardly a neighbour is legal."""
+        varied, rows, sizes = actions, np.arange(len(actions)), np.array(self.sizes)
+        for _ in range(_VARIATIONS):
+            # One variable in use and any other get a random value, which can keep a budget that is spent.
+            used = (random.random(varied.shape) + (varied > 0)).argmax(axis=1)
+            tried = varied.copy()
+            for variables in (used, random.integers(len(sizes), size=len(rows))):
+                tried[rows, variables] = random.integers(sizes[variables])
+            varied = np.where(self.allows(known, tried)[:, None], tried, varied)
+        is_stuck = (varied == actions).all(axis=1)
+        if is_stuck.mean() > _MOSTLY_STUCK:
+            varied[is_stuck] = self.at_random(known[:, is_stuck], random, uniformly=False)[0]
+        return varied
 
     def first_legal(self, guards: Floats, bounds: Floats) -> Ints:
         """Legal `full` actions with low positions, from the rows that `Decision.forbid` wrote."""

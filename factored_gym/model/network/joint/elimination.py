@@ -7,6 +7,7 @@ far, and the batch.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from factored_gym.model.nodes import Scope
 from factored_gym.support.arrays import Floats, Ints
 
 _MOST_WORK = 400_000  # cells for each state: about half a millisecond, which is what a local search takes
+_CACHED_LAYOUTS = 32  # one for each largest limit that a batch has had
 _MOST_AXES = 30  # NumPy 1 allows 32
 
 
@@ -29,12 +31,21 @@ class _Step:
     closing: list[int]  # the tallies whose last variable this is
 
 
+@dataclass(frozen=True)
+class _Layout:
+    shape: tuple[int, ...]  # of the table after a step, without the batch
+    moves: list[tuple[int, tuple[Any, ...], tuple[slice, ...]]]  # each value, what it reads, and where that goes
+    is_filled: bool  # whether the first move writes every cell
+    kind: np.dtype[Any]  # holds any value's position
+
+
 class Elimination:
     """For terms with these scopes, whose cells begin at the rows `starts`. Use it only if it `is_affordable`."""
 
     def __init__(self, rules: Rules, scopes: Sequence[Scope], starts: Ints) -> None:
         self._rules, self._tallies = rules, rules.budgets + rules.ties
         self._steps: list[_Step] = []
+        self._layouts = lru_cache(_CACHED_LAYOUTS)(self._layouts_for)
         self.work = self.peak = 0
         """Cells for each state: those visited in all, and the most in one step."""
         order = _order(rules, scopes)
@@ -86,8 +97,8 @@ class Elimination:
             for (_, high), tally in zip(limits, self._tallies, strict=True)
         ]
         table, picks = np.zeros((*[1] * len(caps), n)), []
-        for step in self._steps:
-            table, pick = self._eliminate(step, table, values, caps, track, random)
+        for step, layout in zip(self._steps, self._layouts(tuple(caps)), strict=True):
+            table, pick = _eliminate(table[step.widening], values.take(step.rows, axis=0), layout, track, random)
             closed = []
             for number in step.closing:
                 table, count = _close(table, len(step.after) + number, limits[number], random)
@@ -95,25 +106,26 @@ class Elimination:
             picks.append((pick, closed))
         return table.reshape(n), self._backtrack(picks, n) if track else None
 
-    def _eliminate(
-        self, step: _Step, table: Floats, values: Floats, caps: list[int], track: bool, random: Any
-    ) -> tuple[Floats, Any]:
-        table, terms = table[step.widening], np.add.reduce(values.take(step.rows, axis=0))
-        old, lead = table.shape[len(step.widening) : -1], (slice(None),) * len(step.after)
-        new = np.minimum(old + step.increments.max(axis=0), caps).tolist() if caps else []
-        best = np.full((*self._rules.shape(step.after), *new, values.shape[1]), -np.inf)
-        pick = np.zeros(best.shape, dtype=np.min_scalar_type(len(step.increments) - 1)) if track else None
-        for value, shifts in enumerate(step.increments.tolist()):
-            kept = [min(length, room - shift) for length, room, shift in zip(old, new, shifts, strict=True)]
-            if min(kept, default=1) <= 0:
-                continue
-            source = table[(value % len(table), *lead, *map(slice, kept))]
-            there = (*lead, *(slice(shift, shift + length) for shift, length in zip(shifts, kept, strict=True)))
-            if value == 0:
-                np.add(source, terms[0], out=best[there])
-            else:
-                _absorb(best[there], source + terms[value], None if pick is None else pick[there], value, random)
-        return best, pick
+    def _layouts_for(self, caps: tuple[int, ...]) -> list[_Layout]:
+        """A count's axis grows with what can have been spent so far, up to its cap."""
+        layouts, old = [], [1] * len(caps)
+        for step in self._steps:
+            new = [min(n + int(most), cap) for n, most, cap in zip(old, step.increments.max(axis=0), caps, strict=True)]
+            lead, moves = (slice(None),) * len(step.after), []
+            for value, shifts in enumerate(step.increments.tolist()):
+                kept = [min(length, room - shift) for length, room, shift in zip(old, new, shifts, strict=True)]
+                if min(kept, default=1) > 0:
+                    source = (0 if step.widening[0] is None else value, *lead, *map(slice, kept))
+                    target = (
+                        *lead,
+                        *(slice(shift, shift + length) for shift, length in zip(shifts, kept, strict=True)),
+                    )
+                    moves.append((value, source, target))
+            is_filled = bool(moves) and moves[0][2][len(lead) :] == tuple(slice(0, length) for length in new)
+            kind = np.min_scalar_type(len(step.increments) - 1)
+            layouts.append(_Layout((*self._rules.shape(step.after), *new), moves, is_filled, kind))
+            old = [1 if number in step.closing else length for number, length in enumerate(new)]
+        return layouts
 
     def _backtrack(self, picks: list[tuple[Any, list[Ints]]], n: int) -> Ints:
         chosen, columns = np.zeros((len(self._rules.sizes), n), dtype=np.int64), np.arange(n)
@@ -125,6 +137,22 @@ class Elimination:
             chosen[step.variable] = _look_up(pick, (*later, *counts, columns))
             counts -= step.increments[chosen[step.variable]].T
         return chosen
+
+
+def _eliminate(table: Floats, terms: Floats, layout: _Layout, track: bool, random: Any) -> tuple[Floats, Any]:
+    """Takes the best over the table's first axis; with `track`, also which value that is."""
+    gains, best = terms[0] if len(terms) == 1 else np.add.reduce(terms), np.empty((*layout.shape, table.shape[-1]))
+    pick = np.zeros(best.shape, layout.kind) if track else None
+    if not layout.is_filled:
+        best.fill(-np.inf)
+    for value, source, target in layout.moves:
+        if value == layout.moves[0][0]:
+            np.add(table[source], gains[value], out=best[target])
+            if pick is not None and value:
+                pick[target] = value
+        else:
+            _absorb(best[target], table[source] + gains[value], None if pick is None else pick[target], value, random)
+    return best, pick
 
 
 def _look_up(array: Any, index: tuple[Ints, ...]) -> Any:
@@ -142,7 +170,8 @@ def _absorb(best: Floats, candidate: Floats, pick: Any, value: int, random: Any)
         np.logaddexp(best, candidate, out=best)
         wins = best - random.exponential(size=best.shape[-1]) < candidate
     if pick is not None:
-        np.maximum(pick, wins * pick.dtype.type(value), out=pick)  # values come in increasing order
+        marks = wins.view(np.uint8) if value == 1 else wins * pick.dtype.type(value)
+        np.maximum(pick, marks, out=pick)  # values come in increasing order
 
 
 def _close(table: Floats, axis: int, limits: Floats, random: Any) -> tuple[Floats, Ints]:
