@@ -80,6 +80,7 @@ def test_the_work_for_all_actions_grows_no_faster_than_the_terms():
 @pytest.mark.parametrize("weighted", [False, True])
 def test_unequal_machines_in_one_weather_under_small_and_large_repairs(monkeypatch, weighted, few_rows):
     monkeypatch.setattr(fourier, "_FEW_ROWS", few_rows)
+    monkeypatch.setattr(fourier, "_TABULATED_WINDOWS", 0 if few_rows == 1 else 1 << 30)
     n, random, fixes = 160, np.random.default_rng(0), [[3], [0, 9, 50, 159], list(range(20, 150))]
     chances = random.choice([0, 0.5, 1, *random.random(9)], (n, 2, 3))
     weights, weather = random.integers(2, 6, n) if weighted else None, [0.5, 0.3, 0.2]
@@ -98,6 +99,21 @@ def test_unequal_machines_in_one_weather_under_small_and_large_repairs(monkeypat
             ]
             assert found[action] == pytest.approx(np.dot(in_each, weather[:: -1 if action == 1 else 1]), abs=1e-11)
     assert len(spectra(model)) == 2
+
+
+def test_a_weighted_sum_of_sums_is_one_long_sum():
+    halves = [fg.Sum(name, {f"m{k}'": 2 for k in range(first, 60, 2)}) for first, name in enumerate(["even", "odd"])]
+    lead = [*halves, fg.Sum("lead", {"even": 3, "odd": -1})]
+    paid = [fg.Reward(["lead"], lambda lead: lead % 14)]
+    model = fleet([rows([0.2, 0.9])] * 60, lambda up: 0, fixes=[[1]], intermediates=lead, rewards=paid)
+    state, is_odd = some_states(60)[2], np.arange(60) % 2 == 1
+    # An odd machine takes 2 away if it works, which is to add 2 if it does not, from -60.
+    chances = np.where(is_odd, 0.8 - 0.7 * state, 0.2 + 0.7 * state)
+    for action in (0, 1):
+        chances[1] *= 1 - action
+        wanted = by_convolution(chances, lambda total: (total - 60) % 14, np.where(is_odd, 2, 6))
+        assert expected(model, state[None])[0, action] == pytest.approx(wanted, abs=1e-11)
+    assert model.network.rewards.readings.schedule.n_operations == 4
 
 
 def test_repairing_the_only_uncertain_machines_leaves_a_certain_total():

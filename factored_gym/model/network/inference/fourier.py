@@ -31,6 +31,7 @@ MOST_CHANGES = 4
 _NEGLIGIBLE = 1e-16  # a tail's mass, or a value of φ: below rounding
 _NOISE = 1e-14  # of the largest reward: about the rounding error, so a smaller expectation is 0
 _WINDOW_STEP = 8  # a multiple of it has small prime factors, which keeps the transform fast
+_TABULATED_WINDOWS = 1 << 15  # cells of a reward's windows: their transforms take a quarter of a megabyte
 _FEW_ROWS = 32  # up to here, multiplying by all rows of a variant's table is faster than picking each state's
 _ALL_ROWS = 1 << 12  # of the variants that are multiplied together; past it, only those of a binary pair join
 
@@ -120,6 +121,7 @@ class Variants:
         padded = np.zeros((rewards.cells.size // spectrum.n_totals, spectrum.last_start + spectrum.width))
         padded[:, : spectrum.n_totals] = rewards.values.reshape(len(padded), -1)
         self._windows = sliding_window_view(padded, spectrum.width, axis=1)
+        self._transforms = self._transform(self._windows) if self._windows.size <= _TABULATED_WINDOWS else None
         self._reward_index = _row_index([rewards], np.zeros(1, dtype=np.int64))
         self._changes: list[dict[int, Term]] = []
         self._stack: _Stack | None = None
@@ -135,12 +137,19 @@ class Variants:
         spectrum, n = self._spectrum, known.shape[1]
         stack = self._stack = self._stack or _Stack(spectrum, self._changes)
         rows = spectrum.n_cases * self._reward_index.cells(known).T + np.arange(spectrum.n_cases)
-        parts = transform.values * np.fft.rfft(self._windows[rows, transform.starts])[..., spectrum.frequencies]
+        if self._transforms is None:
+            parts = self._transform(self._windows[rows, transform.starts])
+        else:
+            parts = self._transforms[rows, transform.starts]
+        parts *= transform.values
         if chances is not None:
             parts *= chances.reshape(spectrum.n_cases, -1).T[..., None]
         expected = stack(known, np.ascontiguousarray(parts).reshape(n, -1))
         expected[np.abs(expected) < self._noise] = 0
         return expected
+
+    def _transform(self, windows: Floats) -> Complexes:
+        return np.fft.rfft(windows).take(self._spectrum.frequencies, axis=-1)
 
 
 class _Stack:

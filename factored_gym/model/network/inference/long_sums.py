@@ -17,8 +17,8 @@ from factored_gym.model.network.inference.fourier import MOST_CHANGES, Spectrum,
 from factored_gym.model.network.inference.links import links_to
 from factored_gym.model.network.inference.program import KNOWN, MOST_AXES, Operation, Program, TooWideError
 from factored_gym.model.network.table_set import TableSet
-from factored_gym.model.nodes import Scope
-from factored_gym.support.arrays import Floats
+from factored_gym.model.nodes import Nodes, Scope
+from factored_gym.support.arrays import Floats, Ints
 
 _LEAST_TERMS = 24  # elimination is as fast on fewer
 _MOST_CASES = 64  # work grows in step with the cases, while elimination may need only a few shared nodes at a time
@@ -49,6 +49,8 @@ class _Layout:
     """How the terms of the sum `node` depend on each other, under any action."""
 
     node: int
+    terms: list[tuple[int, Ints]]
+    """Each term's node, and what its values add."""
     private: list[Scope]
     """For each term, its private nodes."""
     term_of: dict[int, int]
@@ -97,8 +99,9 @@ class LongSums:
 
     def _layout_of(self, scope: Scope) -> _Layout | None:
         nodes, parents = self._nodes, self._tables.factors.parents
-        node = max((node for node in scope if node in nodes.sums), key=lambda n: len(nodes.sums[n].terms), default=None)
-        if node is None or len(terms := nodes.sums[node].terms) < _LEAST_TERMS:
+        sums = {node: _flat_terms(nodes, node) for node in scope if node in nodes.sums}
+        node = max(sums, key=lambda node: len(sums[node]), default=None)
+        if node is None or len(terms := [term for term, _ in sums[node]]) < _LEAST_TERMS:
             return None
 
         def ancestry(*roots: int) -> Scope:
@@ -118,7 +121,7 @@ class LongSums:
         if nodes.n_cells(other for other in read if other < nodes.n_known) <= self._tabulated_cells:
             return None  # a table of the answer is faster still, and ALP can use it
         term_of = {self._tables.factor_of(ancestor): k for k, ancestors in enumerate(private) for ancestor in ancestors}
-        return _Layout(node, private, term_of, conditions)
+        return _Layout(node, sums[node], private, term_of, conditions)
 
     def _rewards_of(self, layout: _Layout, reward: int) -> Table | None:
         """With an axis of cases and one of all totals; None if its large entries would drown the ordinary rewards."""
@@ -142,16 +145,16 @@ class LongSums:
         return min(_ordinary_size(table.entries) for table in tables)
 
     def _term_of(self, layout: _Layout, k: int, overrides: Overrides) -> Term:
-        rule, chosen, factors = self._nodes.sums[layout.node], dict(overrides), []
+        (term, increments), chosen, factors = layout.terms[k], dict(overrides), []
         for node in layout.private[k]:
             factor = self._tables.factor_of(node)
             table = self._tables.tables[chosen.get(factor, factor)]
             factors.append((table, (*table.scope, node)))
         if factors:
-            return Term(self._by_case(layout, factors, rule.terms[k]), rule.increments[k])
+            return Term(self._by_case(layout, factors, term), increments)
         # The term is known or shared, so it is certain in each case. The sum's own node names its copy.
-        copy = Table((rule.terms[k],), np.eye(self._nodes.sizes[rule.terms[k]]))
-        return Term(self._by_case(layout, [(copy, (rule.terms[k], layout.node))], layout.node), rule.increments[k])
+        copy = Table((term,), np.eye(self._nodes.sizes[term]))
+        return Term(self._by_case(layout, [(copy, (term, layout.node))], layout.node), increments)
 
     def _by_case(self, layout: _Layout, factors: Sequence[tuple[Table, Scope]], last: int) -> Table:
         """The product of tables with these axes, summed down to the known nodes, the cases and `last`."""
@@ -179,6 +182,20 @@ class LongSums:
         work = len(terms) * spectrum.cells // 2  # in long rows, which are added about twice as fast
         operation = Operation(spectrum, (KNOWN,), 2 * spectrum.cells + 3 * len(terms), work)
         return spectrum, self._program.add(("spectrum", layout, overrides), lambda: operation)
+
+
+def _flat_terms(nodes: Nodes, node: int) -> list[tuple[int, Ints]]:
+    """A sum's terms and their increments, with each random sum among them replaced by its own terms."""
+    flat = []
+    for term, increments in zip(nodes.sums[node].terms, nodes.sums[node].increments, strict=True):
+        if term in nodes.sums and nodes.random([term]) and len(increments) > 1:
+            totals = nodes.sums[term].totals
+            slope = (increments[-1] - increments[0]) // totals[-1]
+            if np.array_equal(increments, increments[0] + slope * totals):
+                flat += [(inner, slope * adds - (slope * adds).min()) for inner, adds in _flat_terms(nodes, term)]
+                continue
+        flat.append((term, increments))
+    return flat
 
 
 def _ordinary_size(entries: Floats) -> float:
