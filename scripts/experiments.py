@@ -148,6 +148,9 @@ def small_tasks(write: bool) -> None:
         ("Highway-v0", {"n_lanes": 3, "sight": 3, "rear_sight": 1}),
         ("Intersections-v0", {"n_signals": 2}),
         ("CoffeeRobot-v0", {}),
+        ("Inventory-v0", {"lead_time": 1}),
+        ("Epidemic-v0", {"n_people": 10}),
+        ("Airline-v0", {"n_spokes": 2, "horizon": 14}),
     ]
     rows = []
     for name, settings in tasks:
@@ -168,8 +171,9 @@ def large_tasks(write: bool) -> None:
     tasks: list[tuple[str, dict[str, Any]]] = [
         ("SysAdminRing-v0", {"n_machines": n, "dynamics": kind}) for n in (30, 100) for kind in ("classic", "ippc")
     ]
+    large = ["Highway", "Intersections", "Inventory", "Epidemic"]
     rows = []
-    for name, settings in [*tasks, ("Highway-v0", {}), ("Intersections-v0", {})]:
+    for name, settings in [*tasks, *((f"{task}-v0", {}) for task in large)]:
         env = gym.make(f"factored_gym/{name}", **settings)
         plan = FVI().plan(env)
         scores = [fg.evaluate(policy, env, 8000).discounted for policy in (*baselines(env), plan.policy)]
