@@ -14,7 +14,7 @@ _FAINT, _EXPOSED = "#dde2e7", "#eba6af"
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
-def draw_network(topology: str, parents: Parents, state: Ints, action: int | None) -> Canvas:
+def draw_network(topology: str, parents: Parents, state: Ints, rebooted: set[int]) -> Canvas:
     """SysAdmin's machines, with an arrow from each parent."""
     n = len(parents)
     side = 400 if n <= 40 else 720
@@ -27,7 +27,7 @@ def draw_network(topology: str, parents: Parents, state: Ints, action: int | Non
         for parent in feeders:
             canvas.arrow(places[parent], places[machine], ROAD, radius)
     for machine, place in enumerate(places):
-        if action == machine + 1:
+        if machine in rebooted:
             canvas.disc(place, radius + 5, AMBER)
         canvas.disc(place, radius, GREEN if state[machine] else RED)
         if radius >= 6:

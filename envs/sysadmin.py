@@ -1,4 +1,4 @@
-"""SysAdmin: a network of machines that fail, with one reboot a step."""
+"""SysAdmin: a network of machines that fail, with one reboot a step, or several."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from factored_gym.envs.selection import Action, most_urgent, picked, picking
 from factored_gym.envs.topologies import Parents, parents_of
 from factored_gym.model import FactoredMDP, Override, Reward, Sum, Transition
 from factored_gym.model.tabulation import BYTES_PER_CELL
@@ -34,6 +35,7 @@ def sysadmin_model(
     dynamics: str = "classic",
     discount: float = 0.95,
     horizon: int | None = None,
+    max_reboots: int | None = None,
 ) -> FactoredMDP:
     """The SysAdmin model.
 
@@ -44,6 +46,7 @@ def sysadmin_model(
         dynamics: "classic", or "ippc" as in the 2011 planning competition.
         discount: The model's discount.
         horizon: The model's horizon, if any.
+        max_reboots: With a number, actions are joint, and reboot up to so many machines in a step.
 
     Returns:
         The model, as `envs.sysadmin.SysAdminEnv` describes it.
@@ -55,6 +58,8 @@ def sysadmin_model(
     Example:
         >>> fg.envs.sysadmin_model(topology=[[], [0], [0, 1]]).actions
         ('wait', 'reboot_0', 'reboot_1', 'reboot_2')
+        >>> fg.envs.sysadmin_model(3, max_reboots=2).decode_action([1, 0, 1])
+        {'reboot_0': 1, 'reboot_1': 0, 'reboot_2': 1}
     """
     check_choice("dynamics", dynamics, ["classic", "ippc"])
     if n_machines is not None:
@@ -62,39 +67,43 @@ def sysadmin_model(
     parents = parents_of(topology, n_machines)
     names = [f"machine_{i}" for i in range(len(parents))]
     reboots = [f"reboot_{i}" for i in range(len(parents))]
+    is_joint = max_reboots is not None
     degrees = set(map(len, parents))
-    fits = sum(2 ** (degree + 2) for degree in degrees) <= _MOST_TABLE_CELLS
+    fits = sum(2 ** (degree + 2 + is_joint) for degree in degrees) <= _MOST_TABLE_CELLS
     summed = set() if fits else {degree for degree in degrees if degree > _MOST_PARENTS_IN_A_TABLE}
     tables = {degree: _table(degree, dynamics, is_summed=degree in summed) for degree in degrees}
     inputs = [[names[parent] for parent in feeders] for feeders in parents]
     sums = {i: Sum(f"running_parents_{i}", terms) for i, terms in enumerate(inputs) if len(terms) in summed}
     rebooted = Override([], [0, 1])
+    if is_joint:
+        tables = {degree: np.stack(np.broadcast_arrays(table, [0, 1]), axis=-2) for degree, table in tables.items()}
+
+    def transition(i: int) -> Transition:
+        scope, table = [names[i], *([sums[i].name] if i in sums else inputs[i])], tables[len(inputs[i])]
+        if is_joint:
+            return Transition(names[i], [*scope, reboots[i]], table)
+        return Transition(names[i], scope, table, {reboots[i]: rebooted})
+
     pays_one, pays_two = [0, 1], [0, 2]
     rewards = [
         Reward([name], pays_two if dynamics == "classic" and i == 0 else pays_one) for i, name in enumerate(names)
     ]
-    if dynamics == "ippc":
+    if dynamics == "ippc" and is_joint:
+        rewards += [Reward([reboot], [0, -_REBOOT_COST]) for reboot in reboots]
+    elif dynamics == "ippc":
         rewards.append(Reward([], 0, {tuple(reboots): -_REBOOT_COST}))
     label = topology if isinstance(topology, str) else "custom"
     return FactoredMDP(
         variables=dict.fromkeys(names, ("down", "running")),
-        actions=["wait", *reboots],
-        transitions=[
-            Transition(
-                names[i],
-                [names[i], *([sums[i].name] if i in sums else terms)],
-                tables[len(terms)],
-                {reboots[i]: rebooted},
-            )
-            for i, terms in enumerate(inputs)
-        ],
+        **picking(reboots, "wait", max_reboots, "max_reboots"),
+        transitions=[transition(i) for i in range(len(names))],
         intermediates=sums.values(),
         rewards=rewards,
         start=dict.fromkeys(names, "running"),
         discount=discount,
         horizon=horizon,
         name=f"SysAdmin {label}, {dynamics}",
-        metadata={"topology": label},
+        metadata={"topology": label} | ({} if max_reboots is None else {"max_reboots": int(max_reboots)}),
     )
 
 
@@ -116,12 +125,11 @@ def _network(model: FactoredMDP) -> Parents:
     for total in model.intermediates:
         if isinstance(total, Sum):
             numbers[total.name] = [numbers[name][0] for name in total.terms]
-    return [[number for name in part.parents[1:] for number in numbers[name]] for part in model.transitions]
+    return [[number for name in part.parents[1:] for number in numbers.get(name, ())] for part in model.transitions]
 
 
-def _reboot_rule(worth: Floats, links: "csr_array", states: Ints) -> Ints:
-    priority = np.where(states == 0, worth[:, None] + 0.5 * (links @ states), -1)
-    return np.where(priority.max(axis=0) < 0, 0, priority.argmax(axis=0) + 1)
+def _reboot_rule(worth: Floats, links: "csr_array", max_reboots: int | None, states: Ints) -> Ints:
+    return most_urgent((states == 0) * (worth[:, None] + 0.5 * (links @ states)), max_reboots)
 
 
 class SysAdminEnv(TaskEnv):
@@ -136,7 +144,8 @@ class SysAdminEnv(TaskEnv):
             ippc      0.45 + 0.5 (1 + k)/(1 + d)  0.05
 
     Actions:
-        0 waits. i + 1 reboots machine i, which then runs in the next step for certain.
+        0 waits. i + 1 reboots machine i, which then runs in the next step for certain. With `max_reboots`, an
+        action holds `reboot_i`, 0 or 1, for each machine, and at most so many may be 1.
 
     Rewards:
         1 for each running machine. With the classic dynamics machine 0 pays 2; with ippc a reboot costs 0.75.
@@ -147,13 +156,13 @@ class SysAdminEnv(TaskEnv):
     Arguments:
         `n_machines=10`; `topology="ring"`, or "bidirectional_ring", "star", "three_legs", "ring_of_rings", "grid", or a
         list with each machine's parents; `dynamics="classic"`, or "ippc" as in the 2011 planning competition;
-        `discount=0.95` and `horizon=None`.
+        `discount=0.95`, `horizon=None` and `max_reboots=None`.
     """
 
     build_model = sysadmin_model
 
     def heuristic_policy(self) -> Policy:
-        """Reboots the down machine with most children; among equals, the one whose parents are running."""
+        """Reboots the down machines with most children; among equals, those whose parents are running."""
         from scipy.sparse import lil_array  # slow to import
 
         parents = _network(self.model)
@@ -164,7 +173,8 @@ class SysAdminEnv(TaskEnv):
                 links[machine, parent] = 1 / len(feeders)
                 children[parent] += 1
         earnings = [factor.default.values[1] for factor in self.model.factors.rewards[: len(parents)]]
-        return RulePolicy(self.model, partial(_reboot_rule, children + earnings, links.tocsr()))
+        most = self.model.metadata.get("max_reboots")
+        return RulePolicy(self.model, partial(_reboot_rule, children + earnings, links.tocsr(), most))
 
     def as_text(self, state: Ints) -> str:
         """Internal: the state for "ansi"."""
@@ -175,18 +185,22 @@ class SysAdminEnv(TaskEnv):
         ]
         return "\n".join([*rows, f"{state.sum()} of {len(state)} running"])
 
-    def as_picture(self, state: Ints, action: int | None) -> "Canvas":
+    def as_picture(self, state: Ints, action: Action | None) -> "Canvas":
         """Internal: the state for "rgb_array"."""
         from factored_gym.envs.pictures import draw_network  # Pillow is slow to import
 
-        return draw_network(self.model.metadata["topology"], _network(self.model), state, action)
+        return draw_network(self.model.metadata["topology"], _network(self.model), state, picked(action))
 
 
 def _with_topology(topology: str) -> Callable[..., FactoredMDP]:
     def build(
-        n_machines: int = 10, dynamics: str = "classic", discount: float = 0.95, horizon: int | None = None
+        n_machines: int = 10,
+        dynamics: str = "classic",
+        discount: float = 0.95,
+        horizon: int | None = None,
+        max_reboots: int | None = None,
     ) -> FactoredMDP:
-        return sysadmin_model(n_machines, topology, dynamics, discount, horizon)
+        return sysadmin_model(n_machines, topology, dynamics, discount, horizon, max_reboots)
 
     return build
 
@@ -197,7 +211,7 @@ class SysAdminRingEnv(SysAdminEnv):
     Variables, actions, rewards and episode end are those of `SysAdminEnv`.
 
     Arguments:
-        `n_machines=10`, `dynamics="classic"`, `discount=0.95` and `horizon=None`.
+        `n_machines=10`, `dynamics="classic"`, `discount=0.95`, `horizon=None` and `max_reboots=None`.
     """
 
     build_model = _with_topology("ring")
@@ -209,7 +223,7 @@ class SysAdminStarEnv(SysAdminEnv):
     Variables, actions, rewards and episode end are those of `SysAdminEnv`.
 
     Arguments:
-        `n_machines=10`, `dynamics="classic"`, `discount=0.95` and `horizon=None`.
+        `n_machines=10`, `dynamics="classic"`, `discount=0.95`, `horizon=None` and `max_reboots=None`.
     """
 
     build_model = _with_topology("star")
