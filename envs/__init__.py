@@ -6,6 +6,8 @@ from factored_gym.envs.epidemic import epidemic_model
 from factored_gym.envs.highway import highway_model
 from factored_gym.envs.intersections import intersections_model
 from factored_gym.envs.inventory import inventory_model
+from factored_gym.envs.queues import queues_model
+from factored_gym.envs.restless_bandit import restless_bandit_model
 from factored_gym.envs.sysadmin import sysadmin_model
 
 __all__ = [
@@ -15,5 +17,7 @@ __all__ = [
     "highway_model",
     "intersections_model",
     "inventory_model",
+    "queues_model",
+    "restless_bandit_model",
     "sysadmin_model",
 ]

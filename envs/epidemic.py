@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from factored_gym.envs.selection import Action, most_urgent, picked, picking
 from factored_gym.model import FactoredMDP, Override, Reward, Sum, Transition
 from factored_gym.policies import Policy, RulePolicy
 from factored_gym.simulation import TaskEnv
@@ -41,6 +42,7 @@ def epidemic_model(
     overflow_cost: float = 2.0,
     discount: float = 0.95,
     horizon: int | None = None,
+    treatments: int | None = None,
 ) -> FactoredMDP:
     """The Epidemic model. With `n_people=10` it has 1,024 states and can be solved exactly.
 
@@ -56,6 +58,7 @@ def epidemic_model(
         overflow_cost: The further cost of each ill person beyond that.
         discount: The model's discount.
         horizon: The model's horizon, if any.
+        treatments: With a number, actions are joint, and treat up to so many people in a step.
 
     Returns:
         The model, as `envs.epidemic.EpidemicEnv` describes it.
@@ -81,15 +84,22 @@ def epidemic_model(
         return [healthy, 1 - healthy]
 
     exposures = {i: Sum(f"ill_contacts_{i}", [people[j] for j in met]) for i, met in enumerate(graph) if met}
-    treated = Override([], [1, 0])
+    treats, treated = [f"treat_{i}" for i in range(len(people))], Override([], [1, 0])
+
+    def course_unless_treated(is_treated: int, health: str, ill_contacts: int = 0) -> list[float]:
+        return [1, 0] if is_treated else course(health, ill_contacts)
+
+    def transition(i: int) -> Transition:
+        parents = [people[i], exposures[i].name] if graph[i] else [people[i]]
+        if treatments is None:
+            return Transition(people[i], parents, course, {treats[i]: treated})
+        return Transition(people[i], [treats[i], *parents], course_unless_treated)
+
     return FactoredMDP(
         variables=dict.fromkeys(people, ("healthy", "ill")),
-        actions=["wait", *(f"treat_{i}" for i in range(len(people)))],
+        **picking(treats, "wait", treatments, "treatments"),
         intermediates=[Sum("ill", people), *exposures.values()],
-        transitions=[
-            Transition(person, [person, exposures[i].name] if graph[i] else [person], course, {f"treat_{i}": treated})
-            for i, person in enumerate(people)
-        ],
+        transitions=[transition(i) for i in range(len(people))],
         rewards=[
             *(Reward([person], [0, -1]) for person in people),
             Reward(["ill"], lambda ill: -overflow_cost * max(ill - beds, 0)),
@@ -98,7 +108,7 @@ def epidemic_model(
         discount=discount,
         horizon=horizon,
         name="Epidemic",
-        metadata={"contacts": graph, "beds": beds},
+        metadata={"contacts": graph, "beds": beds} | ({} if treatments is None else {"treatments": int(treatments)}),
     )
 
 
@@ -141,8 +151,8 @@ def _preferential_attachment(n_people: int, seed: int) -> list[tuple[int, int]]:
     return pairs
 
 
-def _highest_degree_rule(degrees: Ints, states: Ints) -> Ints:
-    return np.where(states.any(axis=0), (states * (1 + degrees[:, None])).argmax(axis=0) + 1, 0)
+def _highest_degree_rule(degrees: Ints, treatments: int | None, states: Ints) -> Ints:
+    return most_urgent(states * (1 + degrees[:, None]), treatments)
 
 
 class EpidemicEnv(TaskEnv):
@@ -154,7 +164,8 @@ class EpidemicEnv(TaskEnv):
         recovers with the probability `recovery`, and can then fall ill again.
 
     Actions:
-        0 waits. i + 1 treats person i, who is then healthy in the next step for certain.
+        0 waits. i + 1 treats person i, who is then healthy in the next step for certain. With `treatments`, an action
+        holds `treat_i`, 0 or 1, for each person, and at most so many may be 1.
 
     Rewards:
         -1 for each ill person, and a further -`overflow_cost` for each one beyond `beds`.
@@ -165,15 +176,15 @@ class EpidemicEnv(TaskEnv):
     Arguments:
         `n_people=100`; `contacts`, pairs of people, by default a graph that `graph_seed=0` chooses; `infection=0.04`,
         `outside_infection=0.005`, `recovery=0.1` and `ill_at_start=0.2`; `beds`, by default a fifth of the people;
-        `overflow_cost=2`, `discount=0.95` and `horizon=None`.
+        `overflow_cost=2`, `discount=0.95`, `horizon=None` and `treatments=None`.
     """
 
     build_model = epidemic_model
 
     def heuristic_policy(self) -> Policy:
-        """Highest degree first: treats the ill person with most contacts."""
+        """Highest degree first: treats the ill people with most contacts."""
         degrees = np.array([len(met) for met in self.model.metadata["contacts"]])
-        return RulePolicy(self.model, partial(_highest_degree_rule, degrees))
+        return RulePolicy(self.model, partial(_highest_degree_rule, degrees, self.model.metadata.get("treatments")))
 
     def as_text(self, state: Ints) -> str:
         """Internal: the state for "ansi"."""
@@ -184,12 +195,12 @@ class EpidemicEnv(TaskEnv):
         ]
         return "\n".join([*lines, f"{state.sum()} of {len(state)} ill (X), for {self.model.metadata['beds']} beds"])
 
-    def as_picture(self, state: Ints, action: int | None) -> "Canvas":
+    def as_picture(self, state: Ints, action: Action | None) -> "Canvas":
         """Internal: the state for "rgb_array"."""
         from factored_gym.envs.pictures import draw_contacts  # Pillow is slow to import
 
         notes = self.model.metadata
-        return draw_contacts(notes["contacts"], notes["beds"], state, action)
+        return draw_contacts(notes["contacts"], notes["beds"], state, picked(action))
 
 
 EpidemicVectorEnv = EpidemicEnv.vectorize

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from factored_gym.envs.selection import Action, most_urgent, picked, picking
 from factored_gym.model import FactoredMDP, Reward, Transition
 from factored_gym.policies import Policy, RulePolicy
 from factored_gym.simulation import TaskEnv
 from factored_gym.support.arrays import Ints
-from factored_gym.support.checks import check_integer, check_number
+from factored_gym.support.checks import check_choice, check_integer, check_number
 from factored_gym.support.memory import require_memory
 
 if TYPE_CHECKING:
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 FULL_QUEUE_COST = 2.0
 _BYTES_PER_SIGNAL, _BYTES_PER_QUEUE_CELL = 12_000, 300  # rough, to refuse an absurd size before building it
+_OTHER_ROAD = {"main": "side", "side": "main"}
+_Law = Callable[..., object]
 
 
 def intersections_model(
@@ -28,6 +31,7 @@ def intersections_model(
     switch_cost: float = 1.0,
     discount: float = 0.95,
     horizon: int | None = None,
+    joint: bool = False,
 ) -> FactoredMDP:
     """The Intersections model. `n_signals=2` has 1,024 states and can be solved exactly.
 
@@ -39,6 +43,7 @@ def intersections_model(
         switch_cost: What it costs to switch a signal.
         discount: The model's discount.
         horizon: The model's horizon, if any.
+        joint: Whether actions are joint, and switch any signals in the same step.
 
     Returns:
         The model, as `envs.intersections.IntersectionsEnv` describes it.
@@ -50,8 +55,9 @@ def intersections_model(
     n, capacity = check_integer("n_signals", n_signals), check_integer("capacity", capacity)
     main_traffic = check_number("main_traffic", main_traffic, 0, 1)
     side_traffic = check_number("side_traffic", side_traffic, 0, 1)
+    check_choice("joint", joint, [False, True])
     require_memory(
-        n * (_BYTES_PER_QUEUE_CELL * (capacity + 1) ** 4 + _BYTES_PER_SIGNAL),
+        n * (1 + joint) * (_BYTES_PER_QUEUE_CELL * (capacity + 1) ** 4 + _BYTES_PER_SIGNAL),
         f"{n:,} signals with queues of {capacity:,}",
     )
     switches = [f"switch_{i}" for i in range(n)]
@@ -60,44 +66,57 @@ def intersections_model(
         return {queue: 1 - traffic, queue + 1: traffic} if queue < capacity else {queue: 1}
 
     def main_queue(i: int) -> Transition:
-        parents = [f"{part}_{k}" for k in range(max(0, i - 1), i + 1) for part in ("green", "main")]
+        signals = range(max(0, i - 1), i + 1)
+        parents = [f"{part}_{k}" for k in signals for part in ("green", "main")]
         parents += [f"main_{i + 1}"] * (i + 1 < n)
+        parents += [switches[k] for k in signals if joint]
 
         def following(switched: int | None, *values: Any) -> int | dict[int, float]:
             now = dict(zip(parents, values, strict=True))
 
             def leaves(k: int) -> int:
                 has_room = now.get(f"main_{k + 1}", 0) < capacity
-                return int(now[f"green_{k}"] == "main" and k != switched and now[f"main_{k}"] > 0 and has_room)
+                is_switched = now[switches[k]] if joint else k == switched
+                return int(now[f"green_{k}"] == "main" and not is_switched and now[f"main_{k}"] > 0 and has_room)
 
             staying = now[f"main_{i}"] - leaves(i)
             return staying + leaves(i - 1) if i else after_arrivals(staying, main_traffic)
 
-        overrides = {switches[k]: partial(following, k) for k in range(max(0, i - 1), i + 1)}
+        overrides = {switches[k]: partial(following, k) for k in signals if not joint}
         return Transition(f"main_{i}", parents, partial(following, None), overrides)
 
     def side_queue(moving: bool) -> Callable[[str, int], dict[int, float]]:
         return lambda green, queue: after_arrivals(queue - (moving and green == "side" and queue > 0), side_traffic)
 
     flowing, halted = side_queue(True), side_queue(False)
-    keep = np.eye(2)
+
+    def switchable(i: int, name: str, parents: list[str], held: _Law, switched: _Law) -> Transition:
+        """A variable that follows one of two functions, as signal i is held or switched."""
+        if joint:
+            return Transition(name, [switches[i], *parents], lambda switch, *now: (switched if switch else held)(*now))
+        return Transition(name, parents, held, {switches[i]: switched})
+
     variables: dict[str, int | tuple[str, str]] = {}
     transitions = []
-    for i, switch in enumerate(switches):
+    for i in range(n):
         variables |= {f"green_{i}": ("main", "side"), f"main_{i}": capacity + 1, f"side_{i}": capacity + 1}
         transitions += [
-            Transition(f"green_{i}", [f"green_{i}"], keep, {switch: 1 - keep}),
+            switchable(i, f"green_{i}", [f"green_{i}"], lambda green: green, lambda green: _OTHER_ROAD[green]),
             main_queue(i),
-            Transition(f"side_{i}", [f"green_{i}", f"side_{i}"], flowing, {switch: halted}),
+            switchable(i, f"side_{i}", [f"green_{i}", f"side_{i}"], flowing, halted),
         ]
     waiting = [-queue - FULL_QUEUE_COST * (queue == capacity) for queue in range(capacity + 1)]
+    cost = check_number("switch_cost", switch_cost, 0)
+    switching = (
+        [Reward([name], [0, -cost]) for name in switches] if joint else [Reward([], 0, {tuple(switches): -cost})]
+    )
     return FactoredMDP(
         variables,
-        actions=["hold", *switches],
+        **picking(switches, "hold", n if joint else None, "n_signals"),
         transitions=transitions,
         rewards=[
             *(Reward([name], waiting) for name in variables if not name.startswith("green")),
-            Reward([], 0, {tuple(switches): -check_number("switch_cost", switch_cost, 0)}),
+            *switching,
         ],
         start=dict.fromkeys(variables, 0),
         discount=discount,
@@ -111,12 +130,12 @@ def _signals(states: Ints) -> Ints:
     return states.reshape(-1, 3, *states.shape[1:]).swapaxes(0, 1)
 
 
-def _pressure_rule(states: Ints) -> Ints:
+def _pressure_rule(most: int | None, states: Ints) -> Ints:
     side_is_green, main, side = _signals(states)
     coming = np.zeros(main.shape)
     coming[1:] = 0.5 * (main[:-1] > 0) * (1 - side_is_green[:-1])
     pressure = np.where(side_is_green, 1, -1) * (main + coming - side)
-    return np.where(pressure.max(axis=0) > 0, pressure.argmax(axis=0) + 1, 0)
+    return most_urgent(pressure, most)
 
 
 class IntersectionsEnv(TaskEnv):
@@ -129,24 +148,28 @@ class IntersectionsEnv(TaskEnv):
         start empty, with the main road green.
 
     Actions:
-        0 holds all signals. i + 1 switches signal i, where no car moves during that step.
+        0 holds all signals. i + 1 switches signal i, where no car moves during that step. With `joint`, an action
+        holds `switch_i`, 0 or 1, for each signal.
 
     Rewards:
-        -1 for each waiting car, a further -2 for each full queue, and -`switch_cost` for a switch.
+        -1 for each waiting car, a further -2 for each full queue, and -`switch_cost` for each switch.
 
     Episode end:
         None of its own. `gym.make` truncates an episode after 200 steps, and so does a `horizon`.
 
     Arguments:
         `n_signals=8`; `capacity=3`; `main_traffic=0.3` and `side_traffic=0.1`, the chance that a car arrives;
-        `switch_cost=1`; `discount=0.95` and `horizon=None`.
+        `switch_cost=1`; `discount=0.95`, `horizon=None` and `joint=False`.
     """
 
     build_model = intersections_model
 
     def heuristic_policy(self) -> Policy:
-        """Switches the signal whose red queue most exceeds its green one. Cars one signal away count half."""
-        return RulePolicy(self.model, _pressure_rule)
+        """Switches the signal whose red queue most exceeds its green one; with `joint`, all where it does.
+
+        Cars one signal away count half.
+        """
+        return RulePolicy(self.model, partial(_pressure_rule, len(self.model.action_variables) or None))
 
     def as_text(self, state: Ints) -> str:
         """Internal: the state for "ansi"."""
@@ -159,11 +182,11 @@ class IntersectionsEnv(TaskEnv):
         }
         return "\n".join(f"{label:<10}" + "".join(f"{cell:>6}" for cell in row) for label, row in rows.items())
 
-    def as_picture(self, state: Ints, action: int | None) -> "Canvas":
+    def as_picture(self, state: Ints, action: Action | None) -> "Canvas":
         """Internal: the state for "rgb_array"."""
         from factored_gym.envs.pictures import draw_corridor  # Pillow is slow to import
 
-        return draw_corridor(_signals(state), self.model.sizes[1] - 1, action)
+        return draw_corridor(_signals(state), self.model.sizes[1] - 1, picked(action))
 
 
 IntersectionsVectorEnv = IntersectionsEnv.vectorize

@@ -60,7 +60,7 @@ def draw_highway(car: Ints, slow: Ints, fast: Ints) -> Canvas:
     return canvas
 
 
-def draw_corridor(signals: Ints, capacity: int, action: int | None) -> Canvas:
+def draw_corridor(signals: Ints, capacity: int, switched: set[int]) -> Canvas:
     """The intersections. The rows of `signals` are: whether the side street is green, and the two queues."""
     reach = 16 * capacity + 24
     canvas = Canvas(max(400, signals.shape[1] * (reach + 20) + 24), reach + 90)
@@ -69,7 +69,7 @@ def draw_corridor(signals: Ints, capacity: int, action: int | None) -> Canvas:
     for i, (side_is_green, main, side) in enumerate(signals.T):
         x = (i + 1) * (reach + 20) - 8
         canvas.box((x, (y + 32) / 2), 24, y + 24, ROAD, 0)
-        if action == i + 1:
+        if i in switched:
             canvas.box((x, y), 18, 18, AMBER)
         canvas.box((x - 14, y), 5, 24, RED if side_is_green else _GO, 0)
         canvas.box((x, y - 14), 24, 5, _GO if side_is_green else RED, 0)
@@ -117,11 +117,13 @@ def draw_street(state: Ints) -> Canvas:
     return canvas
 
 
-def draw_shop(stocks: range, stock: int, arriving: Ints, mean_demands: Floats, season: int) -> Canvas:
-    """Inventory: a bar for the stock and for each order on its way, and the cycle of demand."""
-    top = 36 + 30 * (1 + len(arriving))
+def draw_shops(stocks: range, shops: Ints, mean_demands: Floats, season: int) -> Canvas:
+    """Inventory: the cycle of demand, below a bar for each of `shops`: their stocks and the orders on their way."""
+    heading = 22 * (len(shops) > 1)
+    shop_height = heading + 30 * shops.shape[1]
+    top = 36 + shop_height * len(shops)
     canvas = Canvas(560, top + 130)
-    unit = 400 / max(len(stocks), 1 - stocks[0] + arriving.max(initial=0))
+    unit = 400 / max(len(stocks), 1 - stocks[0] + shops[:, 1:].max(initial=0))
     zero = 140 - stocks[0] * unit
 
     def bar(y: float, label: str, units: int, colour: str) -> None:
@@ -129,10 +131,14 @@ def draw_shop(stocks: range, stock: int, arriving: Ints, mean_demands: Floats, s
         for number in range(min(units, 0), max(units, 0)):
             canvas.box((zero + (number + 0.5) * unit, y), max(0.8 * unit, min(unit, 3)), 18, colour, 0)
 
-    canvas.box((140 + (len(stocks) - 1) * unit / 2, 24), (len(stocks) - 1) * unit + 4, 24, _WALL, 0)
-    bar(24, f"in stock: {stock}" if stock >= 0 else f"owed: {-stock}", stock, GREEN if stock >= 0 else RED)
-    for steps, units in enumerate(arriving):
-        bar(54 + 30 * steps, f"arriving in {steps}: {units}", units, BLUE)
+    for shop, (stock, *arriving) in enumerate(shops):
+        y = 24 + heading + shop * shop_height
+        if heading:
+            canvas.text((12, y - heading), f"shop {shop}", BLUE, anchor="lm")
+        canvas.box((140 + (len(stocks) - 1) * unit / 2, y), (len(stocks) - 1) * unit + 4, 24, _WALL, 0)
+        bar(y, f"in stock: {stock}" if stock >= 0 else f"owed: {-stock}", stock, GREEN if stock >= 0 else RED)
+        for steps, units in enumerate(arriving):
+            bar(y + 30 * (steps + 1), f"arriving in {steps}: {units}", units, BLUE)
     canvas.line((zero, 8), (zero, top - 26), INK, 1)
     canvas.text((12, top + 40), "mean demand", anchor="lm")
     canvas.text((12, top + 60), f"now {mean_demands[season]:.1f}", anchor="lm")
@@ -145,7 +151,7 @@ def draw_shop(stocks: range, stock: int, arriving: Ints, mean_demands: Floats, s
     return canvas
 
 
-def draw_contacts(contacts: Sequence[Sequence[int]], beds: int, state: Ints, action: int | None) -> Canvas:
+def draw_contacts(contacts: Sequence[Sequence[int]], beds: int, state: Ints, treated: set[int]) -> Canvas:
     """Epidemic: people on a sunflower spiral, those with most contacts in the middle, above the hospital's load."""
     n, side = len(contacts), 480
     canvas = Canvas(side, side + 64)
@@ -159,7 +165,7 @@ def draw_contacts(contacts: Sequence[Sequence[int]], beds: int, state: Ints, act
             if other < person:
                 canvas.line(places[person], places[other], _EXPOSED if state[person] != state[other] else _FAINT, 1)
     for person, place in enumerate(places):
-        if action == person + 1:
+        if person in treated:
             canvas.disc(place, radii[person] + 5, AMBER)
         canvas.disc(place, radii[person], RED if state[person] else GREEN)
     ill, y, unit = int(state.sum()), side + 12, 300 / max(n, beds)
@@ -187,4 +193,36 @@ def draw_flights(
                 canvas.box((90 + count * unit / 2, y), count * unit, 16, colour, 0)
         canvas.text((466, y), f"{left[row]} of {seats}", INK if left[row] else RED, anchor="rm")
     canvas.legend({"seats left": BLUE, "on a requested flight": AMBER, "sold": GREY})
+    return canvas
+
+
+def draw_queues(lengths: Ints, buffers: Sequence[int], labels: Sequence[str], served: set[int]) -> Canvas:
+    """Queues: a labelled bar of jobs for each, inside its buffer."""
+    canvas = Canvas(560, 30 * len(lengths) + 40)
+    unit = 270 / max(buffers)
+    for queue, (length, buffer) in enumerate(zip(lengths, buffers, strict=True)):
+        y = 18 + 30 * queue
+        canvas.text((12, y), labels[queue], anchor="lm")
+        canvas.disc((196, y), 7, AMBER if queue in served else _FAINT)
+        canvas.box((212 + buffer * unit / 2, y), buffer * unit + 4, 24, _WALL, 0)
+        for job in range(length):
+            canvas.box((212 + (job + 0.5) * unit, y), max(0.8 * unit, min(unit, 3)), 18, BLUE, 0)
+        canvas.text((550, y), f"{length} of {buffer}", RED if length == buffer else INK, anchor="rm")
+    canvas.legend({"job": BLUE, "just served": AMBER})
+    return canvas
+
+
+def draw_arms(levels: Ints, n_levels: int, pulled: set[int]) -> Canvas:
+    """RestlessBandit: a gauge for each arm."""
+    columns = max(10, math.isqrt(2 * len(levels)))
+    canvas = Canvas(44 * columns + 24, 76 * math.ceil(len(levels) / columns) + 32)
+    for arm, level in enumerate(levels):
+        x, y = 34 + 44 * (arm % columns), 30 + 76 * (arm // columns)
+        if arm in pulled:
+            canvas.box((x, y), 34, 54, AMBER)
+        canvas.box((x, y), 24, 44, _FAINT if level else RED, 0)
+        if height := 44 * level / (n_levels - 1):
+            canvas.box((x, y + 22 - height / 2), 24, height, GREEN, 0)
+        canvas.text((x, y + 37), str(arm), size=12)
+    canvas.legend({"condition": GREEN, "worn out": RED, "just pulled": AMBER})
     return canvas

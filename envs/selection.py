@@ -21,7 +21,7 @@ def picking(names: Sequence[str], idle: str, most: int | None, argument: str) ->
     return {"action_variables": dict.fromkeys(names, 2), "constraints": [Budget(names, at_most=most)] if binds else []}
 
 
-def most_urgent(urgency: Floats, most: int | None) -> Ints:
+def most_urgent(urgency: Floats | Ints, most: int | None) -> Ints:
     """The actions that pick by `urgency`, shape (candidates, n), where it is positive. Ties go to the first."""
     if most is None:
         return np.where(urgency.max(axis=0) > 0, urgency.argmax(axis=0) + 1, 0)

@@ -31,6 +31,8 @@ TASKS = {
     "Inventory-v0": Task("inventory", "InventoryEnv"),
     "Epidemic-v0": Task("epidemic", "EpidemicEnv"),
     "Airline-v0": Task("airline", "AirlineEnv", None),
+    "Queues-v0": Task("queues", "QueuesEnv", 5000),  # queues that start empty take about 1,000 steps to fill
+    "RestlessBandit-v0": Task("restless_bandit", "RestlessBanditEnv"),
 }
 
 

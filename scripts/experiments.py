@@ -1,5 +1,6 @@
 """The experiments that the paper lacks, and the default planner's quality on the built-in tasks."""
 
+import time
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -183,6 +184,39 @@ def large_tasks(write: bool) -> None:
     )
 
 
+JOINT_TASKS: list[tuple[str, dict[str, Any]]] = [
+    ("RestlessBandit-v0", {"n_arms": 50, "n_pulls": 10}),
+    ("RestlessBandit-v0", {"n_arms": 50, "n_pulls": 10, "coupling": 0.5}),
+    ("SysAdminRing-v0", {"n_machines": 100, "max_reboots": 10}),
+    ("Intersections-v0", {"joint": True}),
+    ("Epidemic-v0", {"treatments": 3}),
+    ("Inventory-v0", {"shops": 3}),
+]
+
+
+def joint_row(name: str, settings: dict[str, Any]) -> list[object]:
+    env = gym.make(f"factored_gym/{name}", **settings)
+    started = time.process_time()
+    plan = FVI().plan(env)
+    seconds = time.process_time() - started
+    ruled, planned = (fg.evaluate(policy, env, 1000) for policy in (fg.heuristic_policy(env), plan.policy))
+    scores = [ruled.discounted, planned.discounted, fg.Estimate.of(planned.returns - ruled.returns)]
+    return [task_label(name, settings), *scores, plan.action_search, f"{seconds:.0f}"]
+
+
+def joint_tasks(write: bool) -> None:
+    header = ["Task", "Heuristic", "FVI", "FVI minus heuristic", "`plan.action_search`", "CPU seconds to plan"]
+    publish("tasks.md", "joint", table(header, [joint_row(*task) for task in JOINT_TASKS]), write)
+
+
+def queues(write: bool) -> None:
+    env = gym.make("factored_gym/Queues-v0")
+    policies = fg.heuristic_policy(env), FVI().plan(env)
+    gains = [*(Exact().evaluate(policy, env).gain for policy in policies), Exact().plan(env).gain]
+    row = ["Queues-v0", *(f"{gain:.3f}" for gain in gains)]
+    publish("tasks.md", "queues", table(["Task", "Last buffer first", "FVI", "Optimal"], [row]), write)
+
+
 def frames(write: bool) -> None:
     sheet = Image.new("RGB", (1184, 480), "white")
     for name, place in [("SysAdminRing", (0, 0)), ("Highway", (416, 0)), ("Intersections", (416, 262))]:
@@ -196,5 +230,6 @@ def frames(write: bool) -> None:
 
 
 if __name__ == "__main__":
-    sections = divergence, projection_quality, sample_size, fvi_and_alp, certificates, small_tasks, large_tasks, frames
+    sections = [divergence, projection_quality, sample_size, fvi_and_alp, certificates]
+    sections += [small_tasks, large_tasks, joint_tasks, queues, frames]
     run_sections(__doc__, {section.__name__: section for section in sections})

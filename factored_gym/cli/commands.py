@@ -26,6 +26,11 @@ if TYPE_CHECKING:
     from factored_gym.planners.plan import Plan
 
 _CERTIFICATE_EPISODES = 10_000  # at least: with fewer, the noise of the lower bound is most of the gap
+_SEARCHES = {
+    "listing": "listing the legal ones, which finds the plan's best",
+    "elimination": "variable elimination, which finds the plan's best",
+    "search": "local search, which may miss the plan's best",
+}
 
 
 def run(options: Namespace) -> int:
@@ -97,7 +102,8 @@ def _plan(options: Namespace) -> Report:
 
 def _about_plan(plan: "Plan") -> dict[str, object]:
     facts = attributes(plan, "planner", "method", "status", "converged", "guarantee", "explanation", "iterations")
-    return facts | attributes(plan, "seconds", "blend", "start_value", "gain") | {"n_weights": plan.weights.shape[-1]}
+    facts |= attributes(plan, "seconds", "blend", "start_value", "gain", "action_search")
+    return facts | {"n_weights": plan.weights.shape[-1]}
 
 
 def _plan_lines(plan: "Plan") -> list[str]:
@@ -108,6 +114,7 @@ def _plan_lines(plan: "Plan") -> list[str]:
         f"{plan.planner} ({plan.method}{blend}): {plan.weights.shape[-1]:,} weights in {plan.seconds:.2f} s; "
         f"{plan.status} after {plan.iterations:,} iterations{rounds}",
         f"guarantee: {plan.guarantee}. {plan.explanation}",
+        *([f"joint actions are chosen by {_SEARCHES[plan.action_search]}"] if plan.model.action_variables else []),
         f"the plan's reward per step: {plan.gain:.6g}"
         if is_average
         else f"the plan's value of the start: {plan.start_value:.6g}",

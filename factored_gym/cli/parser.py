@@ -18,6 +18,7 @@ _EXAMPLES = {
         "plan SysAdminRing-v0 --planner exact",
         "plan SysAdminRing-v0 --option projection=normalized",
         "plan SysAdminRing-v0 --set criterion=average --warm-up 50",
+        "plan SysAdminRing-v0 --set max_reboots=3",
         "plan models.py:inventory --set shops=3",
         "plan FrozenLake-v1 --discount 0.99",
         "plan --rddl SysAdmin_MDP_ippc2011 1",
@@ -104,7 +105,7 @@ def build_parser() -> argparse.ArgumentParser:
         return subparser
 
     command("list", "List the built-in tasks.", target=False, simulates=False)
-    describe = command("describe", "Show a task's variables, actions and arguments.", simulates=False)
+    describe = command("describe", "Show a task's variables, actions, constraints and arguments.", simulates=False)
     describe.add_argument("--save", metavar="FILE", help="write the model as JSON")
 
     plan = command("plan", "Plan, roll the policy out beside the baselines, and print the result.")

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -35,7 +36,10 @@ def attributes(thing: object, *names: str) -> Facts:
 def about_model(model: FactoredMDP) -> Facts:
     """Its size and objective."""
     facts = attributes(model, "name", "n_variables", "n_actions", "discount", "horizon", "criterion")
-    return facts | {"states": format_count(model.n_states)}
+    if model.n_actions > sys.float_info.max:  # more than most readers of JSON can hold
+        facts["n_actions"] = None
+    joint_actions = format_count(model.n_actions) if model.action_variables else None
+    return facts | {"states": format_count(model.n_states), "joint_actions": joint_actions}
 
 
 def about_evaluation(result: Evaluation) -> Facts:

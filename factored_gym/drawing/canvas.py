@@ -17,6 +17,7 @@ Point = tuple[float, float]
 _OVERSAMPLING = 2  # Pillow does not smooth edges, so a frame is drawn larger and scaled down
 _BLOCK = 16  # video encoders want sides that are multiples of this
 _CAPTION_HEIGHT = 32
+_SMALLEST_CAPTION = 9  # a long caption shrinks to fit, while it can be read
 _GAUGE_COLUMN, _GAUGE_ROW, _GAUGES_IN_A_COLUMN = 400, 22, 30
 
 
@@ -69,7 +70,8 @@ class Canvas:
 
     def finish(self, caption: str) -> NDArray[np.uint8]:
         """The frame, shape (height, width, 3), with the caption on top."""
-        self.text((12, -_CAPTION_HEIGHT / 2), caption, size=16, anchor="lm")
+        fitting = int(16 * (self.width - 24) / max(_font(16).getlength(caption), 1))
+        self.text((12, -_CAPTION_HEIGHT / 2), caption, size=min(max(fitting, _SMALLEST_CAPTION), 16), anchor="lm")
         return np.array(self._image.reduce(_OVERSAMPLING))
 
     def _pixel(self, point: Point) -> Point:

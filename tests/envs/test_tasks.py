@@ -48,7 +48,7 @@ def test_make_vec_works_in_every_mode(env_id, mode):
     envs = gym.make_vec(env_id, 2, mode, max_episode_steps=3, render_mode="ansi")
     try:
         assert envs.reset(seed=0)[0] in envs.observation_space
-        steps = [envs.step(np.array([0, 1])) for _ in range(4)]
+        steps = [envs.step(envs.action_space.sample()) for _ in range(4)]
         assert [step[3].tolist() for step in steps] == [[False] * 2, [False] * 2, [True] * 2, [False] * 2]
         assert steps[3][1].tolist() == [0, 0]
         assert [frame[:7] for frame in envs.render()] == ["step 0\n"] * 2
@@ -103,6 +103,20 @@ def test_gym_make_needs_no_import():
         ("Epidemic-v0", {"contacts": [(0, 1), (2, 2)]}, r"different people.*\(2, 2\)"),
         ("Epidemic-v0", {"contacts": [(0, 5)], "n_people": 5}, "names person 5"),
         ("Epidemic-v0", {"recovery": 2}, "recovery"),
+        ("SysAdminStar-v0", {"max_reboots": 0}, "max_reboots"),
+        ("Intersections-v0", {"joint": "no"}, "joint"),
+        ("Epidemic-v0", {"treatments": 1.5}, "treatments"),
+        ("Inventory-v0", {"truck": 4}, "needs shops="),
+        ("Inventory-v0", {"shops": 10**9}, "memory limit"),
+        ("Queues-v0", {"buffers": [3, 3]}, "each of the 4 queues"),
+        ("Queues-v0", {"buffers": 10**9}, "memory limit"),
+        ("Queues-v0", {"routing": [1, 2, 1, None]}, "queue 0 go round"),
+        ("Queues-v0", {"routing": [1, -1, 3, -1]}, "or None"),
+        ("Queues-v0", {"routing": [1, None]}, "each queue from 0 to 1 once"),
+        ("Queues-v0", {"servers": [0, 1, 1, 0]}, "servers must be lists"),
+        ("Queues-v0", {"services": [0.5] * 4}, "add up to 2.16"),
+        ("RestlessBandit-v0", {"n_pulls": 0}, "n_pulls"),
+        ("RestlessBandit-v0", {"coupling": 2}, "coupling"),
         ("Airline-v0", {"load": 0}, "load"),
         ("Airline-v0", {"instance": 3}, "instance_seed chooses"),
         ("Airline-v0", {"instance": "any.txt", "n_spokes": 2}, "for generated instances"),

@@ -44,6 +44,17 @@ def test_plan_saves_plots_and_evaluates_alike(run):
             "compare --rddl SysAdmin_MDP_ippc2011 1 --agents myopic,random --seeds 1 --episodes 9 --json",
             '"share_of_optimal": 0.',
         ),
+        ("list", "1,024 joint"),
+        (
+            "describe SysAdmin-v0 --set n_machines=200 --set max_reboots=7",
+            "2^200 joint actions, before the constraints",
+        ),
+        ("describe Inventory-v0 --set shops=2", "the sum of shop_0_order, shop_1_order is at most 9"),
+        ("describe RestlessBandit-v0 --set n_arms=200 --json", f'"n_actions": {2**200},'),
+        ("describe SysAdmin-v0 --set n_machines=1030 --set max_reboots=2 --json", '"n_actions": null'),
+        ("plan Queues-v0 --set buffers=2 --planner exact --episodes 5 --max-steps 50", "chosen by listing"),
+        ("plan RestlessBandit-v0 --set n_arms=3 --episodes 5 --json", '"action_search": "listing"'),
+        ("evaluate Intersections-v0 --set joint=true --policy heuristic --episodes 5", "256 joint actions"),
         ("plan --help", "examples:"),
     ],
 )
