@@ -40,8 +40,8 @@ def fit_model(
         A model with the scopes of `structure`. Its plans may be evaluated on the true env.
 
     Raises:
-        InputError: If the arrays differ in length, or hold something out of range; or if the structure has an
-            `Intermediate`, which no transition shows, or a terminal condition that reads `fg.STEP`.
+        InputError: If the arrays differ in length, or hold something out of range; or if the structure has action
+            variables, or an `Intermediate`, which no transition shows.
         MemoryLimitError: If the counts would exceed the memory limit.
 
     Example:

@@ -90,15 +90,13 @@ class Experience:
             raise InputError(f"reward {np.argmin(np.isfinite(earned))} is not a finite number")
         times = _check_times(model, t, n)
         taken, frame = model.network.replace_illegal(states, taken, times), self._frame(states, times, following)
-        # An episode that starts in a terminal state ends on the spot, and shows nothing of the tables.
-        is_live = ~(ended & (states == following).all(axis=0) & bool(model.terminals))
+        is_live = self._endings.add(states, following, earned, ended, times)
         for action in np.unique(taken):
             index = self._index.select(model.network.tables_of(action))
             steps = np.flatnonzero((taken == action) & is_live)
             for block in column_blocks(len(steps), len(index), _CELLS_OF_A_BLOCK):
                 chosen = steps[block]
                 self._count(index.cells(frame[:, chosen]), following[:, chosen], earned[chosen])
-        self._endings.add(np.hstack([states[:, is_live], following[:, ~ended]]), following[:, ended])
         self._reward_range = min(self._reward_range[0], earned.min()), max(self._reward_range[1], earned.max())
 
     def add_starts(self, starts: Observations) -> None:
@@ -237,15 +235,15 @@ def replace_quietly(model: FactoredMDP, **changes: Any) -> FactoredMDP:
 
 
 def _check_observable(structure: FactoredMDP) -> None:
+    if structure.spaces.is_joint:
+        raise InputError(
+            "tables are estimated only for plain actions, but the model has action variables; use a model-free learner"
+        )
     nodes = structure.factors.nodes
     if hidden := [nodes.name(nodes.n_known + number) for number in range(len(structure.factors.intermediates))]:
         raise InputError(
             f"tables are estimated by counting, but no transition shows the intermediate {listing(hidden)}. Make it a "
             "state variable, whose next value the others read; or use a model-free learner"
-        )
-    if any(nodes.step in nodes.without_sums(table.scope) for table in structure.factors.terminals):
-        raise InputError(
-            "a terminal condition that reads fg.STEP cannot be estimated; count time in a state variable instead"
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol, SupportsFloat
 import gymnasium as gym
 
 from factored_gym.model import Env, FactoredMDP, ModelSource, model_of
-from factored_gym.planners import ALP, FVI, Plan
+from factored_gym.planners import ALP, FVI, Exact, Plan
 from factored_gym.policies import Policy, PolicyLike, actors, heuristic_policy
 from factored_gym.policies.baselines import BASELINES
 from factored_gym.support.errors import InputError, PlanningError
@@ -92,8 +92,10 @@ class PlannerAgent:
     planner: Planner
 
     def check_suitable(self, env: Env, steps: int) -> None:
-        """Refuse now the objectives that the planner would refuse in its run."""
+        """Refuse now the objectives and actions that the planner would refuse in its run."""
         model = model_of(env)
+        if isinstance(self.planner, Exact):
+            model.network.require_listed()
         if isinstance(self.planner, ALP) and (model.horizon is not None or model.criterion == "average"):
             raise InputError(f"ALP takes no horizon and no average reward, but the env has {model}")
         if isinstance(self.planner, FVI) and self.planner.projection != "auto" and is_unbounded(model):

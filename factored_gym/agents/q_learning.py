@@ -21,6 +21,8 @@ _EXPLORING_SHARE = 0.5  # of the steps; the rest refine the values where the pol
 class QLearning:
     """Keeps a row of Q-values for each state that it meets (and each step, with a horizon).
 
+    A row has an entry for each joint action that some state might allow, so it takes at most 10,000 of those.
+
     Args:
         rate_exponent: The n-th update of an entry has the learning rate n^-rate_exponent.
         final_epsilon: Exploration falls from 1 to this over the first half of training.
@@ -55,12 +57,13 @@ class QLearning:
 
         Raises:
             InputError: If a wrapper changes the shape of the observations.
-            MemoryLimitError: If the table could exceed the memory limit.
+            MemoryLimitError: If the table could exceed the memory limit, or the joint actions are too many to list.
         """
         check_observations_are_states(env)
         model = model_of(env)
+        model.network.require_listed()
         rows = min(steps, model.n_states * (model.horizon or 1))
-        require_memory(rows * (_ROW_OVERHEAD + 8 * model.n_variables + 16 * model.n_actions), "the Q-table")
+        require_memory(rows * (_ROW_OVERHEAD + 8 * model.n_variables + 16 * model.network.n_actions), "the Q-table")
 
     def fit(self, env: Env, steps: int, seed: int, report: Report) -> Policy:
         """Learn from ε-greedy steps among the legal actions.
@@ -87,11 +90,11 @@ class QLearning:
         for step in range(1, steps + 1):
             key = policy.key(state, t)
             if key not in policy.table:
-                policy.table[key], updates[key] = np.zeros((2, model.n_actions))
+                policy.table[key], updates[key] = np.zeros((2, model.network.n_actions))
             row, legal = policy.table[key], np.flatnonzero(model.network.legal(state, t))
             explores = random.random() < max(self.final_epsilon, 1 - step / (_EXPLORING_SHARE * steps))
             action = legal[random.integers(len(legal)) if explores else row[legal].argmax()]
-            state, reward, terminated, truncated, _ = env.step(action)
+            state, reward, terminated, truncated, _ = env.step(model.network.as_played(np.array([action]))[0])
             t += 1
             # Q is kept relative to earning the mean reward for ever, so an untried action starts as an average one.
             mean_reward += (float(reward) - mean_reward) / step
@@ -123,8 +126,9 @@ class _TablePolicy(Policy):
         return np.asarray(state, dtype=np.int64).tobytes(), t if self.model.horizon else 0
 
     def act(self, observations: Ints, t: int) -> Ints:
-        q = self._random.random((len(observations), self.model.n_actions))
+        network = self.model.network
+        q = self._random.random((len(observations), network.n_actions))
         for row, state in enumerate(observations):
             if (known := self.table.get(self.key(state, t))) is not None:
                 q[row] = known
-        return np.where(self.model.network.legal(observations.T, t).T, q, -np.inf).argmax(axis=1)
+        return network.as_played(np.where(network.legal(observations.T, t).T, q, -np.inf).argmax(axis=1))

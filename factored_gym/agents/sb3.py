@@ -8,12 +8,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from factored_gym.agents.clock import Clock
 from factored_gym.agents.protocol import Report, StepCounter, learning_discount
 from factored_gym.model import Env, FactoredMDP, ModelSource, model_of
 from factored_gym.policies import PolicyLike
+from factored_gym.policies.actors import legal_actions
 from factored_gym.simulation import FactoredEnv
 from factored_gym.support.arrays import Bools
 from factored_gym.support.checks import check_choice, check_integer, check_keywords
@@ -72,6 +74,7 @@ class SB3Agent:
 
     Args:
         algorithm: "ppo", "a2c", "dqn", or "maskable_ppo", which chooses only among the legal actions.
+            Of joint actions, which "dqn" does not take, its masks rule out only single values.
         **settings: Replace the defaults: `n_envs`, `normalize_reward` (on unless False), or any argument of the
             algorithm's constructor. `gamma` is the model's discount, or 0.99 if that is 1 and there is no horizon.
 
@@ -108,14 +111,23 @@ class SB3Agent:
             steps: As for `fit`.
 
         Raises:
-            InputError: If the env is strict about illegal actions and the algorithm has no masks, or the step of a
-                horizon cannot be added to its observations.
+            InputError: If DQN is given joint actions; the env is strict about illegal actions and the algorithm could
+                take one; or the step of a horizon cannot be added to its observations.
         """
         model = model_of(env)
-        if model.preconditions and getattr(env.unwrapped, "strict", False) and self.algorithm != "maskable_ppo":
-            raise InputError(
-                f"{self.algorithm} would take illegal actions, which a strict env refuses; use maskable_ppo"
-            )
+        if self.algorithm == "dqn" and not isinstance(env.action_space, gym.spaces.Discrete):
+            kind = type(env.action_space).__name__
+            raise InputError(f"dqn needs Discrete actions, but the env's are {kind}; use ppo, a2c or maskable_ppo")
+        if model.network.has_preconditions and getattr(env.unwrapped, "strict", False):
+            if not _masks_suffice(model):
+                raise InputError(
+                    f"{self.algorithm} would take illegal actions, which a strict env refuses: no mask keeps a budget "
+                    "or a constraint on several action variables. Use strict=False, which repairs them"
+                )
+            if self.algorithm != "maskable_ppo":
+                raise InputError(
+                    f"{self.algorithm} would take illegal actions, which a strict env refuses; use maskable_ppo"
+                )
         if model.horizon is not None:
             Clock(env.observation_space, model.horizon)
         if steps < (needed := self._steps_of_first_update(self._arguments_within(steps))):
@@ -214,6 +226,16 @@ class SB3Agent:
         return (arguments["learning_starts"] // rollout + 1) * rollout
 
 
+def _masks_suffice(model: FactoredMDP) -> bool:
+    """Whether every action that the masks allow is sure to be legal."""
+    if (joint := model.network.joint) is None or joint.rules.n_free == 1:
+        return True
+    rules = joint.rules
+    return not rules.budgets and all(
+        len(guard.scope) <= 1 and max(guard.scope, default=0) < rules.n_free for guard in rules.guards
+    )
+
+
 @contextmanager
 def _borrowed_globals() -> Iterator[None]:
     """Sole use of the global generators, and one thread for torch. All are put back afterwards."""
@@ -253,6 +275,6 @@ class _Masked(_Trained):
         self._model = model
 
     def __call__(self, observation: Any, t: int = 0, action_masks: Bools | None = None) -> Any:
-        if action_masks is None and self._model.preconditions:
-            action_masks = self._model.network.legal(self._model.spaces.as_states(observation), t).T
+        if action_masks is None and self._model.network.has_preconditions:
+            action_masks = legal_actions(self._model, self._model.spaces.as_states(observation).T, t)
         return self._predict(observation, t, action_masks=action_masks)

@@ -50,7 +50,8 @@ class BatchedVecEnv(VecEnv):
         self._envs.np_random = cast(np.random.Generator, self._streams)
         self._envs.reset()  # a vector env resets single copies only after it has reset all
         self._attributes: list[dict[str, Any]] = [{} for _ in range(n_envs)]
-        self._masks = np.ones((n_envs, single.model.n_actions), dtype=bool)
+        spaces = single.model.spaces
+        self._masks = np.ones((n_envs, sum(spaces.action_sizes) if spaces.is_joint else spaces.n_actions), dtype=bool)
         super().__init__(n_envs, single.observation_space, single.action_space)
         self.metadata = single.metadata
 

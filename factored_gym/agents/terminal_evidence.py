@@ -4,29 +4,44 @@ import numpy as np
 
 from factored_gym.model import FactoredMDP, Terminal
 from factored_gym.model.factors import Table
-from factored_gym.support.arrays import Ints
+from factored_gym.support.arrays import Bools, Floats, Ints
 
 
 class TerminalEvidence:
-    """Of the structure's terminal conditions it reads only the scopes, which must not hold the step."""
+    """Of the structure's terminal conditions it reads only the scopes."""
 
     def __init__(self, structure: FactoredMDP) -> None:
         self._structure, self._tables = structure, structure.factors.terminals
         self._went_on = [np.zeros(table.cells.shape, dtype=bool) for table in self._tables]
-        self._last_states = np.zeros((structure.n_variables, 0), dtype=np.int64)
+        nodes = structure.factors.nodes
+        self._reads_step = any(nodes.step in nodes.without_sums(table.scope) for table in self._tables)
+        self._last_known = np.zeros((nodes.n_known, 0), dtype=np.int64)
 
-    def add(self, ordinary: Ints, last: Ints) -> None:
-        """Note states that did not end an episode, and states that did. Both have shape (variables, n)."""
-        known = self._structure.network.known(ordinary, 0)
+    def add(self, states: Ints, following: Ints, rewards: Floats, ended: Bools, times: Ints | None) -> Bools:
+        """Note n transitions, whose states have shape (variables, n). Returns which of them were true steps.
+
+        The others began in a terminal state. Such an episode ends on the spot, and shows nothing of the tables.
+        """
+        if not self._tables:
+            return np.ones(len(ended), dtype=bool)
+        steps = times if times is not None and self._reads_step else np.zeros(len(ended), dtype=np.int64)
+        before, after = (self._structure.network.known(*pair) for pair in ((states, steps), (following, steps + 1)))
+        is_live = ~(ended & (states == following).all(axis=0))
+        if self._reads_step:  # time alone may end an episode, so an unchanged state need not have been terminal
+            is_live |= (steps > 0) | (rewards != 0)
+        ordinary = np.hstack([before[:, is_live], after[:, ~ended]])
         for table, went_on in zip(self._tables, self._went_on, strict=True):
-            went_on.flat[_cells(table, known)] = True
-        if self._tables:
-            self._last_states = np.unique(np.hstack([self._last_states, last]), axis=1)
+            went_on.flat[_cells(table, ordinary)] = True
+        if self._reads_step:
+            pairs = zip(self._tables, self._went_on, strict=True)
+            is_live |= np.all([went_on.flat[_cells(table, before)] for table, went_on in pairs], axis=0)
+        last = np.where(is_live, after, before)[:, ended]
+        self._last_known = np.unique(np.hstack([self._last_known, last]), axis=1)
+        return is_live
 
     def terminals(self) -> list[Terminal]:
         """An ending is put down to every condition that could have caused it, unless one is known to have."""
-        known = self._structure.network.known(self._last_states, 0)
-        cells = [_cells(table, known) for table in self._tables]
+        cells = [_cells(table, self._last_known) for table in self._tables]
         suspects = np.array([~went_on.flat[places] for went_on, places in zip(self._went_on, cells, strict=True)])
         ends = [np.zeros_like(went_on) for went_on in self._went_on]
         for table, places, is_suspect in zip(ends, cells, suspects, strict=True):

@@ -16,6 +16,7 @@ from factored_gym.support.checks import check_integer
 # An untrained policy may never reach a terminal state, so its episodes need an end. Few tasks last longer.
 _STEPS_UNTIL_GIVING_UP = 1000
 _SOLVED_EXACTLY_UP_TO = 2**16  # states: seconds of planning
+_STATES_TIMES_JOINT_ACTIONS = 2**21  # about the work of that many states with a few dozen plain actions
 _VALUES_OF_ALL_STEPS = 2**24  # states × steps: 200 MiB
 _ROUNDING = 1e-16  # steps that the discount has shrunk by this much change no sum
 
@@ -41,15 +42,20 @@ class Optimum:
 
     @classmethod
     def of(cls, env: Env) -> "Optimum | None":
-        """None where there are too many states, or wrappers change the problem in a way that it cannot plan for."""
+        """None where there are too many states or joint actions, or wrappers change the problem."""
         model, limit = plain_model(env), time_limit(env)
         if model is None or model.n_states > _SOLVED_EXACTLY_UP_TO:
+            return None
+        network = model.network
+        if model.spaces.is_joint and not (
+            network.is_listed and model.n_states * network.n_actions <= _STATES_TIMES_JOINT_ACTIONS
+        ):
             return None
         if limit is None or model.criterion == "average" or limit >= (model.horizon or limit + 1):
             return cls(None)
         if model.discount < 1 and limit >= effective_horizon(model.discount, _ROUNDING):
             return cls(None)
-        can_shorten = not model.network.reads_step  # such a model's tables fit one horizon only
+        can_shorten = not network.reads_step  # such a model's tables fit one horizon only
         return cls(limit) if can_shorten and model.n_states * limit <= _VALUES_OF_ALL_STEPS else None
 
     def fit(self, env: Env, steps: int, seed: int, report: Report) -> PolicyLike:

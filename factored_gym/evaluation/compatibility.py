@@ -8,7 +8,8 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 from factored_gym.importers.transition_table import import_like
 from factored_gym.model import AnyEnv, FactoredMDP
-from factored_gym.model.lookup import attribute_of_copies
+from factored_gym.model.lookup import attribute_of_copies, models_of_copies
+from factored_gym.model.spaces import Spaces
 from factored_gym.policies import Policy, actors
 from factored_gym.simulation import Actor
 from factored_gym.simulation.wrappers import observation_wrappers, single_spaces
@@ -24,12 +25,29 @@ def check_policy_fits(policy: Policy, env: AnyEnv, models: list[FactoredMDP | No
     if reads_positions and observations.shape is not None and math.prod(observations.shape) != policy.model.n_variables:
         problem = f"the policy takes the observations of {policy.model}, but the env's are {observations}"
         raise InputError(problem + _blame_wrappers(env))
+    is_countable = isinstance(actions, gym.spaces.Discrete | gym.spaces.MultiDiscrete)
+    if reads_positions and policy.model.spaces.is_joint and is_countable and not _takes(actions, policy.model.spaces):
+        raise InputError(f"the policy gives the joint actions of {policy.model}, but the env's actions are {actions}")
     if all(model is not None for model in models):
         return
     if isinstance(actions, gym.spaces.Discrete) and actions.n != policy.model.n_actions:
         raise InputError(f"the policy was made for another model: {policy.model}, but the env's actions are {actions}")
     if policy.model.metadata.get("scalar_observations"):
         _check_transition_tables(policy.model, env, tables)
+
+
+def joint_spaces(env: AnyEnv) -> Spaces | None:
+    """The spaces of the env's model, if all copies have the same action variables and no wrapper replaces them."""
+    first, *others = models_of_copies(env)
+    if first is None or not _takes(single_spaces(env)[1], first.spaces):
+        return None
+    declared = list(first.action_variables.items())
+    return first.spaces if all(model and list(model.action_variables.items()) == declared for model in others) else None
+
+
+def _takes(actions: gym.Space[Any], spaces: Spaces) -> bool:
+    """Whether an action space is that of these action variables."""
+    return spaces.is_joint and actions == gym.spaces.MultiDiscrete(list(spaces.action_sizes))
 
 
 def naming_wrappers(act: Actor, model: FactoredMDP, env: AnyEnv) -> Actor:

@@ -10,9 +10,10 @@ from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from factored_gym.evaluation.infos import MaskReader, count_illegal
 from factored_gym.model import AnyEnv, Env, FactoredMDP, model_of
+from factored_gym.model.lookup import models_of_copies
 from factored_gym.policies.actors import Caller, legal_actions
 from factored_gym.simulation import Actor, Episodes, FactoredVectorEnv, SimulatedEpisodes, Step, plain_model, time_limit
-from factored_gym.support.arrays import Floats, Ints, column_blocks
+from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks
 from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
 
@@ -52,7 +53,7 @@ def network_actor(call: Caller, model: FactoredMDP, episodes: SimulatedEpisodes)
             running = np.searchsorted(shown_numbers, episodes.numbers)
             shown = shown.copy()
             shown[running] = observations
-        masks = legal_actions(model, shown, t) if call.wants_masks else None
+        masks = legal_actions(model, shown, t, ~np.isin(shown_numbers, episodes.numbers)) if call.wants_masks else None
         actions, memory = call(shown, t, masks, memory, len(shown))
         return actions if running is None else np.asarray(actions)[running]
 
@@ -61,7 +62,7 @@ def network_actor(call: Caller, model: FactoredMDP, episodes: SimulatedEpisodes)
 
 def one_by_one(call: Caller, env: Env, seeds: Ints) -> Batches:
     """Batches of one episode, whose policy gets a single observation."""
-    masks = MaskReader(env) if call.wants_masks else None
+    masks = MaskReader(env, call.joint) if call.wants_masks else None
     for number, seed in enumerate(seeds):
         episode = _EnvEpisode(call, env, masks, int(seed))
         yield slice(number, number + 1), episode, episode.act
@@ -69,11 +70,12 @@ def one_by_one(call: Caller, env: Env, seeds: Ints) -> Batches:
 
 def in_waves(call: Caller, envs: VectorEnv[Any, Any, Any], seeds: Ints) -> Batches:
     """Only each copy's first episode counts, so neither short episodes nor autoresets weigh in."""
-    masks = MaskReader(envs) if call.wants_masks else None
+    masks = MaskReader(envs, call.joint) if call.wants_masks else None
+    reads_step = any(model and model.network.reads_step for model in models_of_copies(envs))
     for first in range(0, len(seeds), envs.num_envs):
         block = slice(first, min(first + envs.num_envs, len(seeds)))
         wave = _Wave(call, envs, masks, seeds.take(first + np.arange(envs.num_envs), mode="wrap"), block.stop - first)
-        yield block, wave, wave.act
+        yield block, wave, wave.act_at_each_copys_step if reads_step else wave.act
         wave.finish()
 
 
@@ -112,9 +114,10 @@ class _Wave:
         self, call: Caller, envs: VectorEnv[Any, Any, Any], masks: MaskReader | None, seeds: Ints, n_counted: int
     ) -> None:
         self._call, self._envs, self._masks = call, envs, masks
-        self._memory: Any = None if call.batched else [None] * envs.num_envs
+        self._memory = self._fresh_memory(envs.num_envs)
         self.running = np.arange(envs.num_envs) < n_counted
         self.is_over = self._any_ended = False
+        self._steps = np.zeros(envs.num_envs, dtype=np.int64)  # of each copy's episode; -1 before an autoreset
         # In some releases of Gymnasium, vector envs of one class share their metadata: the attribute is safer.
         mode = getattr(envs.unwrapped, "autoreset_mode", envs.metadata.get("autoreset_mode"))
         self._mode = getattr(mode, "name", "NEXT_STEP")
@@ -124,17 +127,44 @@ class _Wave:
         self._infos = [info]
 
     def act(self, observations: Any, t: int) -> Any:
+        actions, self._memory = self._ask(observations, t, self._read_masks(), self._memory)
+        return actions
+
+    def act_at_each_copys_step(self, observations: Any, t: int) -> Any:
+        """A copy that has restarted no longer counts, but at step `t` its state might allow other actions, or none."""
+        on_time = self._steps == t
+        if on_time.all():
+            return self.act(observations, t)
+        masks, seen = self._read_masks(), list(iterate(self._envs.observation_space, observations))
+
+        def ask(copies: Bools, step: int, memory: Any) -> Any:
+            rows = np.where(copies, np.arange(len(copies)), copies.argmax())  # the others repeat one of these
+            shown = _batch(self._envs.single_observation_space, [seen[row] for row in rows])
+            return self._ask(shown, step, None if masks is None else masks[rows], memory)
+
+        actions, self._memory = ask(on_time, t, self._memory)
+        by_copy = list(iterate(self._envs.action_space, actions))
+        for step in np.unique(self._steps[~on_time & (self._steps >= 0)]).tolist():
+            copies = self._steps == step
+            theirs = list(iterate(self._envs.action_space, ask(copies, step, self._fresh_memory(len(copies)))[0]))
+            for copy in np.flatnonzero(copies):
+                by_copy[copy] = theirs[copy]
+        return _batch(self._envs.single_action_space, by_copy)
+
+    def _read_masks(self) -> Bools | None:
+        return self._masks.read(*self._infos) if self._masks else None
+
+    def _fresh_memory(self, n_copies: int) -> Any:
+        return None if self._call.batched else [None] * n_copies
+
+    def _ask(self, observations: Any, t: int, masks: Bools | None, memory: Any) -> tuple[Any, Any]:
+        """The actions of all copies, and the policy's next memory."""
         envs = self._envs
-        masks = self._masks.read(*self._infos) if self._masks else None
         if self._call.batched:
-            actions, self._memory = self._call(observations, t, masks, self._memory, envs.num_envs)
-            return actions if isinstance(actions, dict | tuple) else np.atleast_1d(actions)
-        space = envs.single_action_space
-        actions = self._call.row_by_row(iterate(envs.observation_space, observations), t, masks, self._memory)
-        if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
-            empty: Any = create_empty_array(space, envs.num_envs)
-            return concatenate(space, actions, empty)
-        return np.array(actions)
+            actions, memory = self._call(observations, t, masks, memory, envs.num_envs)
+            return actions if isinstance(actions, dict | tuple) else np.atleast_1d(actions), memory
+        actions = self._call.row_by_row(iterate(envs.observation_space, observations), t, masks, memory)
+        return _batch(envs.single_action_space, actions), memory
 
     def advance(self, actions: Any, t: int) -> Step:
         self.observations, rewards, terminated, truncated, info = self._envs.step(actions)
@@ -143,6 +173,7 @@ class _Wave:
         self._any_ended = bool(ended.any())
         n_illegal = count_illegal(info, self.running)
         self.running &= ~ended
+        self._steps = np.where(ended, -1 if self._mode == "NEXT_STEP" else 0, self._steps + 1)
         self.is_over = not self.running.any()
         if ended.any() and not self.is_over and self._mode == "DISABLED":
             self.observations, info = self._envs.reset(options={"reset_mask": ended})
@@ -160,11 +191,20 @@ class _Wave:
         for _ in range(_MOST_CLEARING_STEPS):
             if not self._any_ended:
                 return
-            self._memory = None if self._call.batched else [None] * core.num_envs
+            self._memory = self._fresh_memory(core.num_envs)
+            self._steps[:] = 0
             self.observations, info = self._envs.reset()
             self._infos = [info]
             self.advance(self.act(self.observations, 0), 0)
         raise InputError(f"{core} cannot be reset reliably with episodes this short; make it with shared_memory=True")
+
+
+def _batch(space: gym.Space[Any], items: list[Any]) -> Any:
+    """One element of the space for each copy, as a vector env lays them out."""
+    if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
+        empty: Any = create_empty_array(space, len(items))
+        return concatenate(space, items, empty)
+    return np.array(items)
 
 
 class _Streams:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import gymnasium as gym
 import numpy as np
 
-from factored_gym.evaluation.compatibility import check_policy_fits, naming_wrappers
+from factored_gym.evaluation.compatibility import check_policy_fits, joint_spaces, naming_wrappers
 from factored_gym.evaluation.endings import SUSPICIOUS_LENGTH, check_can_end, endless
 from factored_gym.evaluation.episodes import Batches, in_waves, on_network, one_by_one, simulated_state
 from factored_gym.evaluation.objective import Objective, choose_objective
@@ -47,6 +47,7 @@ def evaluate(
     Args:
         policy: A callable, an object with `predict`, or a plan. It gets the step `t` and `action_masks` if it
             declares them. A `predict` likewise gets `episode_start`, and its episode's last memory as `state`.
+            A joint action may be an array, a list or a tuple of positions, or a mapping from names to values.
         env: An env with any wrappers, a vector env, or a model. Episode k runs in copy k mod `num_envs`.
         episodes: How many to play.
         seed: Also seeds a `RandomPolicy`, and Stable-Baselines3's sampling. None draws a fresh one.
@@ -96,7 +97,7 @@ def _play(
     policy: PolicyLike, env: AnyEnv, seeds: Ints, objective: Objective, deterministic: bool, progress: bool
 ) -> Iterator[tuple[int, Step]]:
     """Every step, after the number of its batch's first episode."""
-    call = actors.Caller(policy, deterministic)
+    call = actors.Caller(policy, deterministic, joint_spaces(env))
     with progress_bar("evaluating", len(seeds), "episode", progress) as bar:
         for block, batch, act in _batches(call, env, seeds, objective.max_steps):
             actor = naming_wrappers(act, policy.model, env) if isinstance(policy, Policy) else act

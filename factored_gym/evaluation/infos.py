@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from factored_gym.model import AnyEnv
+from factored_gym.model.spaces import Spaces
 from factored_gym.simulation.wrappers import layers, single_spaces
 from factored_gym.support.arrays import Bools
 from factored_gym.support.errors import InputError
@@ -22,12 +23,15 @@ class MaskReader:
     A wrapper's `action_masks()` comes first. The info comes next, because the wrappers have had their say in it.
     """
 
-    def __init__(self, env: AnyEnv) -> None:
+    def __init__(self, env: AnyEnv, joint: Spaces | None) -> None:
         self._env = env
         self._method, self._method_comes_first = _mask_method(env)
         self._copies = (env.num_envs,) if isinstance(env, VectorEnv) else ()
         actions = single_spaces(env)[1]
-        self._shape = (*self._copies, int(actions.n)) if isinstance(actions, gym.spaces.Discrete) else None
+        self._is_discrete = isinstance(actions, gym.spaces.Discrete)
+        self._shape = (*self._copies, sum(joint.action_sizes)) if joint else None
+        if isinstance(actions, gym.spaces.Discrete):
+            self._shape = (*self._copies, int(actions.n))
 
     def read(self, *infos: Any) -> Bools | None:
         """Shape (actions,), or (copies, actions). `infos` are the last step's, and that of a reset that followed it."""
@@ -36,7 +40,7 @@ class MaskReader:
             masks = self._method()
         if masks is None:
             return None if self._shape is None else np.ones(self._shape, dtype=bool)
-        if self._shape is None and isinstance(masks, tuple) and not self._copies:
+        if not self._is_discrete and isinstance(masks, tuple) and not self._copies:
             masks = np.concatenate(masks)  # Gymnasium has a mask for each part of an action; sb3-contrib joins them
         masks = np.asarray(masks).astype(bool)
         if self._shape not in (None, masks.shape):

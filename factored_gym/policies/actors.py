@@ -7,10 +7,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from factored_gym.model import FactoredMDP
+from factored_gym.model.spaces import Spaces
 from factored_gym.policies.baselines import RandomPolicy, RulePolicy
 from factored_gym.policies.policy import Policy
 from factored_gym.simulation import Actor
 from factored_gym.support.arrays import Bools, Ints
+from factored_gym.support.checks import listing
 from factored_gym.support.errors import InputError
 
 
@@ -57,9 +59,10 @@ class Caller:
     Attributes:
         wants_masks: Whether the policy declares `action_masks`.
         batched: Whether it may be given many observations at once.
+        joint: The spaces of a model whose joint actions the policy chooses. They then come back as checked positions.
     """
 
-    def __init__(self, policy: Any, deterministic: bool = True) -> None:
+    def __init__(self, policy: Any, deterministic: bool = True, joint: Spaces | None = None) -> None:
         has_predict = not isinstance(policy, Policy) and callable(getattr(policy, "predict", None))
         self._function = policy.predict if has_predict else policy
         if not callable(self._function):
@@ -79,9 +82,16 @@ class Caller:
         self._is_ours = isinstance(policy, Policy)
         self.wants_masks = "action_masks" in self._declared
         self.batched = takes_batches(policy, deterministic)
+        self.joint = joint
 
-    def __call__(self, observation: Any, step: int, masks: Any = None, memory: Any = None, n: int = 1) -> Any:
+    def __call__(self, observation: Any, step: int, masks: Any = None, memory: Any = None, n: int | None = None) -> Any:
         """The action and the next memory, for one observation or for a batch of n."""
+        action, memory = self._ask(observation, step, masks, memory, n or 1)
+        if self.joint is None:
+            return action, memory
+        return self.joint.check_action(action) if n is None else _joint_batch(self.joint, action, n), memory
+
+    def _ask(self, observation: Any, step: int, masks: Any, memory: Any, n: int) -> Any:
         if self._is_ours and not self.wants_masks:
             return self._function(observation, step), None
         if not self._declared and not self._is_predict:
@@ -93,9 +103,15 @@ class Caller:
         result = self._function(observation, **keywords)
         if not self._is_predict:
             return result, None
-        action, memory = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
+        action, memory = result if self._holds_a_memory(result) else (result, None)
         action = action.item() if isinstance(action, np.ndarray) and action.ndim == 0 else action
         return action, memory if "state" in self._declared else None
+
+    def _holds_a_memory(self, result: Any) -> bool:
+        """Whether `predict` returned (action, memory), and not the two positions of one joint action."""
+        if not isinstance(result, tuple) or len(result) != 2:
+            return False
+        return self.joint is None or self.joint.action_shape != (2,) or not np.isscalar(result[0])
 
     def row_by_row(self, rows: Iterable[Any], step: int, masks: Bools | None, memories: list[Any]) -> list[Any]:
         """An action for each row. Each has its own entry in `memories`, which is updated."""
@@ -106,9 +122,25 @@ class Caller:
         return actions
 
 
-def legal_actions(model: FactoredMDP, observations: Ints, t: int) -> Bools:
-    """The masks of a batch of observations, shape (n, actions)."""
-    return np.ascontiguousarray(model.network.masks(observations.T, t).T)
+def _joint_batch(spaces: Spaces, actions: Any, n: int) -> Ints:
+    """Shape (n, action variables). As in Gymnasium's batches, a mapping or a tuple has a column for each variable."""
+    if isinstance(actions, Mapping | tuple):
+        columns = [np.asarray(column) for column in (actions.values() if isinstance(actions, Mapping) else actions)]
+        if any(column.shape != (n,) for column in columns):
+            raise InputError(
+                f"for a batch of {n:,} observations, a mapping or a tuple needs {n:,} entries for each action "
+                f"variable, got shapes {listing([str(column.shape) for column in columns], 3)}"
+            )
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        actions = [dict(zip(actions, row, strict=True)) for row in rows] if isinstance(actions, Mapping) else list(rows)
+    if isinstance(actions, list):
+        actions = [spaces.encode_action(row) if isinstance(row, Mapping) else row for row in actions]
+    return spaces.check_actions(actions, n)
+
+
+def legal_actions(model: FactoredMDP, observations: Ints, t: int, over: Bools | bool = False) -> Bools:
+    """The masks of a batch of observations, a row for each. Episodes that are `over` need no legal action."""
+    return np.ascontiguousarray(model.network.masks(observations.T, t, over=over).T)
 
 
 def batch_actor(policy: PolicyLike, deterministic: bool = True, *, model: FactoredMDP | None = None) -> Actor:
@@ -117,7 +149,7 @@ def batch_actor(policy: PolicyLike, deterministic: bool = True, *, model: Factor
     A policy that declares `action_masks` gets those of `model`. One with a memory is refused: a state alone does not
     tell what it would do.
     """
-    call = Caller(policy, deterministic)
+    call = Caller(policy, deterministic, model.spaces if model is not None and model.spaces.is_joint else None)
 
     def act(observations: Ints, step: int) -> Any:
         masks = legal_actions(model, observations, step) if call.wants_masks and model is not None else None
@@ -144,14 +176,16 @@ def check_same_model(policy: PolicyLike, model: FactoredMDP | None, *, tables: b
     made_for = policy.model
     ours, theirs = ((m.sizes, m.n_actions, m.spaces.action_sizes) for m in (made_for, model))
     if ours != theirs:
-        raise InputError(f"the policy was made for another model: {made_for}, but the env has {model}")
+        sizes = " (the action variables differ in number or size)" * (ours[2] != theirs[2])
+        raise InputError(f"the policy was made for another model: {made_for}, but the env has {model}{sizes}")
     fits_any = isinstance(policy, RandomPolicy | RulePolicy) or made_for.metadata.get("estimated")
     if tables and not fits_any and not made_for.same_process(model):
         names = ("variables", "actions", "action_variables", "criterion", "discount", "horizon")
         parts = [name for name in names if getattr(made_for, name) != getattr(model, name)]
+        otherwise = "tables or constraints" if made_for.factors.constraints or model.factors.constraints else "tables"
         raise InputError(
             f"the policy was made for another model: {made_for} and the env's {model} differ in their "
-            f"{' and '.join(parts) or 'tables'}. To try it there on purpose, evaluate with check_model=False"
+            f"{' and '.join(parts) or otherwise}. To try it there on purpose, evaluate with check_model=False"
         )
 
 
