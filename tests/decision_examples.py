@@ -58,7 +58,7 @@ def relay(joint=False):
 
 
 def curfew():
-    """Staying out earns 2 a step but ends the episode at step 2; being home earns 1. Best: out, home, home, home, out."""
+    """Going out earns 2 and going home 1, but being out ends the episode from step 2 on. So 7 is the best return."""
     return fg.FactoredMDP(
         variables={"place": ["home", "out"]},
         actions=["go home", "go out"],

@@ -1,17 +1,20 @@
 """The plans of a learner whose model keeps changing: rough ones to explore with, and good ones to report."""
 
+import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from factored_gym.agents.experience import Experience, replace_quietly
 from factored_gym.agents.protocol import STAND_IN_DISCOUNT, is_unbounded
-from factored_gym.model import FactoredMDP, Reward
+from factored_gym.model import FactoredMDP, Reward, Terminal
 from factored_gym.planners import FVI, Exact, Plan
 from factored_gym.planners.linear import Basis
 from factored_gym.policies import Policy
-from factored_gym.support.errors import ConvergenceWarning, InputError, PlanningError
+from factored_gym.support.errors import ConvergenceWarning, InputError, ModelError, PlanningError
 
 _LISTED_STATES = 2048  # up to here an exact plan costs less than one round of FVI, and finds distant bonuses
 _EXPLORING_TOLERANCE = 0.01  # of one step's reward; a bonus is worth about 1
@@ -22,6 +25,7 @@ _INTERIM_FEATURES = 700  # growth ends here until the last plan: a fit's time ri
 # Features × samples, summed over the exploring plans: a few hundred for Taxi, and a few for a model of 1,000 features.
 _EXPLORING_WORK = 50_000_000
 _WORK_OF_ANY_PLAN = 50_000
+_CELLS_OF_DEAD_ENDS = 1 << 22  # a table of booleans that is built anew for each plan
 
 
 class Replanner:
@@ -47,12 +51,13 @@ class Replanner:
     def exploring_policy(self, bonuses: list[Reward]) -> Policy:
         """A cheap plan's policy, for the estimate with these rewards added."""
         model = self._experience.model(0, bonuses, unseen_stay=True, **self._bounded)
-        if model.n_states <= _LISTED_STATES:
-            plan = _plan_exactly(model, _EXPLORING_TOLERANCE)
-        elif self._in_rounds:
-            plan = replace(self._planner, rounds=1, n_samples=self._planner.n_samples or _EXPLORING_SAMPLES).plan(model)
-        else:
-            plan = self._planner.plan(model)
+        planner = self._planner
+        if self._in_rounds:
+            planner = replace(planner, rounds=1, n_samples=planner.n_samples or _EXPLORING_SAMPLES)
+        is_small = model.n_states <= _LISTED_STATES
+        plan = _despite_dead_ends(
+            partial(_plan_exactly, tolerance=_EXPLORING_TOLERANCE) if is_small else planner.plan, model
+        )
         self._work += _WORK_OF_ANY_PLAN + plan.weights.size * (plan.n_samples or 0)
         return plan.policy
 
@@ -83,8 +88,35 @@ class Replanner:
         """For the estimate, with a cost on the rows that were never seen."""
         model = self._experience.model(0, self._experience.bonuses(1, sign=-1), unseen_stay=True, **changes)
         if self._chooses_basis and model.n_states <= _LISTED_STATES:
-            return _plan_exactly(model, _REPORTED_TOLERANCE)
-        return planner.plan(model)
+            return _despite_dead_ends(partial(_plan_exactly, tolerance=_REPORTED_TOLERANCE), model)
+        return _despite_dead_ends(planner.plan, model)
+
+
+def _despite_dead_ends(plan: Callable[[FactoredMDP], Plan], model: FactoredMDP) -> Plan:
+    """An estimate may reach a state that allows no action sooner than the true model can. Its episodes end there."""
+    try:
+        return plan(model)
+    except ModelError:
+        if (dead_ends := _dead_ends(model)) is None:
+            raise
+        return plan(replace_quietly(model, terminals=[*model.terminals, dead_ends]))
+
+
+def _dead_ends(model: FactoredMDP) -> Terminal | None:
+    """Where no action is legal. None if there is no such place, or its table would be too large."""
+    nodes, cases = model.factors.nodes, model.factors.preconditions
+    scope = sorted({node for case in cases for node in case.table.scope})
+    shape = [nodes.sizes[node] for node in scope]
+    if math.prod(shape) > _CELLS_OF_DEAD_ENDS:
+        return None
+    positions = dict(zip(scope, np.indices(shape, sparse=True), strict=True))
+    is_dead = np.ones(shape, dtype=bool)
+    for action in range(model.n_actions):
+        is_banned = np.zeros(shape, dtype=bool)
+        for table in (case.table for case in cases if action in case.actions):
+            is_banned |= table.values[tuple(positions[node] for node in table.scope)] == 0
+        is_dead &= is_banned
+    return Terminal(nodes.names_of(scope), is_dead) if is_dead.any() else None
 
 
 def _plan_exactly(model: FactoredMDP, tolerance: float) -> Plan:

@@ -80,18 +80,37 @@ def test_no_optimum_is_claimed_where_a_limit_cuts_a_model_that_reads_the_step():
     )
 
 
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"intermediates": [*shop().intermediates, fg.Intermediate("rain", 2, [], [0.5, 0.5])]}, "intermediate 'rain'"),
-        (
-            {"terminals": [fg.Terminal([fg.STEP], lambda t: t == 2)], "rewards": [fg.Reward([], 1)]},
-            "terminal condition that reads fg.STEP",
-        ),
-    ],
-)
-def test_what_cannot_be_estimated_is_named(changes, message):
-    model = shop(**changes)
+@pytest.mark.parametrize("last_step", [0, 1, 2])
+@pytest.mark.parametrize("wage", [0, 1])
+def test_an_ending_by_the_clock_is_estimated(last_step, wage):
+    model = fg.FactoredMDP(
+        variables={"idle": 2},
+        actions=["work", "rest"],
+        transitions=[fg.Transition("idle", ["idle"], np.eye(2), {"rest": [[0, 1], [1, 0]]})],
+        rewards=[fg.Reward([], wage, {"rest": 0.5})],
+        terminals=[fg.Terminal([fg.STEP], lambda t: t == last_step)],
+        start={"idle": 0},
+        horizon=4,
+    )
+    env, random, transitions = fg.FactoredEnv(model), np.random.default_rng(0), []
+    for seed in range(30):
+        state, ended, t = env.reset(seed=seed)[0], False, 0
+        while not ended:
+            action = random.integers(2)
+            following, reward, ended, *_ = env.step(action)
+            transitions.append((state, action, reward, following, ended, t))
+            state, t = following, t + 1
+    *columns, times = map(np.array, zip(*transitions, strict=True))
+    fitted = fg.fit_model(model, *columns, t=times)
+    assert fitted.terminals[0].table.tolist() == [t == last_step for t in range(4)]
+    if last_step:  # steps that change nothing and end the episode count too
+        assert fitted.transitions[0].table[0].tolist() == [1, 0]
+        assert fg.evaluate(lambda state: 0, fitted, 2).mean == pytest.approx(wage * last_step)
+
+
+def test_what_cannot_be_estimated_is_named():
+    model = shop(intermediates=[*shop().intermediates, fg.Intermediate("rain", 2, [], [0.5, 0.5])])
+    message = "intermediate 'rain'"
     with pytest.raises(fg.InputError, match=message):
         fg.fit_model(model, [[0, 0]], [0], [2], [[0, 0]], [False], t=[0])
     with pytest.raises(fg.InputError, match=f"'rmax' cannot take this env.*{message}"):

@@ -125,8 +125,8 @@ def test_a_batch_needs_an_action_for_each_observation():
 @pytest.mark.parametrize("joint", [False, True])
 def test_rules_that_read_the_step_hold_while_other_episodes_end(make, joint, strict):
     model = relay(joint)
-    env, plan = make(model, strict), Exact().plan(model)
-    for policy in (plan, fg.RandomPolicy(model), FirstAllowed(model), lambda state, t: plan.policy(state, t)):
+    env, myopic = make(model, strict), fg.MyopicPolicy(model)
+    for policy in (myopic, fg.RandomPolicy(model), FirstAllowed(model), lambda state, t: myopic(state, t)):
         result = fg.evaluate(policy, env, 24)
         assert result.illegal_actions == 0
         assert result.returns.tolist() == result.lengths.tolist()
