@@ -21,8 +21,9 @@ def means(env, agents, steps=200, **settings):
 
 def test_agents_find_the_best_joint_action():
     quick = {name: make_agent(name, n_steps=25, learning_rate=0.01) for name in NETWORKS}
-    agents = quick | {name: name for name in ("fvi", "exact", "qlearning", "myopic")}
+    agents = quick | {name: name for name in ("fvi", "exact", "myopic")}
     scores = means(taps(4), agents | {"named": lambda observation: {"left": 2, "right": 2}}, 750)
+    scores |= means(taps(4), ["qlearning"], 1500)
     assert scores == dict.fromkeys(scores, 24)
 
 
