@@ -5,10 +5,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from scipy import sparse
+
 from factored_gym.evaluation import Evaluation, evaluate
 from factored_gym.model import FactoredMDP, ModelSource, model_of
+from factored_gym.model.expectation import scope_of
 from factored_gym.planners.alp.compact_program import CompactProgram
-from factored_gym.planners.alp.planner import ALP
+from factored_gym.planners.alp.planner import ALP, MOST_LISTED_STATES
 from factored_gym.planners.elimination.bucket_tree import TooWideError
 from factored_gym.planners.linear import Basis, BasisLike, make_basis
 from factored_gym.planners.linear.basis_choice import parents_of
@@ -78,6 +81,7 @@ def certify(
     """Bound a policy's value from below by rollouts, and the optimal value from above by exact ALP.
 
     Both concern the model, with its endless episodes: the env's wrappers and time limit play no part.
+    Under a budget on many action variables the upper bound is a Lagrangian one: as true, but looser.
 
     Args:
         policy: Any that `evaluate` takes.
@@ -114,7 +118,8 @@ def certify(
             + ("a horizon" if model.horizon else "the average criterion")
         )
     chosen = _richest_basis(model, max_constraints) if basis is None else basis
-    bound = ALP(chosen, "exact", objective="start", max_constraints=max_constraints, time_limit=time_limit).plan(model)
+    kind = "auto" if model.n_states <= MOST_LISTED_STATES else "exact"  # so few are listed, never sampled
+    bound = ALP(chosen, kind, objective="start", max_constraints=max_constraints, time_limit=time_limit).plan(model)
     if bound.guarantee != "upper_bound":
         raise PlanningError(f"there is no certificate with this basis. {bound.explanation}")
     steps, worst_tail = _cut(model)
@@ -148,16 +153,30 @@ def _richest_basis(model: FactoredMDP, max_constraints: int) -> BasisLike:
     richest: BasisLike = "singles"
     for basis in _ladder(model, max_constraints // 8):
         try:
-            CompactProgram(basis, max_constraints)
+            CompactProgram.tightest(basis, max_constraints)
         except TooWideError:
             break
         richest = basis
     return richest
 
 
+def _forest(basis: Basis) -> Basis:
+    """Only single variables, and pairs that close no cycle: elimination must carry a cycle's ends all the way round."""
+    from scipy.sparse.csgraph import minimum_spanning_tree  # slow to import
+
+    graph = sparse.dok_array((basis.model.n_variables,) * 2)
+    for cell in basis.conjunctions:
+        if len(cell) == 2:
+            graph[scope_of(cell)] = 1
+    kept = {tuple(sorted(pair)) for pair in zip(*minimum_spanning_tree(graph).nonzero(), strict=True)}
+    return Basis(basis.model, [cell for cell in basis.conjunctions if len(cell) < 2 or scope_of(cell) in kept])
+
+
 def _ladder(model: FactoredMDP, most_features: int) -> Iterator[Basis]:
-    """The graph's scopes; then, in turn, each scope joined with one more parent of its variables."""
+    """A forest of the graph's pairs; all its scopes; then, in turn, each joined with one more of its parents."""
     basis = make_basis(model, "graph")
+    if len(forest := _forest(basis)) <= most_features:
+        yield forest
     parents = [set(model.spaces.names_of(scope)) for scope in parents_of(model)]
     parents_by_name = dict(zip(model.variable_names, parents, strict=True))
     while len(basis) <= most_features:

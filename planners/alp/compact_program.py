@@ -5,17 +5,20 @@ at least every sum it is the maximum of (Guestrin, Koller, Parr and Venkataraman
 that work. A bucket sends up to three kinds of message: under the default tables; under one action whose
 changes lie partly below and partly elsewhere; and the best of all actions whose changes lie wholly below.
 So the program grows with the size of the model, not with that times the number of actions.
+
+Many joint actions are not taken one by one: their variables are eliminated like the state's.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from factored_gym.planners.elimination.bellman_factors import BellmanFactors, Change, Summand
+from factored_gym.planners.elimination.bellman_factors import BellmanFactors, Change, Form, Summand, forms_for
 from factored_gym.planners.elimination.bucket_tree import Bucket, BucketTree, Scope, TooWideError, widen
 from factored_gym.planners.linear import Basis
 from factored_gym.support.arrays import Floats, Ints
@@ -38,16 +41,31 @@ class _Rows:
 
 
 class CompactProgram:
-    """LP variables: the conjunctions' coefficients, then the messages. Raises TooWideError past `most_rows`."""
+    """LP variables: the conjunctions' coefficients, the multipliers, then the messages.
 
-    def __init__(self, basis: Basis, most_rows: int) -> None:
-        self._factors = factors = BellmanFactors(basis.model, basis.conjunctions)
-        self._tree = BucketTree(factors.scopes, basis.model.sizes, most_rows)
-        self.n_variables, self.n_rows, self._most_rows = len(basis.conjunctions), 0, most_rows
+    Raises TooWideError past `most_rows`.
+    """
+
+    def __init__(self, basis: Basis, most_rows: int, form: Form) -> None:
+        factors = BellmanFactors(basis, form)
+        self._tree = BucketTree(factors.scopes, factors.sizes, most_rows)
+        self._multipliers = range(len(basis.conjunctions), factors.n_coefficients)
+        self.n_multipliers = len(self._multipliers)
+        """With any, the program asks more than the constraints do, so its bound is looser."""
+        self.n_variables, self.n_rows, self._most_rows = factors.n_coefficients, 0, most_rows
         self._rows: list[_Rows] = []
         self._bound_by_zero(factors.default, factors.changes)
         for ending in factors.endings:  # V ≥ 0 in terminal states
             self._bound_by_zero([*factors.minus_value, ending], [Change([], [])])
+
+    @classmethod
+    def tightest(cls, basis: Basis, most_rows: int) -> "CompactProgram":
+        """In the first form that fits."""
+        *forms, last = forms_for(basis)
+        for form in forms:
+            with suppress(TooWideError):
+                return cls(basis, most_rows, form)
+        return cls(basis, most_rows, last)
 
     def inequalities(self) -> tuple[sparse.csr_array, Floats]:
         """A and b of  A z ≤ b."""
@@ -57,10 +75,10 @@ class CompactProgram:
             constant, entries = np.zeros(shape), list[tuple[Ints | int, Floats | float]]()
             for summand in rows.summands:
                 table = widen(summand.table, summand.scope, clique)
-                if summand.conjunction is None:
+                if summand.coefficient is None:
                     constant = constant + table
                 else:
-                    entries.append((summand.conjunction, table))
+                    entries.append((summand.coefficient, table))
             entries += [(self._variables(message, clique), 1.0) for message in rows.incoming]
             entries += [(self._variables(rows.target, clique), -1.0)] if rows.target else []
             columns, values = (
@@ -74,13 +92,17 @@ class CompactProgram:
             parts = values[possible].ravel(), columns[possible].ravel(), starts
             blocks.append(sparse.csr_array(parts, shape=(len(starts) - 1, self.n_variables)))
             limits.append(-np.asarray(constant)[possible])
+        if self._multipliers:  # none is negative
+            blocks.append(-sparse.eye_array(self.n_multipliers, self.n_variables, k=self._multipliers.start))
+            limits.append(np.zeros(self.n_multipliers))
         matrix = sparse.vstack(blocks, format="csr")
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix, np.concatenate(limits)
 
-    def violation(self, coefficients: Floats) -> float:
-        """The true  max Q - V  of these coefficients, by the same elimination on numbers."""
+    def violation(self, coefficients: Floats, multipliers: Floats) -> float:
+        """The true  max Q - V,  or with multipliers a bound on it, by the same elimination on numbers."""
+        coefficients = np.concatenate([coefficients, np.maximum(multipliers, 0)])
         messages: dict[_Message | None, Floats] = {}
         for rows in self._rows:
             clique, variable = rows.bucket.clique, rows.bucket.variable

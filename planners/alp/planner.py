@@ -13,15 +13,19 @@ from factored_gym.model import FactoredMDP, ModelSource, model_of
 from factored_gym.planners.alp.compact_program import CompactProgram
 from factored_gym.planners.alp.sampled_program import SampledProgram, constraint_states
 from factored_gym.planners.alp.solver import InfeasibleError, Solver
+from factored_gym.planners.elimination.bellman_factors import is_exact
 from factored_gym.planners.elimination.bucket_tree import TooWideError
 from factored_gym.planners.linear import Basis, BasisLike, LinearValue, make_basis
 from factored_gym.planners.penalties import plan_around_penalties
-from factored_gym.planners.plan import Guarantee, Plan
+from factored_gym.planners.plan import Guarantee, Plan, with_expectations
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number, check_seed
 from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import single_threaded_blas
+
+MOST_LISTED_STATES = 1 << 16
+"""A pass over so many takes a fraction of a second. Taking all gives a bound, where a sample may be unbounded."""
 
 _BYTES_PER_ROW = 2000  # as HiGHS was seen to need
 _LEAST_SAMPLES, _SAMPLES_PER_FEATURE = 4000, 20  # with fewer, the sampled program is often unbounded
@@ -42,11 +46,15 @@ class ALP:
     not be; `plan.guarantee` is "upper_bound" only where that was checked. At discount 1, V* is the best total reward
     of the policies that are sure to end.
 
+    Action variables are eliminated like state variables. A budget or a sum over many of them gets a Lagrange
+    multiplier, which keeps the bound true and may loosen it; the plan's explanation says so.
+
     Args:
         basis: As for `FVI`; the graph's scopes by default.
         constraints: "exact" holds all of them, by variable elimination. "sampled" takes uniform states
             and random walks from them.
-            "auto" is exact unless the model is too wide.
+            "auto" is exact unless the model is too wide. If it is, or needs multipliers, up to 65,536 states are
+            taken one by one, which is exact too.
         objective: α: "uniform", or "start", which gives the tightest bound at the start but often a poorer policy.
         n_samples: States for sampled constraints. By default it follows the number of features.
         seed: For that sample.
@@ -104,7 +112,7 @@ class ALP:
         solver = Solver(self.time_limit)
         with single_threaded_blas():
             plan = plan_around_penalties(model, lambda softened: self._plan(softened, solver))
-        return replace(plan, seconds=time.perf_counter() - started)
+        return replace(with_expectations(plan), seconds=time.perf_counter() - started)
 
     def _plan(self, model: FactoredMDP, solver: Solver) -> Plan:
         basis = make_basis(model, "graph" if self.basis is None else self.basis)
@@ -112,19 +120,21 @@ class ALP:
             raise InputError(
                 "ALP needs exact expectations, and in this model too many draws are shared for that; FVI samples them"
             )
+        n = self.n_samples or max(_LEAST_SAMPLES, _SAMPLES_PER_FEATURE * len(basis))
+        if self.constraints == "auto" and self.n_samples is None and model.n_states <= MOST_LISTED_STATES:
+            n = model.n_states
         program = None if self.constraints == "sampled" else self._exact_program(basis)
-        if program is not None:
+        is_listable = self.constraints == "auto" and model.n_states <= n and is_exact(basis.lookahead)
+        if program is not None and not (program.n_multipliers and is_listable):
             solve, n_samples = partial(self._solve_exact, basis, program, solver), None
         else:
-            n = self.n_samples or max(_LEAST_SAMPLES, _SAMPLES_PER_FEATURE * len(basis))
             states = constraint_states(model, n, np.random.default_rng(self.seed))
             solve, n_samples = partial(self._solve_sampled, basis, states, solver), states.shape[1]
         guarantee: Guarantee = "none"
-        if n_samples not in (None, model.n_states):
+        if n_samples is not None and (n_samples < model.n_states or not is_exact(basis.lookahead)):
             method, (weights, residuals) = "sampled", solve(0.0)
-            explanation = (
-                f"The constraints hold on {n_samples:,} sampled states only, so the values are no upper bound."
-            )
+            held = f"on {n_samples:,} sampled states" if n_samples < model.n_states else "for an approximate backup"
+            explanation = f"The constraints hold {held} only, so the values are no upper bound."
         else:
             method, (weights, residuals, is_bound) = "exact", _feasible(basis, solve)
             if is_bound:
@@ -134,12 +144,14 @@ class ALP:
                     f"The solver left a constraint violated by {residuals[-1]:.3g}, which no constant can make up for "
                     "here, so the values are no proved upper bound."
                 )
+            if n_samples is None and program is not None and program.n_multipliers:
+                explanation += " Budgets or sums of action variables were relaxed by Lagrange multipliers."
         value = LinearValue(basis, weights)
         return Plan(value, "ALP", method, "converged", guarantee, explanation, np.array(residuals), n_samples=n_samples)
 
     def _exact_program(self, basis: Basis) -> CompactProgram | None:
         try:
-            program = CompactProgram(basis, self.max_constraints)
+            program = CompactProgram.tightest(basis, self.max_constraints)
         except TooWideError as error:
             if self.constraints == "auto":
                 return None
@@ -160,8 +172,8 @@ class ALP:
             n = len(basis.conjunctions)
             matrix = sparse.hstack([matrix[:, :n] @ basis.mixing.T, matrix[:, n:]], format="csr")
         costs = np.concatenate([self._costs(basis), np.zeros(matrix.shape[1] - len(basis))])
-        weights = solver.minimise(basis.model, costs, matrix, limits - margin, None)[: len(basis)]
-        return weights, [program.violation(basis.coefficients(weights))]
+        weights, rest = np.split(solver.minimise(basis.model, costs, matrix, limits - margin, None), [len(basis)])
+        return weights, [program.violation(basis.coefficients(weights), rest[: program.n_multipliers])]
 
     def _solve_sampled(self, basis: Basis, states: Ints, solver: Solver, margin: float) -> _Solved:
         """Constraint generation: only the few constraints that bind ever reach the solver."""

@@ -1,10 +1,13 @@
 """The approximate linear program's constraints on a sample of states, handed over as they are violated."""
 
+import itertools
+
 import numpy as np
 from scipy import sparse
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.enumeration import all_states
+from factored_gym.planners.elimination.bellman_factors import residuals_at
 from factored_gym.planners.linear import Basis, LinearValue, Samples
 from factored_gym.planners.states.uniform import uniform_states
 from factored_gym.planners.states.walks import at_random
@@ -14,6 +17,8 @@ from factored_gym.support.memory import require_memory
 
 _UNIFORM_SHARE = 0.25  # the walks get most of the sample, since they keep the program bounded
 _WALK_TAIL, _LONGEST_WALK = 0.1, 100  # a walk ends where the discount has fallen this far, or after so many steps
+_BYTES_PER_ENTRY = 100  # of the matrix, with the solver's copies
+_LEAST_ADDED = 100  # constraints in one round, beside two for each feature: fewer would take many more rounds
 
 
 def constraint_states(model: FactoredMDP, n: int, random: np.random.Generator) -> Ints:
@@ -23,9 +28,7 @@ def constraint_states(model: FactoredMDP, n: int, random: np.random.Generator) -
     """
     if model.n_states <= n:
         return all_states(model.sizes)
-    require_memory(
-        32 * n * (model.n_variables + model.network.n_actions), f"the constraints of {n:,} states", "Lower n_samples."
-    )
+    require_memory(32 * n * model.n_variables, f"the constraints of {n:,} states", "Lower n_samples.")
     network, length = model.network, min(effective_horizon(model.discount, _WALK_TAIL), _LONGEST_WALK)
     n_walkers = max(1, int((1 - _UNIFORM_SHARE) * n / 2) // length)  # of each of the two kinds
     starts = network.start(random.random((network.n_draws, n_walkers)))
@@ -38,17 +41,18 @@ def constraint_states(model: FactoredMDP, n: int, random: np.random.Generator) -
 
 
 class SampledProgram:
-    """One constraint for each sampled state and legal choice: (γ Bᵃ - H) w ≤ -rᵃ; in a terminal state, -H w ≤ 0."""
+    """One constraint for each sampled state and legal action: (γ Bᵃ - H) w ≤ -rᵃ; in a terminal state, -H w ≤ 0.
+
+    A state's most violated constraint is that of its greedy action, so the actions are never listed.
+    """
 
     def __init__(self, basis: Basis, states: Ints) -> None:
-        self._basis, self._states, self._network = basis, states.astype(np.int64), basis.model.network
-        self._actions = basis.model.network.choices
-        require_memory(32 * len(self._actions) * states.shape[1], f"the constraints of {states.shape[1]:,} states")
-        self._ended = self._network.is_final(self._states)
-        self._exists = self._network.legal(self._states, check=False)[self._actions]
-        self._exists[:, self._ended] = np.arange(len(self._actions))[:, None] == 0
-        self._taken = np.zeros_like(self._exists)
+        self._basis, self._states = basis, states.astype(np.int64)
+        self._ended = basis.model.network.is_final(self._states)
+        self._worthless = LinearValue(basis, np.zeros(len(basis)))  # its Q-values are the rewards
+        self._taken: set[tuple[int, bytes]] = set()
         self._blocks: list[tuple[sparse.csr_array, Floats]] = []
+        self._n_entries = 0
 
     @property
     def feature_scales(self) -> Floats:
@@ -59,13 +63,13 @@ class SampledProgram:
 
     def add_violated(self, weights: Floats, threshold: float) -> tuple[float, int]:
         """Take in the worst constraint of the worst states. Returns the largest violation, and how many are new."""
-        value = LinearValue(self._basis, weights)
-        excess = value.q(self._states, 0, check=False).by_choice() - value.values(self._states, 0)
-        waiting = np.where(self._exists & ~self._taken, excess, -np.inf)
-        choices, worst = waiting.argmax(axis=0), waiting.max(axis=0)
-        columns = np.argsort(-worst, kind="stable")[: 2 * len(self._basis) + 100]
-        columns = columns[worst[columns] > threshold]
-        self._take(choices[columns], columns)
+        greedy, excess = residuals_at(LinearValue(self._basis, weights), self._states)
+        worst = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > threshold)].tolist()
+        waiting = (key for column in worst if (key := (column, greedy[column].tobytes())) not in self._taken)
+        new = list(itertools.islice(waiting, 2 * len(self._basis) + _LEAST_ADDED))
+        self._taken.update(new)
+        columns = np.array([column for column, _ in new], dtype=np.int64)
+        self._take(greedy[columns], columns)
         return float(excess.max()), len(columns)
 
     def inequalities(self) -> tuple[sparse.csr_array, Floats]:
@@ -73,14 +77,13 @@ class SampledProgram:
         matrices, limits = zip(*self._blocks, strict=True)
         return sparse.vstack(matrices, format="csr"), np.concatenate(limits)
 
-    def _take(self, choices: Ints, columns: Ints) -> None:
-        basis, network, model = self._basis, self._network, self._basis.model
-        self._taken[choices, columns] = True
-        require_memory(100 * int(self._taken.sum()) * len(basis), "the sampled linear program", "Lower n_samples.")
-        for block in column_blocks(len(columns), len(basis.conjunctions)):
+    def _take(self, actions: Ints, columns: Ints) -> None:
+        basis = self._basis
+        for block in column_blocks(len(columns), basis.lookahead.height):
             states, running = self._states[:, columns[block]], ~self._ended[columns[block]]
-            actions = self._actions[choices[block]]
-            expected = basis.lookahead.expectation.after(states, actions)
-            rows = basis.mix(model.discount * running * expected - basis.indicators(states))
-            rewards = running * network.expected_rewards(states, actions)
+            expected = basis.lookahead.expectation.after(states, actions[block])
+            rows = basis.mix(basis.model.discount * running * expected - basis.indicators(states))
+            rewards = self._worthless.q(states, 0, check=False).of(actions[block])
             self._blocks.append((sparse.csr_array(rows.T), -rewards))
+            self._n_entries += self._blocks[-1][0].nnz
+            require_memory(_BYTES_PER_ENTRY * self._n_entries, "the sampled linear program", "Lower n_samples.")

@@ -1,30 +1,40 @@
 """Q(x, a) - V(x) as a sum of local functions that are affine in the weights."""
 
-from collections.abc import Callable, Iterable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Literal
 
 import numpy as np
 
-from factored_gym.model import FactoredMDP
-from factored_gym.model.expectation import Conjunction, Expectation
-from factored_gym.model.factors import Table
+from factored_gym.model.expectation.lookahead import Lookahead
+from factored_gym.model.factors import Limit, Table
 from factored_gym.model.network.inference import Readings
-from factored_gym.model.network.known import over_variables
+from factored_gym.model.network.options import Choices, Terms
+from factored_gym.model.network.rewards import reward_ancestors
+from factored_gym.planners.elimination import legality
 from factored_gym.planners.elimination.bucket_tree import Scope, TooWideError, widen
-from factored_gym.support.arrays import Floats
+from factored_gym.planners.linear import Basis, LinearValue
+from factored_gym.support.arrays import Floats, Ints, column_blocks
 
+Form = Literal["listed", "masked", "relaxed"]
+"""How actions enter the sum. "listed": each is a change to it. Otherwise action variables are variables like the
+state's, and budgets get multipliers: the wide ones if "masked", and all of them if "relaxed"."""
+
+_BLOCK_CELLS = 1 << 20  # Q-values at a time: enough to pay for the calls, and little memory
+_MOST_LISTED = 1000  # joint actions: each takes tens of rows of a program, and a pass over the features to find them
 _MOST_CELLS = 1 << 24  # of one table, or of all marginals together: far more than a linear program can hold
 
 
 @dataclass(frozen=True, eq=False)
 class Summand:
-    """`scale` times the product of some tables, times the coefficient of a conjunction (None: times 1).
+    """`scale` times the product of some tables, times a coefficient: a conjunction's or a multiplier (None: 1).
 
     The product is formed only when it is needed, since its scope may turn out too wide to be used at all.
     """
 
-    conjunction: int | None
+    coefficient: int | None
     scale: float
     parts: tuple[Table, ...]
 
@@ -43,11 +53,15 @@ class Summand:
 
     def negated(self) -> "Summand":
         """The same with the opposite sign."""
-        return Summand(self.conjunction, -self.scale, self.parts)
+        return Summand(self.coefficient, -self.scale, self.parts)
+
+    def times(self, parts: Sequence[Table]) -> "Summand":
+        """The same with more parts."""
+        return Summand(self.coefficient, self.scale, (*self.parts, *parts))
 
     def given(self, coefficients: Floats) -> tuple[Scope, Floats]:
-        """The scope and the table, for these coefficients of the conjunctions."""
-        return self.scope, self.table if self.conjunction is None else self.table * coefficients[self.conjunction]
+        """The scope and the table, for these coefficients."""
+        return self.scope, self.table if self.coefficient is None else self.table * coefficients[self.coefficient]
 
 
 @dataclass(frozen=True)
@@ -58,57 +72,143 @@ class Change:
     added: list[Summand]
 
 
+def residuals_at(value: LinearValue, states: Ints) -> tuple[Ints, Floats]:
+    """Each state's best action, and Q - V for it. Where nothing follows a state, Q is 0."""
+    blocks = column_blocks(states.shape[1], value.basis.lookahead.n_choices, _BLOCK_CELLS)
+    actions, q = zip(*(value.q(states[:, block], 0, check=False).greedy(0) for block in blocks), strict=True)
+    return np.concatenate(actions), np.concatenate(q) - value.values(states, 0)
+
+
+def is_exact(lookahead: Lookahead) -> bool:
+    """Whether its backup of a state is the true one: nothing is sampled, linearised or left to a local search."""
+    return not (lookahead.is_sampled or lookahead.options.is_linearised or lookahead.options.method == "search")
+
+
+def forms_for(basis: Basis) -> list[Form]:
+    """The forms that are worth trying, the tightest first."""
+    network = basis.model.network
+    if network.joint is None:
+        return ["listed"]
+    rules = network.joint.rules
+    forms: list[Form] = ["masked"]
+    if network.is_listed and network.n_actions <= _MOST_LISTED:
+        comes_first = bool(rules.budgets or rules.ties) or basis.lookahead.decision is None
+        forms.insert(0 if comes_first else 1, "listed")
+    if sum(isinstance(rule, Limit) for rule in network.factors.constraints) > len(rules.budgets):
+        forms.append("relaxed")
+    return forms
+
+
 class BellmanFactors:
     """`default` sums to Q - V under the default tables, and `changes` holds one entry for each choice.
 
-    Terminal states and illegal actions are masked with -inf, so a maximum never picks them.
+    Terminal states and illegal actions are masked with -inf, so a maximum never picks them. Where action variables are
+    variables of the sum, there is one choice, which changes nothing. The multipliers' coefficients follow the
+    conjunctions'; if there are any, the sum's maximum is only a bound on that of Q - V.
     """
 
-    def __init__(self, model: FactoredMDP, conjunctions: Sequence[Conjunction]) -> None:
-        network, factors, expectation = model.network, model.factors, Expectation(model.network, conjunctions)
-
-        def indicators(conjunction: Conjunction) -> tuple[Table, ...]:
-            return tuple(Table((v,), (np.arange(model.sizes[v]) == value) * 1.0) for v, value in conjunction)
-
-        def discounted(conjunction: int, marginals: Sequence[int]) -> Summand:
-            return Summand(conjunction, model.discount, tuple(map(marginal, marginals)))
-
-        def mask(condition: Table, *, keep: bool) -> Summand:
-            if network.nodes.n_cells(network.nodes.without_sums(condition.scope)) > _MOST_CELLS:
-                raise TooWideError("a condition reads a sum of too many variables")
-            table = over_variables(network.nodes, condition)
-            return Summand(None, 1.0, (Table(table.scope, np.where(table.values == keep, 0.0, -np.inf)),))
-
-        marginal, readings = _tables_of(expectation.marginals), network.rewards.readings
-        reward_table = _tables_of(readings)
-        rewards = {source: Summand(None, 1.0, (reward_table(k),)) for k, (source, _) in enumerate(readings.entries)}
-
-        self.minus_value = [Summand(k, -1.0, indicators(conjunction)) for k, conjunction in enumerate(conjunctions)]
-        expected = [discounted(k, marginals) for k, marginals in enumerate(expectation.default_marginals)]
-        going_on = [mask(condition, keep=False) for condition in factors.terminals]
-        self.default = [
-            *self.minus_value,
-            *expected,
-            *(rewards[source] for source in network.rewards.defaults),
-            *going_on,
-        ]
-        self.endings = [mask(condition, keep=True) for condition in factors.terminals]
+    def __init__(self, basis: Basis, form: Form) -> None:
+        self._network = network = basis.model.network
+        self.sizes, self.n_coefficients = network.nodes.sizes, len(basis.conjunctions)
+        lookahead, terminals = _lookahead(basis, form), network.factors.terminals
+        self.minus_value = [Summand(k, -1.0, self._indicators(cell)) for k, cell in enumerate(basis.conjunctions)]
+        backup, self.changes = _backup(lookahead, basis.model.discount)
+        going_on = [self._mask(condition, keep=False) for condition in terminals]
+        self.default = [*self.minus_value, *backup, *going_on]
+        self.endings = [self._mask(condition) for condition in terminals]
         """For each terminal condition, a mask that leaves only its states."""
-        self.changes = []
-        for choice, action in enumerate(network.choices):
-            variants = {int(expectation.variant_conjunctions[k]): k for k in expectation.variants_of(choice)}
-            paid = network.rewards.changes[choice]
-            added = [discounted(k, expectation.variant_marginals[variant]) for k, variant in variants.items()]
-            added += [rewards[new] for new, _ in paid]
-            added += [mask(case.table, keep=True) for case in factors.preconditions if action in case.actions]
-            removed = [expected[k] for k in variants] + [rewards[old] for _, old in paid if old is not None]
-            self.changes.append(Change(removed, added))
+        if isinstance(lookahead.options, Terms):
+            self.default += [*self._by_action_variables(lookahead.options), *self._rules(form)]
+            self.changes = [Change([], [])]
+        else:
+            for change, masks in zip(self.changes, self._masks_by_choice(), strict=True):
+                change.added.extend(masks)
 
     @property
     def scopes(self) -> Iterable[Scope]:
         """Those of all the summands."""
         added = (summand for change in self.changes for summand in change.added)
         return (summand.scope for summand in [*self.default, *added])
+
+    def _by_action_variables(self, terms: Terms) -> Iterator[Summand]:
+        """Each cell of a term brings in its change, where the action variables select that cell."""
+        changes, first = iter(self.changes), self._network.nodes.decisions.start
+        for scope in terms.scopes:
+            for cell in itertools.product(*([(first + v, at) for at in range(self.sizes[first + v])] for v in scope)):
+                change, selected = next(changes), self._indicators(cell)
+                yield from (summand.times(selected) for summand in change.added)
+                yield from (summand.negated().times(selected) for summand in change.removed)
+
+    def _rules(self, form: Form) -> Iterator[Summand]:
+        assert self._network.joint is not None
+        nodes, wide = self._network.nodes, [budget.limit for budget in self._network.joint.rules.budgets]
+        slacks = [slack for node, rule in nodes.action_sums.items() for slack in legality.tie_slacks(node, rule)]
+        for rule in self._network.factors.constraints:
+            if isinstance(rule, Table):
+                yield self._mask(rule)
+            elif form == "relaxed" or rule in wide:
+                slacks += legality.budget_slacks(nodes, rule)
+            else:
+                yield self._mask(legality.budget_condition(nodes, rule))
+        for slack in slacks:
+            yield from (Summand(self.n_coefficients, 1.0, (table,)) for table in slack)
+            self.n_coefficients += 1
+
+    def _masks_by_choice(self) -> Iterator[list[Summand]]:
+        network, nodes = self._network, self._network.nodes
+        if network.joint is None:
+            for action in network.choices:
+                yield [self._mask(case.table) for case in network.factors.preconditions if action in case.actions]
+            return
+        rules = [
+            legality.without_sums(nodes, rule) if isinstance(rule, Table) else rule
+            for rule in network.factors.constraints
+        ]
+        for action in network.joint.rules.full(network.as_played(network.choices)).T.tolist():
+            positions = dict(enumerate(action, start=nodes.decisions.start))
+            conditions = (legality.for_action(nodes, rule, positions) for rule in rules)
+            yield [self._mask(condition) for condition in conditions if not condition.values.all()]
+
+    def _indicators(self, cell: Iterable[tuple[int, int]]) -> tuple[Table, ...]:
+        return tuple(Table((node,), (np.arange(self.sizes[node]) == at) * 1.0) for node, at in cell)
+
+    def _mask(self, condition: Table, *, keep: bool = True) -> Summand:
+        table = legality.without_sums(self._network.nodes, condition)
+        return Summand(None, 1.0, (Table(table.scope, np.where(table.values == keep, 0.0, -np.inf)),))
+
+
+def _lookahead(basis: Basis, form: Form) -> Lookahead:
+    """The basis's own, unless that keeps Q in the other kind of options."""
+    network, lookahead = basis.model.network, basis.lookahead
+    if (form == "listed") != (lookahead.decision is None):
+        items = [
+            *map(lookahead.expectation.ancestors, basis.conjunctions),
+            *reward_ancestors(network, network.inference),
+        ]
+        options = Choices(network) if form == "listed" else Terms(network, items)
+        lookahead = Lookahead(network, basis.model.discount, basis.conjunctions, options)
+    if lookahead.options.is_linearised:
+        raise TooWideError("a feature or a reward depends on too many action variables")
+    return lookahead
+
+
+def _backup(lookahead: Lookahead, discount: float) -> tuple[list[Summand], list[Change]]:
+    """Q under the default tables, and what each option changes."""
+    expectation, readings = lookahead.expectation, lookahead.rewards.readings
+    marginal, reward_table = _tables_of(expectation.marginals), _tables_of(readings)
+
+    def discounted(conjunction: int, marginals: Sequence[int]) -> Summand:
+        return Summand(conjunction, discount, tuple(map(marginal, marginals)))
+
+    rewards = {source: Summand(None, 1.0, (reward_table(k),)) for k, (source, _) in enumerate(readings.entries)}
+    expected = [discounted(k, marginals) for k, marginals in enumerate(expectation.default_marginals)]
+    changes = []
+    for option, paid in enumerate(lookahead.rewards.changes):
+        variants = {int(expectation.variant_conjunctions[k]): k for k in expectation.variants_of(option)}
+        added = [discounted(k, expectation.variant_marginals[variant]) for k, variant in variants.items()]
+        removed = [expected[k] for k in variants] + [rewards[old] for _, old in paid if old is not None]
+        changes.append(Change(removed, added + [rewards[new] for new, _ in paid]))
+    return [*expected, *(rewards[source] for source in lookahead.rewards.defaults)], changes
 
 
 def _tables_of(readings: Readings) -> Callable[[int], Table]:

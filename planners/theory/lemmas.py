@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from factored_gym.model import FactoredMDP, ModelSource, Observations, Reward, Transition, model_of
 from factored_gym.model.enumeration import all_states
 from factored_gym.planners import projections
-from factored_gym.planners.linear import BasisLike, make_basis
+from factored_gym.planners.linear import Basis, BasisLike, make_basis
 from factored_gym.support.checks import check_integer, check_number
 from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
@@ -24,6 +24,8 @@ def contraction_factor(
 ) -> float:
     """γ max_a ‖Bᵃ G‖∞ on a sample. Below 1, the sampled iteration is a contraction and converges.
 
+    If the model reads `fg.STEP`, the maximum is over the steps too.
+
     Args:
         env: An env or a model.
         basis: As for `FVI`; scopes get one-hot features.
@@ -35,22 +37,23 @@ def contraction_factor(
         The factor.
 
     Raises:
-        InputError: If the projection is not linear.
-        MemoryLimitError: If there are too many states.
+        InputError: If the projection is not linear, or the model is too wide for exact expectations.
+        MemoryLimitError: If there are too many states, or too many joint actions to list.
     """
     model, linear = model_of(env), projections.resolve(projection)
     if not isinstance(linear, projections.LinearProjection):
         raise InputError(f"the contraction factor needs a linear projection, and {linear.name} is not one")
-    features = make_basis(model, basis, one_hot=True)
+    features, network = _exact_features(model, basis), model.network
     states = all_states(model.sizes).T if samples is None else np.atleast_2d(model.spaces.check_observations(samples))
     require_memory(16 * len(states) ** 2, f"the contraction factor on {len(states):,} states", "Pass fewer samples.")
     matrix = linear.matrix(features.features(states), features.norm_bound if norm_bound is None else norm_bound)
-    counted = model.network.legal(states.T, check=False) & ~model.network.terminal(states.T)
-    norms = [
-        np.abs(features.backprojection(states, action)[counted[action]] @ matrix).sum(axis=1).max(initial=0)
-        for action in range(model.n_actions)
-    ]
-    return model.discount * float(max(norms))
+    actions, largest = network.as_played(network.choices), 0.0
+    for t in np.unique(network.step_classes).tolist():
+        counted = network.legal(states.T, t, check=False)[network.choices] & ~network.terminal(states.T, t)
+        for action, rows in zip(actions, counted, strict=True):
+            norms = np.abs(features.backprojection(states, action, t)[rows] @ matrix).sum(axis=1)
+            largest = max(largest, float(norms.max(initial=0)))
+    return model.discount * largest
 
 
 def error_bound(
@@ -123,18 +126,23 @@ def auxiliary_mdp(env: ModelSource, basis: BasisLike, *, as_printed: bool = Fals
             states that a feature covers.
 
     Returns:
-        A model with one variable.
+        A model with one variable. Joint actions become plain ones, in the order of `list_actions`.
 
     Raises:
-        InputError: If the features do not cover uniformly, or the model has preconditions, terminal conditions
-            or the average criterion.
+        InputError: If the features do not cover uniformly, or the model has preconditions, constraints, terminal
+            conditions, `fg.STEP` or the average criterion, or is too wide for exact expectations.
+        MemoryLimitError: If there are too many states, or too many joint actions to list.
     """
     model = model_of(env)
-    if model.preconditions or model.terminals or model.discount == 0:
-        raise InputError("the auxiliary MDP needs a positive discount, and no preconditions or terminal conditions")
+    if model.network.has_preconditions or model.terminals or model.discount == 0:
+        raise InputError(
+            "the auxiliary MDP needs a positive discount, and no constraints, preconditions or terminal conditions"
+        )
+    if model.network.reads_step:
+        raise InputError("the auxiliary MDP needs the same tables in every step, and this model reads fg.STEP")
     if model.criterion == "average":
         raise InputError("the auxiliary MDP needs a discount or a horizon, not criterion='average'")
-    features, states, network = make_basis(model, basis, one_hot=True), all_states(model.sizes), model.network
+    features, states, network = _exact_features(model, basis), all_states(model.sizes), model.network
     k, n = len(features), states.shape[1]
     size = k if as_printed else k + n
     require_memory(32 * model.n_actions * size**2, f"an auxiliary MDP of {size:,} states")
@@ -146,8 +154,10 @@ def auxiliary_mdp(env: ModelSource, basis: BasisLike, *, as_printed: bool = Fals
         )
     posterior, steps = (matrix / matrix.sum(axis=0)).T, 1 if as_printed else 2
     tables, rewards = {}, {}
-    for action, name in enumerate(model.actions):
-        earned = network.expected_rewards(states, np.full(n, action)) / cover[0]
+    actions = model.list_actions()
+    names = model.actions or [str(model.decode_action(action)) for action in actions]
+    for number, (action, name) in enumerate(zip(actions, names, strict=True)):
+        earned = network.expected_rewards(states, np.full(n, number)) / cover[0]
         observed = features.backprojection(states.T, action) / cover[0]
         if as_printed:
             tables[name], rewards[name] = posterior @ observed, posterior @ earned
@@ -156,11 +166,20 @@ def auxiliary_mdp(env: ModelSource, basis: BasisLike, *, as_printed: bool = Fals
             rewards[name] = np.concatenate([np.zeros(k), earned / model.discount**0.5])
     return FactoredMDP(
         variables={"state": size},
-        actions=model.actions,
-        transitions=[Transition("state", ["state"], tables[model.actions[0]], tables)],
-        rewards=[Reward(["state"], rewards[model.actions[0]], rewards)],
+        actions=names,
+        transitions=[Transition("state", ["state"], tables[names[0]], tables)],
+        rewards=[Reward(["state"], rewards[names[0]], rewards)],
         start={"state": np.pad(features.means(list(model.start.values())) / cover[0], (0, size - k))},
         discount=model.discount ** (1 / steps),
         horizon=model.horizon and steps * model.horizon,
         name="auxiliary MDP",
     )
+
+
+def _exact_features(model: FactoredMDP, basis: BasisLike) -> Basis:
+    """One-hot features, for a model whose Bᵃ can be had exactly for every action."""
+    model.network.require_listed()
+    features = make_basis(model, basis, one_hot=True)
+    if features.lookahead.is_sampled:
+        raise InputError("this needs exact expectations, and in this model too many draws are shared for that")
+    return features

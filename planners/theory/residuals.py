@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from factored_gym.planners.elimination.bellman_factors import BellmanFactors, Summand
+from factored_gym.planners.elimination.bellman_factors import BellmanFactors, Summand, forms_for, is_exact, residuals_at
 from factored_gym.planners.elimination.bucket_tree import BucketTree, Scope, TooWideError, widen
-from factored_gym.planners.linear import Basis
+from factored_gym.planners.linear import Basis, LinearValue
 from factored_gym.planners.plan import Plan
 from factored_gym.planners.states.uniform import uniform_states
-from factored_gym.support.arrays import Floats, Ints, column_blocks
+from factored_gym.support.arrays import Floats, column_blocks
 from factored_gym.support.checks import check_choice, check_integer, check_seed
 from factored_gym.support.errors import InputError
 
@@ -27,6 +27,8 @@ class BellmanError:
     Attributes:
         value: The largest |T V(x) - V(x)| that was found.
         method: "elimination" or "enumeration", which cover all states, or "sampled", which can only fall short.
+            Or "approximate": the backup itself samples expectations, adds up the effects of action variables, or
+            searches locally for an action, so the value may be off either way.
         discount: The model's.
     """
 
@@ -36,17 +38,17 @@ class BellmanError:
 
     @property
     def exact(self) -> bool:
-        """Whether it covers all states."""
-        return self.method != "sampled"
+        """Whether it covers all states, with the true backup."""
+        return self.method in ("elimination", "enumeration")
 
     @property
     def value_error_bound(self) -> float | None:
-        """A bound on ‖V - V*‖∞; None for a sampled error, and at discount 1."""
+        """A bound on ‖V - V*‖∞; None unless `exact`, and at discount 1."""
         return self.value / (1 - self.discount) if self.exact and self.discount < 1 else None
 
     @property
     def policy_loss_bound(self) -> float | None:
-        """A bound on what the greedy policy loses in any state; None for a sampled error, and at discount 1."""
+        """A bound on what the greedy policy loses in any state; None unless `exact`, and at discount 1."""
         return None if self.value_error_bound is None else 2 * self.value_error_bound
 
 
@@ -56,6 +58,7 @@ def bellman_error(plan: Plan, method: str = "auto", n_samples: int = 100_000, se
     Args:
         plan: For a model without a horizon, and not of the average criterion.
         method: "elimination"; "sampled", on uniform states; or "auto", which eliminates if the width allows.
+            Elimination takes joint actions only where they are few enough to list.
         n_samples: The size of the sample. A model with no more states than that is enumerated.
         seed: For the sample.
 
@@ -82,15 +85,17 @@ def bellman_error(plan: Plan, method: str = "auto", n_samples: int = 100_000, se
             if method == "elimination":
                 raise InputError(f"the plan is too wide for variable elimination: {error}") from None
     states = uniform_states(model, n_samples, np.random.default_rng(check_seed(seed)))
-    blocks = column_blocks(states.shape[1], model.n_actions)
-    largest = max(_largest_residual(plan, states[:, block]) for block in blocks)
+    value = plan.value_function
+    if isinstance(value, LinearValue):
+        errors = residuals_at(value, states)[1]
+    else:
+        blocks = column_blocks(states.shape[1], model.network.n_actions)
+        best = np.concatenate([value.q_values(states[:, block], 0).max(axis=0) for block in blocks])
+        errors = best - value.values(states, 0)
+    largest = float(np.abs(errors).max())
+    if isinstance(value, LinearValue) and not is_exact(value.basis.lookahead):
+        return BellmanError(largest, "approximate", model.discount)
     return BellmanError(largest, "enumeration" if states.shape[1] == model.n_states else "sampled", model.discount)
-
-
-def _largest_residual(plan: Plan, states: Ints) -> float:
-    return float(
-        np.abs(plan.value_function.q_values(states, 0).max(axis=0) - plan.value_function.values(states, 0)).max()
-    )
 
 
 def _eliminated(basis: Basis, coefficients: Floats) -> float:
@@ -100,9 +105,11 @@ def _eliminated(basis: Basis, coefficients: Floats) -> float:
     action whose penalty is cut at a floor has Q - V ≤ `at_stake` - floor. So if the error is well below the floor, no
     such action is the best in any state, and the cut changed nothing.
     """
-    factors = BellmanFactors(basis.model, basis.conjunctions)
+    if "listed" not in forms_for(basis):
+        raise TooWideError("the least of T V - V needs a list of the joint actions, and they are too many")
+    factors = BellmanFactors(basis, "listed")
     added = [summand for change in factors.changes for summand in change.added]
-    rewards = [summand.table for summand in factors.default + added if summand.conjunction is None]
+    rewards = [summand.table for summand in factors.default + added if summand.coefficient is None]
     at_stake = 2 * float(np.abs(coefficients).sum()) + sum(float(table.max(initial=0)) for table in rewards)
     deepest = max((-float(table.min(initial=0, where=np.isfinite(table))) for table in rewards), default=0)
     floor = _PENALTY_HEADROOM * (at_stake or 1.0)
@@ -129,7 +136,7 @@ def _eliminated_above(floor: float, factors: BellmanFactors, basis: Basis, coeff
 
     def given(summand: Summand) -> tuple[Scope, Floats]:
         scope, table = summand.given(coefficients)
-        is_reward = summand.conjunction is None
+        is_reward = summand.coefficient is None
         return scope, np.where(np.isfinite(table), np.maximum(table, -floor), table) if is_reward else table
 
     def summed(tables: list[tuple[Scope, Floats]], scope: Scope) -> Floats:
