@@ -199,7 +199,7 @@ class InventoryEnv(TaskEnv):
         """The base-stock rule: raises the stock, with what is on its way, to a level for each season.
 
         That level covers the demand up to the step of the order's arrival with the newsvendor's probability,
-        `backlog_cost` / (`backlog_cost` + `holding_cost`). A truck is loaded unit by unit, for the shop that lacks most.
+        `backlog_cost` / (`backlog_cost` + `holding_cost`). Each unit on a truck goes to the shop that lacks most.
         """
         notes, steps = self.model.metadata, (self.model.n_variables - 1) // (len(self.model.action_variables) or 1)
         demand = np.array(notes["demand"])

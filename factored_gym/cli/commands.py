@@ -26,11 +26,6 @@ if TYPE_CHECKING:
     from factored_gym.planners.plan import Plan
 
 _CERTIFICATE_EPISODES = 10_000  # at least: with fewer, the noise of the lower bound is most of the gap
-_SEARCHES = {
-    "listing": "listing the legal ones, which finds the plan's best",
-    "elimination": "variable elimination, which finds the plan's best",
-    "search": "local search, which may miss the plan's best",
-}
 
 
 def run(options: Namespace) -> int:
@@ -114,7 +109,6 @@ def _plan_lines(plan: "Plan") -> list[str]:
         f"{plan.planner} ({plan.method}{blend}): {plan.weights.shape[-1]:,} weights in {plan.seconds:.2f} s; "
         f"{plan.status} after {plan.iterations:,} iterations{rounds}",
         f"guarantee: {plan.guarantee}. {plan.explanation}",
-        *([f"joint actions are chosen by {_SEARCHES[plan.action_search]}"] if plan.model.action_variables else []),
         f"the plan's reward per step: {plan.gain:.6g}"
         if is_average
         else f"the plan's value of the start: {plan.start_value:.6g}",

@@ -5,6 +5,7 @@ import sys
 import pytest
 from PIL import Image
 
+import factored_gym as fg
 from factored_gym.support import extras
 from tests.examples import DATA, SYSADMIN_OPTIMAL, pump
 
@@ -51,8 +52,9 @@ def test_plan_saves_plots_and_evaluates_alike(run):
         ),
         ("describe Inventory-v0 --set shops=2", "the sum of shop_0_order, shop_1_order is at most 9"),
         ("describe RestlessBandit-v0 --set n_arms=200 --json", f'"n_actions": {2**200},'),
-        ("describe SysAdmin-v0 --set n_machines=1030 --set max_reboots=2 --json", '"n_actions": null'),
-        ("plan Queues-v0 --set buffers=2 --planner exact --episodes 5 --max-steps 50", "chosen by listing"),
+        ("describe SysAdmin-v0 --set n_machines=1030 --set max_reboots=1030 --json", '"n_actions": null'),
+        ("plan Queues-v0 --set buffers=2 --planner exact --episodes 5 --max-steps 50", "reward per step"),
+        ("plan SysAdmin-v0 --set n_machines=3 --set max_reboots=2 --episodes 5", "chosen by listing"),
         ("plan RestlessBandit-v0 --set n_arms=3 --episodes 5 --json", '"action_search": "listing"'),
         ("evaluate Intersections-v0 --set joint=true --policy heuristic --episodes 5", "256 joint actions"),
         ("plan --help", "examples:"),
@@ -134,3 +136,25 @@ def test_importing_and_help_load_nothing_heavy():
     code = "import sys, factored_gym.cli as c; c.build_parser().format_help(); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"scipy", "tqdm", "PIL", "matplotlib", "torch", "factored_gym.planners"} & set(loaded)
+
+
+def test_describe_spells_out_budgets_and_constraints(run):
+    fg.FactoredMDP(
+        {"cash": range(4)},
+        action_variables={"pears": range(3), "bag": ["no", "yes"]},
+        transitions=[fg.Transition("cash", [], [0.25] * 4)],
+        rewards=[fg.Reward(["pears"], [0, 1, 2])],
+        constraints=[
+            fg.Budget({"pears": 1.5, "bag": 1}, at_most="cash", at_least=0),
+            fg.Constraint(["pears", "bag"], lambda pears, bag: pears < 2 or bag == "yes"),
+        ],
+        start={"cash": 1},
+        discount=0.9,
+    ).save("market.json")
+    text, report = run("describe market.json")[1], json.loads(run("describe market.json --json")[1])
+    assert "the sum of 1.5 * pears, bag is at least 0 and at most cash\na condition on pears, bag" in text
+    assert report["action_variables"] == {"pears": [0, 1, 2], "bag": ["no", "yes"]}
+    assert report["constraints"] == [
+        {"kind": "budget", "terms": {"pears": 1.5, "bag": 1}, "at_least": 0, "at_most": "cash"},
+        {"kind": "constraint", "scope": ["pears", "bag"]},
+    ]
