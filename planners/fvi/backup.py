@@ -32,11 +32,14 @@ class SampledBackup:
         self._chosen: dict[int, Ints] = {}  # for each part, the flat places of its actions' gains
         self._when_chosen = np.zeros(0)
         self._basis, self._lookahead, self._states = basis, basis.lookahead, states
+        self.n_expanded = 0
+        """The states that have been backprojected so far, with repeats."""
         self._store: Floats | None = None
         self._backproject(basis.model.network.step_class((basis.model.horizon or 1) - 1))
 
     def _backproject(self, t: int) -> None:
         self._t, lookahead, states, n = t, self._lookahead, self._states, self._states.shape[1]
+        self.n_expanded += n
         variants = lookahead.expectation.choice_variants
         probe = lookahead.expand(states[:, :: max(1, n // _PROBED_STATES)], t)
         size = probe.expected.size + lookahead.n_entries * len(probe.reward)

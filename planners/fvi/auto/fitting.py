@@ -14,31 +14,34 @@ from factored_gym.planners.linear import Basis, LinearValue, Samples
 from factored_gym.planners.linear.regression import Regression
 from factored_gym.planners.plan import Run
 from factored_gym.support.arrays import Floats
+from factored_gym.planners.fvi.auto.arrivals import AveragedBackup, averaged_by
 
 _ROUNDING = 1e-12  # the relative noise of one backup and fit
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A value function, how its iteration went, and the multiplications that this took."""
+    """A value function, how its iteration went, and the multiplications and the expansions that this took."""
 
     value: LinearValue
     run: Run
     n_samples: int
     work: float
+    n_expanded: int
 
 
 def fit(basis: Basis, samples: Samples, earlier: LinearValue | None, tol: float, max_iterations: int) -> Fit:
     """Fit the basis to its own backups on the sample, starting from `earlier`."""
     laziness = 0 if basis.is_table or basis.model.horizon else TUNING.laziness
-    regression, backup = regression_on(basis, samples), SampledBackup(basis, samples.states, laziness)
+    regression, states = regression_on(basis, samples), samples.states
+    backup = AveragedBackup(basis, states) if averaged_by(basis) else SampledBackup(basis, states, laziness)
     if basis.model.horizon is not None:
         run = backward_pass(backup, regression, basis.model, len(basis), clip=True)
     else:
         start = np.zeros(len(basis)) if earlier is None else regression(earlier.values(samples.states, 0))
         run = iterate_safeguarded(backup, regression, start, tol, max_iterations)
     work = backup.cost * len(run.residuals) + len(basis) ** 2 * len(samples) / TUNING.gram_speedup
-    return Fit(LinearValue(basis, run.weights), run, len(samples), work)
+    return Fit(LinearValue(basis, run.weights), run, len(samples), work, backup.n_expanded)
 
 
 def regression_on(basis: Basis, samples: Samples) -> Regression:

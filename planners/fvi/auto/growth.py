@@ -15,6 +15,7 @@ from factored_gym.planners.linear.regression import Regression, cross_products, 
 from factored_gym.support.arrays import Floats, column_blocks
 from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import map_blocks
+from factored_gym.planners.fvi.auto.arrivals import averaged_by, without_arrivals
 
 
 def first_basis(basis: Basis, sampler: Sampler, settings: Settings) -> Basis:
@@ -27,6 +28,7 @@ def first_basis(basis: Basis, sampler: Sampler, settings: Settings) -> Basis:
     if sampler.is_hard_to_reach and basis.model.n_states <= settings.max_features:
         sampler.take_all_states()
         return make_basis(basis.model, "full")
+    basis = without_arrivals(basis)
     is_seen = np.asarray(indicators_of(basis, sampler.first()).any(axis=1))
     if is_seen.all():
         return basis
@@ -41,7 +43,7 @@ def grow(basis: Basis, samples: Samples, value: LinearValue, max_features: int, 
     then takes one at a time, each for what it adds to all that are already in.
     """
     most = min(max(TUNING.least_growth, int(TUNING.growth_share * len(basis))), max_features - len(basis))
-    if most <= 0:
+    if most <= 0 or averaged_by(basis):  # its residuals would follow the arrivals, and so would the new features
         return basis
     targets, regression = _backups(value, samples), regression_on(basis, samples)
     residuals = targets - regression.predict(regression(targets))

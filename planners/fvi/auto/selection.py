@@ -40,9 +40,9 @@ class Candidate:
 
     @property
     def work(self) -> float:
-        """The round's multiplications. A sampled state is expanded to grow, and to fit each distinct step."""
-        lookahead, n_expanded = self.fit.value.basis.lookahead, 2 * self.fit.n_samples + self.trial.n_steps
-        n_expanded += (len(set(self.fit.value.model.network.step_classes)) - 1) * self.fit.n_samples
+        """The round's multiplications. A sampled state is expanded to fit, and again to grow."""
+        lookahead = self.fit.value.basis.lookahead
+        n_expanded = self.fit.n_expanded + self.fit.n_samples + self.trial.n_steps
         per_state = TUNING.expansion_work * lookahead.height + lookahead.n_entries + lookahead.inference_work
         if lookahead.decision is not None:
             per_state += lookahead.decision.work

@@ -54,6 +54,8 @@ class Tuning:
     """A table has no error of its own, so it is iterated until rounding."""
     stretched_rewards: float = 1000
     """Times the reward's scale. With a penalty or a constant this large, the least ridge shows in the other values."""
+    most_arrivals: int = 256
+    """Combinations of the variables that a backup is averaged over. Each costs as much as the sample itself."""
     laziness: float = 0.1
     """Joint actions are chosen anew when the values have moved by this share of their spread. Few change before."""
     blend_steps: tuple[float, ...] = (0, 0.2, 0.6, 2, 6)
