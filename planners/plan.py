@@ -10,7 +10,7 @@ from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP, Observations
 from factored_gym.model.network.inference.sampling import N_SCENARIOS
 from factored_gym.planners import plan_file
-from factored_gym.planners.linear import Basis, LinearValue, make_basis
+from factored_gym.planners.linear import Basis, LinearValue
 from factored_gym.planners.tabular_value import TabularValue
 from factored_gym.policies import Policy
 from factored_gym.policies.policy import check_step
@@ -141,9 +141,7 @@ class Plan:
 
     @cached_property
     def basis(self) -> Basis | None:
-        """The features; None for `Exact`, and for a table of the reachable states only."""
-        if self.method == "table" and getattr(self.value_function, "listed", None) is None:
-            return make_basis(self.model, "full", one_hot=True)
+        """The features; None for `Exact`."""
         return getattr(self.value_function, "basis", None)
 
     @property

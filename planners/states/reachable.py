@@ -1,6 +1,7 @@
 """Searches for all the states that can be reached, and keeps what each choice does in them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -90,9 +91,9 @@ class _Search:
         self._n_outcomes = self._n_visited = 0
         # For each block of visited states:
         self._states: list[Ints] = []
-        self._rows: dict[int, list[Ints]] = {t: [] for t in self._steps}
-        self._rewards: dict[int, list[Floats]] = {t: [] for t in self._steps}
-        self._dead_ends: dict[int, list[Bools]] = {t: [] for t in self._steps}
+        self._rows: list[Any] = []  # (choices, steps, n)
+        self._rewards: list[Any] = []
+        self._dead_ends: list[Any] = []  # (steps, n)
         # For each block's new distributions:
         self._lengths: list[Ints] = [np.zeros(1, dtype=np.int64)]
         self._next_keys: list[Keys] = []
@@ -100,7 +101,7 @@ class _Search:
 
     def blocks(self, n_states: int) -> list[slice]:
         per_move = max(self._network.n_factors, min(self._outcomes.most_per_move, _WIDEST_BLOCK))
-        return column_blocks(n_states, len(self._network.choices) * per_move, _BLOCK_CELLS)
+        return column_blocks(n_states, len(self._network.choices) * per_move * len(self._steps), _BLOCK_CELLS)
 
     def start(self) -> Ints:
         if _BYTES_PER_KEY * self._outcomes.n_starts() > self._most_bytes:
@@ -112,7 +113,8 @@ class _Search:
         """Notes what every choice does in these states. Returns the successors that were not yet known."""
         self._states.append(block)
         self._n_visited += block.shape[1]
-        return np.hstack([self._visit_at(block.astype(np.int64), t) for t in self._steps])
+        states, steps = np.tile(block.astype(np.int64), len(self._steps)), np.repeat(self._steps, block.shape[1])
+        return self._visit_at(states, steps)
 
     def graph(self) -> Graph:
         states = np.hstack(self._states)
@@ -122,13 +124,17 @@ class _Search:
         return Graph(
             states[:, order],
             csr_array(parts, shape=(len(self._row_of_key) + 1, len(order))),
-            {t: np.hstack(blocks)[:, order] for t, blocks in self._rows.items()},
-            {t: np.hstack(blocks)[:, order] for t, blocks in self._rewards.items()},
-            {t: np.hstack(blocks)[order] for t, blocks in self._dead_ends.items()},
+            self._by_step(self._rows, order),
+            self._by_step(self._rewards, order),
+            self._by_step(self._dead_ends, order),
             np.searchsorted(keys, self._keys(self._outcomes.starts()[0])),
         )
 
-    def _visit_at(self, states: Ints, t: int) -> Ints:
+    def _by_step(self, blocks: list[Any], order: Ints) -> dict[int, Any]:
+        joined = np.concatenate(blocks, axis=-1)
+        return {t: joined[..., k, :].take(order, axis=-1) for k, t in enumerate(self._steps)}
+
+    def _visit_at(self, states: Ints, t: Ints) -> Ints:
         network = self._network
         legal = network.legal(states, t, check=False)[network.choices]
         dead_ends = ~np.logical_or.reduce(legal)
@@ -136,13 +142,13 @@ class _Search:
         choices, columns = np.nonzero(legal & ~ended)
         shared, gains = network.rewards_by_choice(states, t, exact=True)
         moving, actions, rows = states[:, columns], network.choices[choices], np.zeros(legal.shape, dtype=np.int64)
-        rows[choices, columns], new = self._number(self._outcomes.keys(moving, actions, t))
+        rows[choices, columns], new = self._number(self._outcomes.keys(moving, actions, t[columns]))
         room = self._most_bytes / _BYTES_PER_OUTCOME - self._n_outcomes
-        sources, following, chances = self._outcomes.expand(moving[:, new], actions[new], t, room)
+        sources, following, chances = self._outcomes.expand(moving[:, new], actions[new], t[columns[new]], room)
         self._reserve(len(sources))
-        self._rows[t].append(rows)
-        self._rewards[t].append(np.where(ended, 0, np.where(legal, shared + gains, -np.inf)))
-        self._dead_ends[t].append(dead_ends)
+        rewards = np.where(ended, 0, np.where(legal, shared + gains, -np.inf))
+        for notes, found in ((self._rows, rows), (self._rewards, rewards), (self._dead_ends, dead_ends)):
+            notes.append(found.reshape(*found.shape[:-1], len(self._steps), -1))
         self._lengths.append(np.bincount(sources, minlength=len(new)))
         self._next_keys.append(self._keys(following))
         self._probabilities.append(chances)

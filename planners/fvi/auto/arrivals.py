@@ -13,7 +13,7 @@ from factored_gym.model.enumeration import all_states, compact
 from factored_gym.model.expectation import scope_of
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.fvi.backup import SampledBackup
-from factored_gym.planners.linear import Basis
+from factored_gym.planners.linear import Basis, Samples
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.memory import require_memory
 
@@ -23,7 +23,8 @@ def arrivals_of(model: FactoredMDP) -> list[int]:
     factors, nodes = model.factors, model.factors.nodes
     found = [v for v, factor in enumerate(factors.transitions) if not factor.cases and factor.scope == (nodes.step,)]
     others = [factor for v, factor in enumerate(factors.transitions) if v not in found]
-    scopes = [part.scope for part in (*others, *factors.intermediates, *factors.rewards, *factors.terminals)]
+    scopes = [factor.scope for factor in (*others, *factors.intermediates, *factors.rewards)]
+    scopes += [table.scope for table in factors.terminals]
     scopes += [case.table.scope for case in factors.preconditions] + [rule.terms for rule in nodes.sums.values()]
     banned = {nodes.step, *(nodes.first_next + variable for variable in found)}
     is_alone = not factors.constraints and all(banned.isdisjoint(scope) for scope in scopes)
@@ -42,6 +43,13 @@ def averaged_by(basis: Basis) -> list[int]:
     """The arrivals, if the basis reads none of them."""
     arrivals = arrivals_of(basis.model)
     return arrivals if all(set(arrivals).isdisjoint(scope_of(cell)) for cell in basis.conjunctions) else []
+
+
+def thinned(basis: Basis, samples: Samples) -> Samples:
+    """A part of the sample that is affordable under every combination. Its states are in the order of their hashes."""
+    n_combinations = basis.model.factors.nodes.n_cells(averaged_by(basis))
+    most = max(TUNING.averaged_states // n_combinations, TUNING.least_samples_per_feature * len(basis) // 2)
+    return samples if len(samples) <= most else Samples(samples.states[:, :most], samples.counts[:most])
 
 
 class AveragedBackup:

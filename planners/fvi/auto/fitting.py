@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from factored_gym.model import FactoredMDP
+from factored_gym.planners.fvi.auto.arrivals import AveragedBackup, averaged_by, thinned
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
@@ -14,7 +15,6 @@ from factored_gym.planners.linear import Basis, LinearValue, Samples
 from factored_gym.planners.linear.regression import Regression
 from factored_gym.planners.plan import Run
 from factored_gym.support.arrays import Floats
-from factored_gym.planners.fvi.auto.arrivals import AveragedBackup, averaged_by
 
 _ROUNDING = 1e-12  # the relative noise of one backup and fit
 
@@ -32,6 +32,7 @@ class Fit:
 
 def fit(basis: Basis, samples: Samples, earlier: LinearValue | None, tol: float, max_iterations: int) -> Fit:
     """Fit the basis to its own backups on the sample, starting from `earlier`."""
+    samples = thinned(basis, samples) if averaged_by(basis) else samples
     laziness = 0 if basis.is_table or basis.model.horizon else TUNING.laziness
     regression, states = regression_on(basis, samples), samples.states
     backup = AveragedBackup(basis, states) if averaged_by(basis) else SampledBackup(basis, states, laziness)

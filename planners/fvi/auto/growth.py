@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from factored_gym.model.expectation import Conjunction
+from factored_gym.planners.fvi.auto.arrivals import averaged_by, without_arrivals
 from factored_gym.planners.fvi.auto.fitting import regression_on
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.settings import Settings
@@ -15,7 +16,6 @@ from factored_gym.planners.linear.regression import Regression, cross_products, 
 from factored_gym.support.arrays import Floats, column_blocks
 from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import map_blocks
-from factored_gym.planners.fvi.auto.arrivals import averaged_by, without_arrivals
 
 
 def first_basis(basis: Basis, sampler: Sampler, settings: Settings) -> Basis:

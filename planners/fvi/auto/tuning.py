@@ -56,6 +56,8 @@ class Tuning:
     """Times the reward's scale. With a penalty or a constant this large, the least ridge shows in the other values."""
     most_arrivals: int = 256
     """Combinations of the variables that a backup is averaged over. Each costs as much as the sample itself."""
+    averaged_states: int = 120_000
+    """The sample times those combinations. Averaged targets have no noise, so a smaller sample fits them as well."""
     laziness: float = 0.1
     """Joint actions are chosen anew when the values have moved by this share of their spread. Few change before."""
     blend_steps: tuple[float, ...] = (0, 0.2, 0.6, 2, 6)
