@@ -13,7 +13,7 @@ from numpy.lib import format as npy
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.factors import Table
-from factored_gym.model.mdp import model_from_json
+from factored_gym.model.loading import model_from_json
 from factored_gym.planners.linear import Basis, LinearValue
 from factored_gym.planners.tabular_value import TableWithBasis, TabularValue
 from factored_gym.support.arrays import Floats

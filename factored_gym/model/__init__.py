@@ -17,8 +17,9 @@ from factored_gym.model.declarations import (
     Terminal,
     Transition,
 )
+from factored_gym.model.loading import load_model
 from factored_gym.model.lookup import AnyEnv, Env, ModelSource, find_model, model_of
-from factored_gym.model.mdp import FactoredMDP, load_model
+from factored_gym.model.mdp import FactoredMDP
 from factored_gym.model.spaces import Observations
 
 __all__ = [

@@ -2,12 +2,9 @@
 
 import inspect
 import json
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from pathlib import Path
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -25,19 +22,17 @@ from factored_gym.model.declarations import (
     Transition,
     ValuesLike,
 )
-from factored_gym.model.exports import fingerprint, model_file, restating
-from factored_gym.model.factors import Factors
+from factored_gym.model.exports import fingerprint, model_file
 from factored_gym.model.network import Network
+from factored_gym.model.parts import ModelParts
 from factored_gym.model.spaces import Observations, Spaces
-from factored_gym.model.values import Values
-from factored_gym.support.arrays import Floats, Ints
+from factored_gym.support.arrays import Ints
 from factored_gym.support.checks import format_count
-from factored_gym.support.errors import FileFormatError, ModelError
-from factored_gym.support.files import PathLike, decode, write_text
-from factored_gym.support.memory import require_memory
+from factored_gym.support.errors import ModelError
+from factored_gym.support.files import PathLike, write_text
 
 
-class FactoredMDP:
+class FactoredMDP(ModelParts):
     """An MDP whose state is a tuple of discrete variables, each of which depends on few others.
 
     One step is one acyclic network: each next value and each intermediate is drawn given its parents and the action,
@@ -93,12 +88,6 @@ class FactoredMDP:
     horizon: int | None
     criterion: str
     name: str
-    spaces: Spaces
-    """Internal: names, and checks of observations and actions."""
-    factors: Factors
-    """Internal: the tables, with names resolved to numbers."""
-    _metadata: str
-    _intermediate_names: tuple[str, ...]
     _originals: dict[str, Any]
 
     def __init__(
@@ -152,82 +141,6 @@ class FactoredMDP:
         )
         if spaces.is_joint:
             self.network.refuse_impossible_rules()
-
-    @property
-    def variables(self) -> Mapping[str, Values]:
-        """Each variable's value names or numbers. Evenly spaced integers are a `range`."""
-        return MappingProxyType(self.spaces.variables)
-
-    @property
-    def variable_names(self) -> tuple[str, ...]:
-        """The variables, in the order of an observation."""
-        return self.spaces.names
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        """How many values each variable has."""
-        return self.spaces.sizes
-
-    @property
-    def n_variables(self) -> int:
-        """The length of an observation."""
-        return len(self.spaces.sizes)
-
-    @property
-    def n_actions(self) -> int:
-        """The number of actions; or of joint actions, legal or not, as a Python integer."""
-        return self.spaces.n_actions
-
-    @property
-    def action_variables(self) -> Mapping[str, Values]:
-        """Each action variable's values; empty for a model with plain actions."""
-        return MappingProxyType(self.spaces.action_variables)
-
-    @cached_property
-    def n_states(self) -> int:
-        """The number of states, reachable or not, as a Python integer: it may have thousands of digits."""
-        return math.prod(self.sizes)
-
-    @property
-    def metadata(self) -> dict[str, Any]:
-        """A copy of the notes."""
-        return json.loads(self._metadata)
-
-    @cached_property
-    def transitions(self) -> tuple[Transition, ...]:
-        """The transitions in the order of the variables. Tables are read-only, and `fg.ACTION` has become overrides."""
-        return restating.transitions(self.factors)
-
-    @cached_property
-    def intermediates(self) -> tuple[Intermediate | Sum, ...]:
-        """The intermediates and sums, with tables as for `transitions`."""
-        return restating.intermediates(self.factors, self._intermediate_names)
-
-    @cached_property
-    def rewards(self) -> tuple[Reward, ...]:
-        """The reward terms, with tables as for `transitions`."""
-        return restating.rewards(self.factors)
-
-    @cached_property
-    def terminals(self) -> tuple[Terminal, ...]:
-        """The terminal conditions, with tables as read-only arrays."""
-        return restating.terminals(self.factors)
-
-    @cached_property
-    def preconditions(self) -> tuple[Precondition, ...]:
-        """The preconditions, with tables as read-only arrays."""
-        return restating.preconditions(self.factors)
-
-    @cached_property
-    def constraints(self) -> tuple[Budget | Constraint, ...]:
-        """The budgets and constraints, with tables as read-only arrays."""
-        return restating.constraints(self.factors)
-
-    @cached_property
-    def start(self) -> Mapping[str, Floats]:
-        """Each variable's distribution at the start of an episode."""
-        pairs = zip(self.variable_names, self.factors.start, strict=True)
-        return MappingProxyType({name: table.values for name, table in pairs})
 
     def encode(self, state: Mapping[str, Any]) -> Ints:
         """Turn a state that is given by names into an observation.
@@ -371,7 +284,7 @@ class FactoredMDP:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        cached = {name for name, member in vars(FactoredMDP).items() if isinstance(member, cached_property)}
+        cached = {name for name, member in inspect.getmembers(FactoredMDP) if isinstance(member, cached_property)}
         return {name: value for name, value in self.__dict__.items() if name not in cached} | {"_originals": {}}
 
     @cached_property
@@ -404,32 +317,3 @@ class FactoredMDP:
 def _header(model: FactoredMDP) -> tuple[object, ...]:
     header = model.spaces.variables, model.actions or model.spaces.action_variables, model.discount, model.horizon
     return header if model.criterion == "discounted" else (*header, model.criterion)
-
-
-def model_from_json(text: str, source: object) -> FactoredMDP:
-    """The model in the text of a model file. `source` names the file in messages."""
-    try:
-        return FactoredMDP(**model_file.arguments_from_json(text, source))
-    except ModelError as error:
-        raise ModelError(f"{source}: {error}") from None
-
-
-def load_model(path: PathLike) -> FactoredMDP:
-    """Read a model that `FactoredMDP.save` or a person wrote. No code in the file is run.
-
-    Args:
-        path: A JSON file in the format of docs/formats.md, from this release or an earlier one.
-
-    Returns:
-        The model, checked as if it had been built in Python.
-
-    Raises:
-        FileFormatError: If the file is damaged, of another kind, or from a newer release.
-        ModelError: If it describes no valid model.
-        OSError: If it cannot be read.
-    """
-    require_memory(4 * Path(path).stat().st_size, f"reading {path}")
-    data = Path(path).read_bytes()
-    if data.startswith(b"PK\x03\x04"):
-        raise FileFormatError(f"{path} is an archive, not a model file; if it is a plan, use load_plan")
-    return model_from_json(decode(data, path), path)

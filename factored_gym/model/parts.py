@@ -1,0 +1,111 @@
+"""What a built model tells of itself: its sizes, and its declarations with their tables."""
+
+import json
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+from factored_gym.model.declarations import (
+    Budget,
+    Constraint,
+    Intermediate,
+    Precondition,
+    Reward,
+    Sum,
+    Terminal,
+    Transition,
+)
+from factored_gym.model.exports import restating
+from factored_gym.model.factors import Factors
+from factored_gym.model.spaces import Spaces
+from factored_gym.model.values import Values
+from factored_gym.support.arrays import Floats
+
+
+class ModelParts:
+    """The read-only attributes of a `FactoredMDP`."""
+
+    spaces: Spaces
+    """Internal: names, and checks of observations and actions."""
+    factors: Factors
+    """Internal: the tables, with names resolved to numbers."""
+    _metadata: str
+    _intermediate_names: tuple[str, ...]
+
+    @property
+    def variables(self) -> Mapping[str, Values]:
+        """Each variable's value names or numbers. Evenly spaced integers are a `range`."""
+        return MappingProxyType(self.spaces.variables)
+
+    @property
+    def variable_names(self) -> tuple[str, ...]:
+        """The variables, in the order of an observation."""
+        return self.spaces.names
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """How many values each variable has."""
+        return self.spaces.sizes
+
+    @property
+    def n_variables(self) -> int:
+        """The length of an observation."""
+        return len(self.spaces.sizes)
+
+    @property
+    def n_actions(self) -> int:
+        """The number of actions; or of joint actions, legal or not, as a Python integer."""
+        return self.spaces.n_actions
+
+    @property
+    def action_variables(self) -> Mapping[str, Values]:
+        """Each action variable's values; empty for a model with plain actions."""
+        return MappingProxyType(self.spaces.action_variables)
+
+    @cached_property
+    def n_states(self) -> int:
+        """The number of states, reachable or not, as a Python integer: it may have thousands of digits."""
+        return math.prod(self.sizes)
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """A copy of the notes."""
+        return json.loads(self._metadata)
+
+    @cached_property
+    def transitions(self) -> tuple[Transition, ...]:
+        """The transitions in the order of the variables. Tables are read-only, and `fg.ACTION` has become overrides."""
+        return restating.transitions(self.factors)
+
+    @cached_property
+    def intermediates(self) -> tuple[Intermediate | Sum, ...]:
+        """The intermediates and sums, with tables as for `transitions`."""
+        return restating.intermediates(self.factors, self._intermediate_names)
+
+    @cached_property
+    def rewards(self) -> tuple[Reward, ...]:
+        """The reward terms, with tables as for `transitions`."""
+        return restating.rewards(self.factors)
+
+    @cached_property
+    def terminals(self) -> tuple[Terminal, ...]:
+        """The terminal conditions, with tables as read-only arrays."""
+        return restating.terminals(self.factors)
+
+    @cached_property
+    def preconditions(self) -> tuple[Precondition, ...]:
+        """The preconditions, with tables as read-only arrays."""
+        return restating.preconditions(self.factors)
+
+    @cached_property
+    def constraints(self) -> tuple[Budget | Constraint, ...]:
+        """The budgets and constraints, with tables as read-only arrays."""
+        return restating.constraints(self.factors)
+
+    @cached_property
+    def start(self) -> Mapping[str, Floats]:
+        """Each variable's distribution at the start of an episode."""
+        pairs = zip(self.variable_names, self.factors.start, strict=True)
+        return MappingProxyType({name: table.values for name, table in pairs})
