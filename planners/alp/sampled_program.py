@@ -1,7 +1,5 @@
 """The approximate linear program's constraints on a sample of states, handed over as they are violated."""
 
-import itertools
-
 import numpy as np
 from scipy import sparse
 
@@ -62,11 +60,12 @@ class SampledProgram:
         return np.array([np.abs(table.values).max() or 1.0 for table in self._basis.functions])
 
     def add_violated(self, weights: Floats, threshold: float) -> tuple[float, int]:
-        """Take in the worst constraint of the worst states. Returns the largest violation, and how many are new."""
+        """Take in the worst constraint of some violated states. Returns the largest violation, and how many are new."""
         greedy, excess = residuals_at(LinearValue(self._basis, weights), self._states)
         worst = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > threshold)].tolist()
-        waiting = (key for column in worst if (key := (column, greedy[column].tobytes())) not in self._taken)
-        new = list(itertools.islice(waiting, 2 * len(self._basis) + _LEAST_ADDED))
+        waiting = [key for column in worst if (key := (column, greedy[column].tobytes())) not in self._taken]
+        # The very worst are much alike, and one of them mends the others. So take them from all along the ranking.
+        new = waiting[:: 1 + len(waiting) // (2 * len(self._basis) + _LEAST_ADDED)]
         self._taken.update(new)
         columns = np.array([column for column, _ in new], dtype=np.int64)
         self._take(greedy[columns], columns)

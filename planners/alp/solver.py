@@ -10,8 +10,9 @@ from factored_gym.model import FactoredMDP
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import PlanningError
 
-_LIMIT_REACHED, _INFEASIBLE, _UNBOUNDED = 1, 2, 3  # linprog's statuses
+_LIMIT_REACHED, _INFEASIBLE, _UNBOUNDED, _NUMERICAL = 1, 2, 3, 4  # linprog's statuses
 _WIDEST_LIMITS = 1e7  # in the solver's units. Rounding then stays below its tolerance of 1e-7
+_LAST_BOX = 1e6  # in the solver's units: above the values at any discount that it can handle, and leaves it 9 digits
 _INTERIOR_STEPS = 300  # the interior-point method takes under a hundred, or else never ends
 
 
@@ -43,6 +44,10 @@ class Solver:
         result = self._run(problem, "highs-ipm", maxiter=_INTERIOR_STEPS)
         if result.status != 0:  # the simplex method tells infeasible from unbounded
             result = self._run(problem, "highs-ds", presolve=False)
+        if result.status == _NUMERICAL and box is None:  # along a long chain of states, free variables can overflow
+            boxed = self._run(problem | {"bounds": (-_LAST_BOX, _LAST_BOX)}, "highs-ipm", maxiter=_INTERIOR_STEPS)
+            if boxed.status == 0 and np.all(np.abs(boxed.x[costs != 0]) < _LAST_BOX / 2):
+                result = boxed
         if result.status != 0:
             raise self._failure(model, result)
         return result.x * unit / columns

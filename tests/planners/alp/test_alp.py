@@ -64,6 +64,22 @@ def test_a_wide_model_gets_sampled_constraints_and_no_bound():
         ALP(constraints="exact").plan(model)
 
 
+def test_few_states_are_all_taken_where_elimination_is_too_wide():
+    model = sysadmin_model(13)
+    plan = ALP("singles", objective="start", max_constraints=10).plan(model)
+    assert (plan.guarantee, plan.n_samples) == ("upper_bound", 2**13)
+    assert plan.start_value == pytest.approx(ALP("singles", "exact", objective="start").plan(model).start_value)
+
+
+def test_a_long_chain_of_states_is_solved():
+    n = 2000
+    right = {"right": lambda x: {x + 1: 0.7, x: 0.3} if x < n - 1 else x}
+    moves = fg.Transition("x", ["x"], lambda x: max(x - 1, 0), right)
+    model = fg.FactoredMDP({"x": n}, ["left", "right"], [moves], [fg.Reward(["x"], np.arange(n) / n)], {"x": 0}, 0.95)
+    # Always going right earns 0.7 t / n in step t.
+    assert ALP().plan(model).start_value == pytest.approx(0.7 / n * 0.95 / 0.05**2, abs=1e-4)
+
+
 def test_failures_are_explained():
     model, basis = funnel([1, 2])
     with pytest.raises(fg.PlanningError, match="infeasible.*Add a constant feature"):
