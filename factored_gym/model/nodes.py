@@ -77,7 +77,7 @@ class Nodes:
 
     def shape(self, scope: Iterable[int]) -> tuple[int, ...]:
         """That of a table over some nodes."""
-        return tuple(self.sizes[node] for node in scope)
+        return tuple([self.sizes[node] for node in scope])
 
     def n_cells(self, scope: Iterable[int]) -> int:
         """How many combinations of values some nodes have."""

@@ -134,7 +134,7 @@ class Spaces:
                     f"{listing(self.action_variables, 3)}; got shape {array.shape}"
                 )
             return self._check_joint(array.reshape(1, -1), 1)[0]
-        if isinstance(action, int | np.integer) and not isinstance(action, bool) and 0 <= action < len(self.actions):
+        if (type(action) is int or isinstance(action, np.integer)) and 0 <= action < len(self.actions):
             return int(action)
         if isinstance(action, str) and action in self.actions:
             raise InputError(f"an action is an integer: {action!r} is action {self.actions.index(action)}")
@@ -169,6 +169,8 @@ class Spaces:
 
 
 def _integers(given: object, what: str) -> Ints:
+    if type(given) is np.ndarray and given.dtype == np.int64:  # the usual case, on every step
+        return given
     try:
         array = np.asarray(given)
     except ValueError:

@@ -27,9 +27,7 @@ class LinearValue:
         self.model, self.basis, self.weights = basis.model, basis, weights
         self._by_step = np.array([basis.coefficients(row) for row in np.atleast_2d(weights)])
         self._weighing = lru_cache(_CACHED_STEPS)(lambda t: basis.lookahead.weigh(self.following(t)))
-        self._scales = lru_cache(_CACHED_STEPS)(
-            lambda t: self._one_state.scales(self.model.discount * self.following(t))
-        )
+        self._scales = lru_cache(_CACHED_STEPS)(self._scales_at)
 
     def following(self, t: int) -> Floats:
         """The conjunctions' coefficients in the value one step later."""
@@ -105,12 +103,16 @@ class LinearValue:
         network = self.model.network
         if network.has_terminals and network.terminal(state, t):
             return 0
-        if not OneStateGains.suits(self.basis.lookahead.expectation):
+        if self._one_state is None:
             return int(self.actions(state[:, None], t)[0])
         gains = self._one_state.gains(network.known(state, t), self._scales(t))
         if network.has_preconditions:
             gains[~network.legal(state, t)[network.choices]] = -np.inf
         return int(network.choices[(gains >= gains[gains.argmax()] - self.rounding).argmax()])
+
+    def _scales_at(self, t: int) -> Floats:
+        assert self._one_state is not None
+        return self._one_state.scales(self.model.discount * self.following(t))
 
     @cached_property
     def rounding(self) -> float:
@@ -118,8 +120,9 @@ class LinearValue:
         return 1e-10 * self.model.network.reward_scale
 
     @cached_property
-    def _one_state(self) -> OneStateGains:
-        return OneStateGains(self.basis.lookahead.expectation)
+    def _one_state(self) -> OneStateGains | None:
+        expectation = self.basis.lookahead.expectation
+        return OneStateGains(expectation) if OneStateGains.suits(expectation) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LinearValue, (self.basis, self.weights)

@@ -54,8 +54,14 @@ class Usage:
     def __init__(self, restrictions: Restrictions, scope: Scope, actions: Sequence[int], *, is_reward: bool) -> None:
         self._restrictions, self._nodes = restrictions, restrictions.nodes
         self._scope, self._actions, self._is_reward = scope, actions, is_reward
-        self._axes = tuple(node for node in scope if node != self._nodes.action)
-        self._conditions = restrictions.conditions_on(scope)
+
+    @cached_property
+    def _axes(self) -> Scope:
+        return tuple(node for node in self._scope if node != self._nodes.action)
+
+    @cached_property
+    def _conditions(self) -> list[tuple[frozenset[int] | None, Table]]:
+        return self._restrictions.conditions_on(self._scope)
 
     @cached_property
     def skipped(self) -> Bools | None:

@@ -53,7 +53,13 @@ def check_variables(variables: Any, kind: str = "variable") -> dict[str, Values]
             f"{what}: expected a non-empty mapping from names to sizes, value names or numbers, got {variables!r}"
         )
     names = check_names(list(variables), what)
-    return {name: check_values(variables[name], f"{kind} {name!r}") for name in names}
+    checked: dict[int, tuple[Any, Values]] = {}  # many variables share one object; holding it keeps its id in use
+    values = {}
+    for name in names:
+        if id(given := variables[name]) not in checked:
+            checked[id(given)] = given, check_values(given, f"{kind} {name!r}")
+        values[name] = checked[id(given)][1]
+    return values
 
 
 def check_actions(actions: Any, action_variables: Any) -> tuple[tuple[str, ...], dict[str, Values]]:
@@ -282,13 +288,13 @@ class _Builder:
 
 def _rereadable(part: Any) -> Any:
     """Scopes are read more than once, so one that is given as a generator is listed."""
+    if not any(hasattr(scope, "__next__") for scope in scopes_in(part)):
+        return part
     fields = vars(part)
     changes: dict[str, Any] = {
         key: list(fields[key]) for key in ("parents", "scope", "terms") if hasattr(fields.get(key), "__next__")
     }
     overrides = fields.get("overrides")
     if isinstance(overrides, Mapping):
-        listed = {key: _rereadable(table) for key, table in overrides.items() if isinstance(table, Override)}
-        if any(table is not overrides[key] for key, table in listed.items()):
-            changes["overrides"] = {**overrides, **listed}
-    return replace(part, **changes) if changes else part
+        changes["overrides"] = {key: _rereadable(t) if isinstance(t, Override) else t for key, t in overrides.items()}
+    return replace(part, **changes)

@@ -3,7 +3,7 @@
 import difflib
 import graphlib
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -76,15 +76,16 @@ class Wiring:
 
     def scope(self, names: Any, where: str) -> Scope:
         """The nodes that a declaration names."""
-        what = f"{where}, its variables"
-        scope = tuple(self.node(name, where) for name in check_ordered(names, what))
+        if type(names) is not list and type(names) is not tuple:
+            names = check_ordered(names, f"{where}, its variables")
+        scope = tuple([self.node(name, where) for name in names])
         if len(set(scope)) < len(scope):
-            refuse_repeats(self.nodes.names_of(scope), what)
+            refuse_repeats(self.nodes.names_of(scope), f"{where}, its variables")
         return scope
 
     def node(self, name: object, where: str) -> int:
         """The node of one name. A variable that is really called `stock'` wins over the next value of `stock`."""
-        if isinstance(name, str | Given) and name in self._numbers:
+        if isinstance(name, (str, Given)) and name in self._numbers:
             return self._numbers[name]
         if isinstance(name, str) and name.endswith("'") and name[:-1] in self._spaces.variables:
             return self._first_next + self._numbers[name[:-1]]
@@ -155,9 +156,11 @@ def acyclic_order(parents: Mapping[Any, Iterable[Any]], spell: Any = lambda node
         ) from None
 
 
-def scopes_in(part: object) -> Iterator[Any]:
+def scopes_in(part: object) -> list[Any]:
     """The lists of names in a declaration and its overrides, unchecked."""
-    overrides = getattr(part, "overrides", None)
-    for holder in (part, *(overrides.values() if isinstance(overrides, Mapping) else ())):
-        if holder is part or isinstance(holder, Override):
-            yield from (getattr(holder, key) for key in ("parents", "scope", "terms") if hasattr(holder, key))
+    fields = vars(part)
+    scopes = [fields[key] for key in ("parents", "scope", "terms") if key in fields]
+    overrides = fields.get("overrides")
+    if isinstance(overrides, (dict, Mapping)):
+        scopes += [table.scope for table in overrides.values() if isinstance(table, Override)]
+    return scopes

@@ -67,9 +67,12 @@ class OneStateGains:
         """Shape (choices,), for one state as `network.known` extends it."""
         if not len(self._choices):
             return np.zeros(self._n_choices)
-        rows = self._storage.take(self._index.cells(known)[self._table_of_row] + self._shifts)
+        cells = self._index.cells(known).take(self._table_of_row)
+        cells += self._shifts
+        rows = self._storage.take(cells)
         rows[: self._n_differences] -= rows[len(rows) - self._n_differences :]
-        return np.asarray(np.bincount(self._choices, self._products(rows) * scales, self._n_choices), dtype=float)
+        gains: Any = np.bincount(self._choices, self._products(rows) * scales, self._n_choices)
+        return gains
 
 
 def _columns(pairs: list[tuple[int, int]]) -> Ints:

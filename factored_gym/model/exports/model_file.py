@@ -1,6 +1,7 @@
 """The JSON format of models. docs/formats.md describes it."""
 
 import json
+import marshal
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -27,6 +28,7 @@ from factored_gym.support.files import parse_document
 
 VERSION = 2
 
+_encode = json.JSONEncoder(ensure_ascii=False, check_circular=False, default=lambda table: _table(table)).encode
 _MAY_BE_NULL = ("constraints", "intermediates", "terminals", "preconditions", "overrides")
 _SETTINGS = ("name", "discount", "horizon", "criterion", "metadata")
 
@@ -90,16 +92,17 @@ def _tables(part: Any, scope_key: str) -> dict[str, Any]:
     overrides: dict[int, dict[str, Any]] = {}  # actions that share a table share its object
     for action, override in getattr(part, "overrides", {}).items():
         if id(override) not in overrides:
-            written = _tables(override, "scope") if isinstance(override, Override) else {"table": _table(override)}
+            written = _tables(override, "scope") if isinstance(override, Override) else {"table": override}
             overrides[id(override)] = {"actions": []} | written
         overrides[id(override)]["actions"].append(action)
-    entry = {scope_key: _names(getattr(part, scope_key)), "table": _table(part.table)}
+    entry = {scope_key: _names(getattr(part, scope_key)), "table": part.table}
     return entry | ({"overrides": list(overrides.values())} if overrides else {})
 
 
 def _table(table: Any) -> object:
     if isinstance(table, np.ndarray):
-        return (np.where(np.isnan(table), None, table) if np.isnan(table).any() else table).tolist()  # type: ignore[call-overload]
+        is_blank = math.isnan(table.sum())
+        return (np.where(np.isnan(table), np.array(None), table) if is_blank else table).tolist()
     entries = table.tocoo()
     parts = {"rows": entries.row, "columns": entries.col, "numbers": entries.data}
     return {"shape": entries.shape} | {key: part.tolist() for key, part in parts.items()}
@@ -107,13 +110,14 @@ def _table(table: Any) -> object:
 
 def _one_part_a_line(part: Any) -> str:
     if isinstance(part, list) and part:
-        return "[\n" + ",\n".join("    " + json.dumps(item, ensure_ascii=False) for item in part) + "\n  ]"
-    return json.dumps(part, ensure_ascii=False)
+        return "[\n" + ",\n".join("    " + _encode(item) for item in part) + "\n  ]"
+    return _encode(part)
 
 
 def arguments_from_json(text: str, source: object) -> dict[str, Any]:
     """The arguments of `FactoredMDP` that a model file holds."""
     document = parse_document(text, source, "model", VERSION)
+    _share_equal_tables(document)
     _check_keys(
         document,
         "the model",
@@ -146,6 +150,19 @@ def arguments_from_json(text: str, source: object) -> dict[str, Any]:
         ],
         **{key: document[key] for key in _SETTINGS if document.get(key) is not None},
     } | {"horizon": _whole(document.get("horizon"))}
+
+
+def _share_equal_tables(document: dict[str, Any]) -> None:
+    """One object is checked and stored once, and a large model repeats a few tables thousands of times."""
+    seen: dict[bytes, Any] = {}
+    entries = [document]
+    for entry in entries:
+        if isinstance(entry.get("table"), list):
+            entry["table"] = seen.setdefault(marshal.dumps(entry["table"], 2), entry["table"])
+        for key in ("intermediates", "transitions", "rewards") if entry is document else ("overrides",):
+            entries += (
+                [part for part in entry[key] if isinstance(part, dict)] if isinstance(entry.get(key), list) else []
+            )
 
 
 def _read_variables(document: dict[str, Any], key: str) -> dict[str, Any]:

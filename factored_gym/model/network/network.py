@@ -22,7 +22,7 @@ from factored_gym.model.network.known import Conditions, Known, Time
 from factored_gym.model.network.options import Choices, Options
 from factored_gym.model.network.reward_scale import reward_range, reward_scale
 from factored_gym.model.network.rewards import ExpectedRewards
-from factored_gym.model.network.stages import Draws, Stage, stages_of
+from factored_gym.model.network.stages import Stage, drawer, stages_of
 from factored_gym.model.network.table_set import TableSet
 from factored_gym.model.spaces import Spaces
 from factored_gym.support.arrays import Bools, Floats, Ints, choose_among, column_blocks, sparse_rows, starts_of
@@ -38,8 +38,9 @@ class Network(TableSet):
     def __init__(self, spaces: Spaces, factors: Factors, horizon: int | None) -> None:
         super().__init__(factors)
         self.spaces, self.horizon, self.known = spaces, horizon, Known(self.nodes)
+        self._knows_only_state = self.nodes.n_known == self.n_variables
         self.reads_step = self.nodes.step is not None
-        self._stages, self._draw_start = stages_of(self), Draws(self.storage, spaces.sizes)
+        self._stages, self._draw_start = stages_of(self), drawer(self.storage, spaces.sizes)
         self._is_one_stage = len(self._stages) == 1 and self.n_draws == self.n_variables and self.joint is None
         self.has_terminals, self.has_preconditions = (
             bool(factors.terminals),
@@ -63,7 +64,8 @@ class Network(TableSet):
 
     def step_one(self, state: Ints, action: Any, uniforms: Floats, t: Time = None) -> tuple[Ints, float]:
         """`step` for one state that is not terminal, in as few NumPy calls as possible."""
-        following, reward = self._play(Stage.cells_of_one, self.known(state, t), action, uniforms)
+        known = state if self._knows_only_state else self.known(state, t)
+        following, reward = self._play(Stage.cells_of_one, known, action, uniforms)
         return following, float(reward)
 
     def expected_rewards(self, states: Ints, actions: Ints, t: Time = None) -> Floats:

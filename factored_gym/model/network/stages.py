@@ -1,7 +1,8 @@
 """A step is simulated in stages: each looks up all the factors whose parents are ready, in one go."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,21 +17,20 @@ from factored_gym.support.arrays import Floats, Ints, expand_runs, starts_of
 _CACHED_TERMS = 1 << 20
 
 
-class Draws:
-    """Draws from rows of probabilities, those of equal length together."""
+def drawer(storage: Storage, sizes: Sequence[int]) -> Callable[[Ints, Floats], Ints]:
+    """(rows of probabilities, uniforms) -> drawn positions, for nodes of these sizes. Equal sizes go together."""
+    lengths = np.array(sizes)
+    groups = [(np.flatnonzero(lengths == size), int(size)) for size in np.unique(lengths)]
+    if len(groups) == 1:
+        return partial(storage.draw, size=groups[0][1])
 
-    def __init__(self, storage: Storage, sizes: Sequence[int]) -> None:
-        self._storage, lengths = storage, np.array(sizes)
-        self._groups = [(np.flatnonzero(lengths == size), int(size)) for size in np.unique(lengths)]
-
-    def __call__(self, rows: Ints, uniforms: Floats) -> Ints:
-        """The drawn positions, in the shape of `uniforms`."""
-        if len(self._groups) == 1:
-            return self._storage.draw(rows, uniforms, self._groups[0][1])
+    def draw(rows: Ints, uniforms: Floats) -> Ints:
         drawn = np.empty(uniforms.shape, dtype=np.int64)
-        for members, size in self._groups:
-            drawn[members] = self._storage.draw(rows[members], uniforms[members], size)
+        for members, size in groups:
+            drawn[members] = storage.draw(rows[members], uniforms[members], size)
         return drawn
+
+    return draw
 
 
 class Stage:
@@ -41,7 +41,7 @@ class Stage:
     ) -> None:
         self.nodes, self.n_drawn = np.array(drawn, dtype=np.int64), len(drawn)
         self.uniforms = np.array([tables.uniform_of(node) for node in drawn], dtype=np.int64)
-        self.draw = Draws(tables.storage, tables.nodes.shape(drawn))
+        self.draw = drawer(tables.storage, tables.nodes.shape(drawn))
         self.sums = Sums({node: tables.nodes.sums[node] for node in sums}) if sums else None
         self._index = tables.storage.index
         self._factors = np.array([*map(tables.factor_of, drawn), *paid], dtype=np.int64)

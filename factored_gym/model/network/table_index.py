@@ -25,7 +25,7 @@ class TableIndex:
         self._matrices: dict[int, Any] = {}
 
     @classmethod
-    def flatten(cls, tables: Sequence[Table], n_variables: int = 0) -> tuple["TableIndex", list[Cells]]:
+    def flatten(cls, tables: Sequence[Table]) -> tuple["TableIndex", list[Cells]]:
         """The index, and the distinct arrays in the order in which it expects them to be laid out."""
         places: dict[int, int] = {}
         arrays, offsets, lengths, variables, strides = [], [], [], list[int](), []
@@ -67,7 +67,7 @@ class TableIndex:
     def cells(self, states: Ints) -> Ints:
         """(variables,) -> (tables,), or (variables, n) -> (tables, n)."""
         if states.ndim == 1:
-            cells = np.add.reduceat(states[self._variables] * self._strides, self._heads)
+            cells = np.add.reduceat(states.take(self._variables) * self._strides, self._heads)
             cells += self._offsets
         else:
             cells = self._matrix(len(states)) @ states

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from factored_gym.model.factors import Factors
+from factored_gym.model.factors import Factors, Table
 from factored_gym.model.network.joint import JointActions
 from factored_gym.model.network.joint.actions import MOST_LISTED
 from factored_gym.model.network.storage import storage_of
@@ -133,6 +133,8 @@ class TableSet:
             return np.zeros(1, dtype=np.int64)
         n_steps = self.nodes.sizes[step]
         tables = [*self.tables, *factors.terminals, *(case.table for case in factors.preconditions)]
+        for rule in factors.constraints:
+            tables += [rule] if isinstance(rule, Table) else [rule.at_least, rule.at_most, *rule.rest]
         timed = [table for table in tables if step in table.scope]
         is_summed = any(step in rule.terms for rule in self.nodes.sums.values())
         if is_summed or not all(isinstance(table.cells, np.ndarray) for table in timed):

@@ -92,9 +92,7 @@ def test_where_all_legal_actions_are_alike_every_agent_scores_the_same(model):
 
 
 @pytest.mark.parametrize("model", [relay(), relay(joint=True), chores(), chores(one_variable=True)])
-def test_planners_take_rules_that_depend_on_time(model, request):
-    if model.constraints and not model.network.step_classes.any():
-        request.applymarker(pytest.mark.xfail(reason="step_classes overlooks constraints that read the step"))
+def test_planners_take_rules_that_depend_on_time(model):
     assert len(set(means(model, ["fvi", "exact", "random"]).values())) == 1
 
 
