@@ -1,10 +1,13 @@
 """The speed of long sums and of joint actions, and the loss of the local search. Run it on an idle machine."""
 
+import importlib
 import itertools
+import sys
 from functools import partial
 
 import gymnasium as gym
-from measuring import best_seconds, publish, run_sections, table
+import numpy as np
+from measuring import DOCS, best_seconds, publish, run_sections, table
 
 import factored_gym as fg
 from factored_gym.planners import FVI
@@ -74,5 +77,15 @@ def joint(write: bool) -> None:
     publish(PAGE, "joint", table(header, rows), write)
 
 
+def search(write: bool) -> None:
+    sys.path.insert(0, str(DOCS.parent))  # the random problems and their brute force belong to the tests
+    search_losses = importlib.import_module("tests.joint_problems").search_losses
+    rows = []
+    for n_budgets in range(3):
+        losses = search_losses(n_budgets, range(10, 30))
+        rows.append([n_budgets, f"{np.mean(losses < 1e-9):.0%}", f"{losses.mean():.2%}", f"{losses.max():.0%}"])
+    publish(PAGE, "search", table(["Budgets", "Finds the best", "Mean loss", "Worst loss"], rows), write)
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, {section.__name__: section for section in (sums, joint)})
+    run_sections(__doc__, {section.__name__: section for section in (sums, joint, search)})

@@ -64,7 +64,7 @@ class SimulatedEpisodes:
         self, network: Network, states: Ints, uniforms: Callable[[Ints], Floats], *, as_env: bool = False
     ) -> None:
         self.states, self.numbers, self.is_over = states, np.arange(states.shape[1]), False
-        self.network, self._uniforms, self._as_env = network, uniforms, as_env
+        self.network, self.uniforms, self._as_env = network, uniforms, as_env
 
     @classmethod
     def drawing_from(cls, network: Network, random: np.random.Generator, starts: Ints | int) -> "SimulatedEpisodes":
@@ -85,7 +85,7 @@ class SimulatedEpisodes:
             actions = network.replace_illegal(self.states, asked, t)
             n_illegal = int(np.count_nonzero((actions != asked).reshape(len(asked), -1).any(axis=1)))
         earlier = self.states
-        self.states, rewards = network.step(self.states, actions, self._uniforms(numbers), t)
+        self.states, rewards = network.step(self.states, actions, self.uniforms(numbers), t)
         if self._as_env and network.has_terminals:
             running = ~network.terminal(self.states, t + 1)
             if t == 0:  # a start state may be terminal at this step only

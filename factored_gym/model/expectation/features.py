@@ -25,7 +25,7 @@ Conjunction = tuple[tuple[int, int], ...]
 
 def scope_of(conjunction: Conjunction) -> tuple[int, ...]:
     """The variables that a conjunction reads."""
-    return tuple(variable for variable, _ in conjunction)
+    return tuple([variable for variable, _ in conjunction])
 
 
 class Expectation:
@@ -44,8 +44,10 @@ class Expectation:
         marginals: dict[Entry, int] = {}
 
         def marginals_of(number: int, overrides: dict[int, int]) -> tuple[int, ...]:
-            entries = grouping.marginals(conjunctions[number], overrides)
-            return tuple([marginals.setdefault(entry, len(marginals)) for entry in entries])
+            literals, row = conjunctions[number], marginals.setdefault
+            if network.is_independent:  # each literal is a group, and this is the hot loop of most plans
+                return tuple([row((overrides.get(v, v), value), len(marginals)) for v, value in literals])
+            return tuple([row(entry, len(marginals)) for entry in grouping.marginals(literals, overrides)])
 
         self.default_marginals = [marginals_of(number, {}) for number in range(len(conjunctions))]
         """For each conjunction, the marginals whose product it is under the default tables."""
@@ -112,8 +114,6 @@ class _Grouping:
 
     def marginals(self, conjunction: Conjunction, overrides: Mapping[int, int]) -> list[Entry]:
         """One for each literal, so that the products stay in order of length. A group needs only one of its own."""
-        if self._is_independent:
-            return [(overrides.get(variable, variable), value) for variable, value in conjunction]
         values, sizes, entries = dict(conjunction), self._network.spaces.sizes, list[Entry]()
         for group in self._groups(scope_of(conjunction)):
             place = 0

@@ -1,5 +1,6 @@
 """Simulates a round's greedy policy: to score it, and to see where it goes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,11 +8,12 @@ import numpy as np
 from factored_gym.model import FactoredMDP
 from factored_gym.model.enumeration import all_states, compact, numbers_of
 from factored_gym.model.expectation.q_values import ListedQ
+from factored_gym.model.network import Network
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import Basis, LinearValue
 from factored_gym.planners.states.walks import at_random
-from factored_gym.simulation import SimulatedEpisodes, effective_horizon, rollout
+from factored_gym.simulation import SimulatedEpisodes, Step, effective_horizon, rollout
 from factored_gym.support.arrays import Floats, Ints
 
 
@@ -76,19 +78,19 @@ class Trials:
                 [shared.random((network.n_draws, n_scored)), random.random((network.n_draws, n - n_scored))]
             )
 
-        episodes = SimulatedEpisodes(network, network.start(uniforms()), uniforms)
-        player, scorer = _Player(value, n_greedy, n_exploring, random), _Scorer(value, episodes.states[:, :n_scored])
+        player = _Player(value, n_greedy, n_exploring, random)
+        episodes = _ForkingEpisodes(network, network.start(uniforms()), uniforms, player, random)
+        scorer = _Scorer(value, episodes.states[:, :n_scored])
         is_sampled = np.arange(n) >= (n_scored if n_greedy > n_scored else 0)
         visited = [compact(model.sizes, episodes.states[:, is_sampled])]
         alternatives, running = [compact(model.sizes, episodes.states)], ~network.terminal(episodes.states, 0)
         for step in rollout(episodes, player, self._length if running.any() else 0):
-            others = network.step(player.states, player.other_actions, random.random((network.n_draws, n)), step.t)[0]
             jumping = n_greedy + np.flatnonzero(random.random(n_exploring) < TUNING.restart_rate)
             restarts = self._sampler.broad
             episodes.states[:, jumping] = restarts[:, random.integers(restarts.shape[1], size=len(jumping))]
             running[jumping] = True
             scorer.add(step.t, np.asarray(step.rewards), player.promised, episodes.states, running)
-            alternatives.append(compact(model.sizes, others[:, running & is_sampled]))
+            alternatives.append(compact(model.sizes, episodes.others[:, running & is_sampled]))
             if step.t + 1 < self._length:
                 visited.append(compact(model.sizes, episodes.states[:, running & is_sampled]))
             running &= ~network.terminal(episodes.states, step.t + 1)
@@ -98,9 +100,8 @@ class Trials:
 
 
 class _Player:
-    """The actor of a trial. It keeps its last states, the greedy Q-values, and a second action for each."""
+    """The actor of a trial. It keeps the last greedy Q-values, and a second action for each state."""
 
-    states: Ints
     promised: Floats
     other_actions: Ints
 
@@ -109,13 +110,13 @@ class _Player:
         self._rates = np.concatenate([np.zeros(n_greedy), np.geomspace(*TUNING.exploration_rates, n_exploring)])
 
     def __call__(self, observations: Ints, t: int) -> Ints:
-        model, self.states = self._value.model, observations.T
+        model, states = self._value.model, observations.T
         if model.network.has_preconditions:  # a dead end is an error only where it is reached without a jump
-            greedy = self.states[:, : self._n_greedy]
+            greedy = states[:, : self._n_greedy]
             model.network.refuse_dead_ends(
                 greedy, model.network.terminal(greedy, t) | ~model.network.is_final(greedy, t), t
             )
-        q = self._value.q(self.states, t if model.horizon else 0, check=False)
+        q = self._value.q(states, t if model.horizon else 0, check=False)
         (actions, self.promised), exploring = (
             q.greedy(self._value.rounding),
             self._random.random(len(observations)) < self._rates,
@@ -123,6 +124,31 @@ class _Player:
         self.other_actions = q.varied(self._random, near=actions)
         actions[exploring] = self.other_actions[exploring]
         return actions
+
+
+class _ForkingEpisodes(SimulatedEpisodes):
+    """Each step also finds `others`: where the player's second actions would have led. One call takes both."""
+
+    others: Ints
+
+    def __init__(
+        self,
+        network: Network,
+        states: Ints,
+        uniforms: Callable[[Ints], Floats],
+        player: _Player,
+        random: np.random.Generator,
+    ) -> None:
+        super().__init__(network, states, uniforms)
+        self._player, self._random = player, random
+
+    def advance(self, actions: Ints, t: int) -> Step:
+        n = len(actions)
+        uniforms = np.hstack([self.uniforms(self.numbers), self._random.random((self.network.n_draws, n))])
+        both = np.concatenate([actions, self._player.other_actions])
+        following, rewards = self.network.step(np.hstack([self.states, self.states]), both, uniforms, t)
+        self.states, self.others = following[:, :n], following[:, n:]
+        return Step(t, self.numbers, rewards[:n])
 
 
 class _Scorer:

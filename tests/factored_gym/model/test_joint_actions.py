@@ -323,5 +323,5 @@ def test_elimination_finds_the_best_legal_action(seed, n_budgets):
 def test_local_search_loses_little_on_average(n_budgets):
     losses = search_losses(n_budgets, range(10))
     assert losses.min() > -1e-9
-    assert losses.max() < 0.6
-    assert losses.mean() < 0.04
+    assert losses.max() < 0.5
+    assert losses.mean() < 0.006

@@ -16,6 +16,7 @@ from factored_gym.support.arrays import Floats, Ints, column_blocks, starts_of
 
 _CACHED_CELLS = 1 << 16  # of one step's table: it stays in the processor's cache
 _LEAST_BLOCK = 512  # states: with fewer, the calls cost more than the arithmetic
+_RESTARTS = 4  # searches in each state: a single one lost several times as much on random problems
 _SEARCH_STEPS = 20  # as a local search was seen to take, swaps included
 _MOST_CELLS = 1 << 23  # held at a time, whatever that costs in calls
 
@@ -46,7 +47,7 @@ class Decision:
     @property
     def work(self) -> int:
         """About the cells that a choice visits, for each state."""
-        return self.elimination.work if self.is_exact else self._search.peak * _SEARCH_STEPS
+        return self.elimination.work if self.is_exact else self._search.peak * _SEARCH_STEPS * _RESTARTS
 
     def forbid(self, known: Ints, values: Floats) -> Floats:
         """Writes the guards' rows, and returns the budgets' bounds."""
@@ -71,11 +72,8 @@ class Decision:
             given = np.ascontiguousarray(tilted[:, block]), bounds[..., block]
             if self.is_exact:
                 parts.append(self.elimination.solve(*given, track=True, random=random)[1])
-            elif self._legal is None:
-                parts.append(self._search.solve(*given, self.rules.full(np.zeros((block.stop - block.start, 1), int))))
             else:
-                start = self._legal(given[0][self.starts[self._n_paid] :], given[1])
-                parts.append(self._search.solve(*given, start))
+                parts.append(self._searched(*given))
         actions = self.rules.full(np.hstack(parts)[: self.rules.n_free].T)  # type: ignore[arg-type]
         return actions, self.sum_of(values, bounds, actions)
 
@@ -83,6 +81,24 @@ class Decision:
         """What some actions come to; -inf for an illegal one."""
         sums = np.take_along_axis(values, self.index.cells(full), axis=0).sum(axis=0)
         return np.where(self.rules.affordable(full, bounds), sums, -np.inf)
+
+    def _searched(self, values: Floats, bounds: Floats) -> Ints:
+        """The best of a few searches: one from a legal action, and the others from fixed ones all over the space."""
+        rules, n = self.rules, values.shape[1]
+        starts = [rules.full(np.tile(action, (n, 1))) for action in self._restarts]
+        if self._legal is not None:
+            starts[0] = self._legal(values[self.starts[self._n_paid] :], bounds)
+        found = [self._search.solve(values, bounds, start) for start in starts]
+        best = np.argmax([self.sum_of(values, bounds, full) for full in found], axis=0)
+        return np.array(found)[best, :, np.arange(n)].T
+
+    @cached_property
+    def _restarts(self) -> Ints:
+        """The first values, the last ones, and then opposite pairs. They are fixed, so a policy is a function."""
+        sizes = np.array(self.rules.sizes[: self.rules.n_free])
+        mixed = np.random.RandomState(0).randint(sizes, size=(_RESTARTS // 2, len(sizes)))
+        mixed[0] = 0
+        return np.vstack([mixed, sizes - 1 - mixed])
 
     def _blocks(self, n: int, peak: int) -> list[slice]:
         return column_blocks(n, peak, min(max(_CACHED_CELLS, _LEAST_BLOCK * peak), _MOST_CELLS))
