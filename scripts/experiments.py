@@ -172,7 +172,7 @@ def large_tasks(write: bool) -> None:
     tasks: list[tuple[str, dict[str, Any]]] = [
         ("SysAdminRing-v0", {"n_machines": n, "dynamics": kind}) for n in (30, 100) for kind in ("classic", "ippc")
     ]
-    large = ["Highway", "Intersections", "Inventory", "Epidemic"]
+    large = ["Highway", "Intersections", "Inventory", "Epidemic", "Airline"]
     rows = []
     for name, settings in [*tasks, *((f"{task}-v0", {}) for task in large)]:
         env = gym.make(f"factored_gym/{name}", **settings)
@@ -211,19 +211,19 @@ def joint_tasks(write: bool) -> None:
 
 def queues(write: bool) -> None:
     env = gym.make("factored_gym/Queues-v0")
-    policies = fg.heuristic_policy(env), FVI().plan(env)
-    gains = [*(Exact().evaluate(policy, env).gain for policy in policies), Exact().plan(env).gain]
+    gains = Exact().evaluate(fg.heuristic_policy(env), env).gain, Exact().plan(env).gain
     row = ["Queues-v0", *(f"{gain:.3f}" for gain in gains)]
-    publish("tasks.md", "queues", table(["Task", "Last buffer first", "FVI", "Optimal"], [row]), write)
+    publish("tasks.md", "queues", table(["Task", "Last buffer first", "Optimal"], [row]), write)
 
 
 def frames(write: bool) -> None:
-    sheet = Image.new("RGB", (1184, 480), "white")
-    for name, place in [("SysAdminRing", (0, 0)), ("Highway", (416, 0)), ("Intersections", (416, 262))]:
+    sheet = Image.new("RGB", (1184, 690), "white")
+    places = {"SysAdminRing": (0, 0), "Highway": (416, 0), "Intersections": (416, 262)}
+    for name, place in (places | {"RestlessBandit": (0, 490), "Queues": (500, 490)}).items():
         env = gym.make(f"factored_gym/{name}-v0", render_mode="rgb_array")
         policy = fg.heuristic_policy(env)
         observation, _ = env.reset(seed=3)
-        for _ in range(12):
+        for _ in range(190 if name == "Queues" else 12):  # queues fill slowly
             observation = env.step(policy(observation))[0]
         sheet.paste(Image.fromarray(np.asarray(env.render())), place)
     sheet.save(picture_path("tasks.png", write))
