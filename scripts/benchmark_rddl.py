@@ -12,7 +12,6 @@ from pathlib import Path
 
 import pyRDDLGym
 from measuring import machine, publish, run_sections, table
-from rddlrepository import RDDLRepoManager
 
 import factored_gym as fg
 from factored_gym.planners import FVI
@@ -60,31 +59,8 @@ def scores(write: bool) -> None:
         rows, verdicts = zip(*pool.map(score, prost_scores()), strict=True)
     counts = ", ".join(f"{verdict} on {verdicts.count(verdict)}" for verdict in ("ahead", "level", "behind"))
     header = ["Instance", "FVI", "PROST", "FVI is", "Planning (s)", "Decision (ms)"]
-    publish("importing.md", "scores", f"FVI is {counts}. {machine()}\n\n{table(header, rows)}", write)
-
-
-def coverage(write: bool) -> None:
-    domains = list(dict.fromkeys(row["domain"] for row in prost_scores()))
-    repository = RDDLRepoManager()
-    others = [name for name in repository.list_problems() if name not in domains]
-
-    def tried(problems: list[tuple[str, str]]) -> str:
-        loaded, slowest = 0, 0.0
-        for problem in problems:
-            started = time.perf_counter()
-            with contextlib.suppress(fg.ModelError, fg.MemoryLimitError):
-                loaded += bool(fg.from_rddl(*problem))
-            slowest = max(slowest, time.perf_counter() - started)
-        return f"{loaded} of {len(problems)} load, and none takes over {math.ceil(slowest)} s"
-
-    listed = tried([(name, instance) for name in domains for instance in repository.get_problem(name).list_instances()])
-    rest = tried([(name, repository.get_problem(name).list_instances()[0]) for name in others])
-    text = (
-        f"Of all instances of the {len(domains)} domains below, {listed}.\n"
-        f"Of the first instances of rddlrepository's other problems, {rest} to load or be refused."
-    )
-    publish("importing.md", "coverage", text, write)
+    publish("competition.md", "scores", f"FVI is {counts}. {machine()}\n\n{table(header, rows)}", write)
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, {"coverage": coverage, "scores": scores})
+    run_sections(__doc__, {"scores": scores})
