@@ -11,10 +11,13 @@ from factored_gym.model import FactoredMDP, Observations
 from factored_gym.model.network.inference.sampling import N_SCENARIOS
 from factored_gym.planners import plan_file
 from factored_gym.planners.linear import Basis, LinearValue
+from factored_gym.planners.lookahead_policy import LookaheadPolicy
+from factored_gym.planners.surprises import Surprises
 from factored_gym.planners.tabular_value import TabularValue
 from factored_gym.policies import Policy
 from factored_gym.policies.policy import check_step
 from factored_gym.support.arrays import Floats, Ints, frozen
+from factored_gym.support.checks import check_integer
 from factored_gym.support.files import PathLike
 from factored_gym.support.memory import require_memory
 
@@ -161,6 +164,35 @@ class Plan:
         At discount 1, `Exact` takes among equals the one that ends the episode soonest.
         """
         return GreedyPolicy(self.value_function)
+
+    def lookahead_policy(self, seed: int = 0, *, n_actions: int = 8, n_successors: int = 16) -> Policy:
+        """A policy that looks one step further than `policy`, and so makes up for some of the values' error.
+
+        To the Q-values of the best actions it adds the mean Bellman residual of sampled successors. A decision costs
+        up to `n_actions` × `n_successors` greedy ones. An optimal plan has no residual, and gives `policy` itself.
+
+        Args:
+            seed: For the successors. The same observation and step always get the same action.
+            n_actions: How many are compared. Among very many joint actions, they are the best near the greedy one.
+            n_successors: How many are drawn for each action, with the same random numbers for all.
+
+        Returns:
+            The policy.
+
+        Raises:
+            InputError: If an argument is out of range.
+        """
+        sizes = check_integer("n_actions", n_actions), check_integer("n_successors", n_successors)
+        seed = check_integer("seed", seed, 0)
+        if self.guarantee == "optimal":
+            return self.policy
+        assert isinstance(self.value_function, LinearValue | TabularValue)
+        return LookaheadPolicy(self.value_function, *sizes, seed)
+
+    def surprises(self) -> Surprises:
+        """Internal: what `evaluate` asks of a control."""
+        assert isinstance(self.value_function, LinearValue | TabularValue)
+        return Surprises(self.value_function)
 
     @property
     def start_value(self) -> float:

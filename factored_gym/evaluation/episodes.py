@@ -1,16 +1,17 @@
 """Seeded episodes for the rollout loop, each with its actor: on the network, in an env, or in a vector env."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
-from factored_gym.evaluation.infos import MaskReader, count_illegal
+from factored_gym.evaluation.infos import MaskReader, by_copy, count_illegal
 from factored_gym.model import AnyEnv, Env, FactoredMDP, model_of
 from factored_gym.model.lookup import models_of_copies
+from factored_gym.model.network import Network
 from factored_gym.policies.actors import Caller, legal_actions
 from factored_gym.simulation import Actor, Episodes, FactoredVectorEnv, SimulatedEpisodes, Step, plain_model, time_limit
 from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks
@@ -24,7 +25,15 @@ _CELLS_OF_A_BATCH = 1 << 17
 # Steps in which to find one that ends no episode. It is nearly always the first.
 _MOST_CLEARING_STEPS = 1000
 
-Batches = Iterator[tuple[slice, Episodes, Actor]]
+
+class Recalling(Episodes, Protocol):
+    """Episodes that can tell what their last step was."""
+
+    def last_move(self) -> tuple[Any, Any, Any]:
+        """The observations before it, the actions asked for, and the observations after it, of those that took it."""
+
+
+Batches = Iterator[tuple[slice, Recalling, Actor]]
 """Batches of started episodes, each with its place among the seeds and an actor whose memory is fresh."""
 
 
@@ -35,7 +44,7 @@ def on_network(call: Caller, model: FactoredMDP, seeds: Ints, max_steps: int) ->
     for block in column_blocks(len(seeds), max(network.n_factors, 64), _CELLS_OF_A_BATCH):
         streams = _Streams(seeds[block], network.n_draws, max_steps + 1)
         starts = network.start(streams.draw(np.arange(block.stop - block.start)))
-        episodes = SimulatedEpisodes(network, starts, streams.draw, as_env=True)
+        episodes = _NetworkEpisodes(network, starts, streams)
         yield block, episodes, network_actor(call, model, episodes)
 
 
@@ -91,6 +100,23 @@ def simulated_state(episodes: Episodes, env: AnyEnv) -> tuple[FactoredMDP, Ints]
     return None
 
 
+class _NetworkEpisodes(SimulatedEpisodes):
+    def __init__(self, network: Network, starts: Ints, streams: "_Streams") -> None:
+        super().__init__(network, starts, streams.draw, as_env=True)
+        self._streams = streams
+
+    def advance(self, actions: Ints, t: int) -> Step:
+        self._before = self.states, actions, t
+        return super().advance(actions, t)
+
+    def last_move(self) -> tuple[Any, Any, Any]:
+        (states, asked, t), network, following = self._before, self.network, self.states
+        asked = network.spaces.check_actions(asked, states.shape[1])
+        if following.shape != states.shape:  # episodes that ended were dropped; the same numbers give the same step
+            following = network.step(states, network.replace_illegal(states, asked, t), self._streams.latest, t)[0]
+        return states.T, asked, following.T
+
+
 class _EnvEpisode:
     def __init__(self, call: Caller, env: Env, masks: MaskReader | None, seed: int) -> None:
         self._call, self._env, self._masks = call, env, masks
@@ -99,14 +125,18 @@ class _EnvEpisode:
         self.observations, self._info = env.reset(seed=seed)
 
     def act(self, observation: Any, t: int) -> Any:
+        self._observed = _kept(observation)
         masks = self._masks.read(self._info) if self._masks else None
         action, self._memory = self._call(observation, t, masks, self._memory)
         return action
 
     def advance(self, actions: Any, t: int) -> Step:
         self.observations, reward, terminated, truncated, self._info = self._env.step(actions)
-        self.is_over = terminated or truncated
+        self._asked, self.is_over = actions, terminated or truncated
         return Step(t, 0, float(reward), bool(self._info.get("illegal_action")))
+
+    def last_move(self) -> tuple[Any, Any, Any]:
+        return self._observed, model_of(self._env).spaces.check_action(self._asked), self.observations
 
 
 class _Wave:
@@ -124,7 +154,7 @@ class _Wave:
         takes_a_list = isinstance(envs.unwrapped, SyncVectorEnv | AsyncVectorEnv | FactoredVectorEnv)
         seed: Any = seeds.tolist() if takes_a_list else int(seeds[0])
         self.observations, info = envs.reset(seed=seed)
-        self._infos = [info]
+        self._infos, self._observed = [info], _kept(self.observations)
 
     def act(self, observations: Any, t: int) -> Any:
         actions, self._memory = self._ask(observations, t, self._read_masks(), self._memory)
@@ -143,13 +173,13 @@ class _Wave:
             return self._ask(shown, step, None if masks is None else masks[rows], memory)
 
         actions, self._memory = ask(on_time, t, self._memory)
-        by_copy = list(iterate(self._envs.action_space, actions))
+        chosen = list(iterate(self._envs.action_space, actions))
         for step in np.unique(self._steps[~on_time & (self._steps >= 0)]).tolist():
             copies = self._steps == step
             theirs = list(iterate(self._envs.action_space, ask(copies, step, self._fresh_memory(len(copies)))[0]))
             for copy in np.flatnonzero(copies):
-                by_copy[copy] = theirs[copy]
-        return _batch(self._envs.single_action_space, by_copy)
+                chosen[copy] = theirs[copy]
+        return _batch(self._envs.single_action_space, chosen)
 
     def _read_masks(self) -> Bools | None:
         return self._masks.read(*self._infos) if self._masks else None
@@ -170,6 +200,7 @@ class _Wave:
         self.observations, rewards, terminated, truncated, info = self._envs.step(actions)
         self._infos = [info]
         counted, ended = np.flatnonzero(self.running), np.asarray(terminated) | np.asarray(truncated)
+        self._last = counted, self._observed, actions, _kept(self.observations), info
         self._any_ended = bool(ended.any())
         n_illegal = count_illegal(info, self.running)
         self.running &= ~ended
@@ -178,7 +209,14 @@ class _Wave:
         if ended.any() and not self.is_over and self._mode == "DISABLED":
             self.observations, info = self._envs.reset(options={"reset_mask": ended})
             self._infos.append(info)
+        self._observed = _kept(self.observations)
         return Step(t, counted, np.asarray(rewards)[counted], n_illegal)
+
+    def last_move(self) -> tuple[Any, Any, Any]:
+        counted, observed, asked, arrived, info = self._last
+        for copy, final in by_copy(info, "final_obs").items():  # same-step autoreset shows the next start in its place
+            arrived[copy] = final
+        return observed[counted], np.asarray(asked)[counted], arrived[counted]
 
     def finish(self) -> None:
         """Leave no autoreset pending where a reset would not cancel it: the next episode would lose its first step.
@@ -197,6 +235,11 @@ class _Wave:
             self._infos = [info]
             self.advance(self.act(self.observations, 0), 0)
         raise InputError(f"{core} cannot be reset reliably with episodes this short; make it with shared_memory=True")
+
+
+def _kept(observations: Any) -> Any:
+    """A policy may write into an array of observations, and a vector env may use it again."""
+    return observations.copy() if isinstance(observations, np.ndarray) else observations
 
 
 def _batch(space: gym.Space[Any], items: list[Any]) -> Any:
@@ -223,4 +266,5 @@ class _Streams:
             for episode in episodes:
                 self._generators[episode].random(out=self._buffer[episode])
         self._drawn += 1
-        return self._buffer[episodes, place].T
+        self.latest: Floats = self._buffer[episodes, place].T
+        return self.latest

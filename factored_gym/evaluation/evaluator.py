@@ -6,6 +6,8 @@ import gymnasium as gym
 import numpy as np
 
 from factored_gym.evaluation.compatibility import check_policy_fits, joint_spaces, naming_wrappers
+from factored_gym.evaluation.control import Control, Luck, without_luck
+from factored_gym.evaluation.control_checks import check_control
 from factored_gym.evaluation.endings import SUSPICIOUS_LENGTH, check_can_end, endless
 from factored_gym.evaluation.episodes import Batches, in_waves, on_network, one_by_one, simulated_state
 from factored_gym.evaluation.objective import Objective, choose_objective
@@ -35,6 +37,7 @@ def evaluate(
     check_model: bool = True,
     progress: bool = True,
     warm_up: int | None = None,
+    control: Control | None = None,
 ) -> Evaluation:
     """Play whole episodes, and report their returns; for a model with `criterion="average"`, their reward per step.
 
@@ -61,13 +64,16 @@ def evaluate(
         progress: Show a bar, if stderr is a terminal.
         warm_up: For the average criterion: how many of an episode's steps pass before rewards count. By default a
             fifth. The interval does not include the bias of a warm-up that is too short.
+        control: A plan for the env's model. Its values tell how lucky each step was, and that luck is taken out of
+            the returns: the same mean with a smaller standard error, for any policy. A poor plan gains little.
 
     Returns:
         Each episode's return and length, and the mean with its uncertainty.
 
     Raises:
         InputError: If an argument is out of range; the policy was made for another model or other observations; a
-            vector env's copies differ in their discount; or an episode at discount 1 does not end.
+            vector env's copies differ in their discount; an episode at discount 1 does not end; or the control was
+            made for another model, or a wrapper may change what the model does.
 
     Example:
         >>> env = gym.make("factored_gym/SysAdminRing-v0", n_machines=4)
@@ -86,15 +92,24 @@ def evaluate(
         check_policy_fits(policy, env, models, check_model)
         models = [model or policy.model for model in models]
     objective = choose_objective(models, time_limits(env), discount, max_steps, warm_up)
+    if control is not None:
+        check_control(control, env)
 
     episode_seeds, policy_seed = np.random.SeedSequence(seed).spawn(2)
     seeds = (episode_seeds.generate_state(episodes, np.uint64) >> np.uint64(1)).astype(np.int64)
+    luck = None if control is None else Luck(control, seeds, objective)
     with seeded(policy, int(policy_seed.generate_state(1)[0]), deterministic):
-        return _add_up(_play(policy, env, seeds, objective, deterministic, progress), episodes, objective)
+        return _add_up(_play(policy, env, seeds, objective, deterministic, progress, luck), episodes, objective, luck)
 
 
 def _play(
-    policy: PolicyLike, env: AnyEnv, seeds: Ints, objective: Objective, deterministic: bool, progress: bool
+    policy: PolicyLike,
+    env: AnyEnv,
+    seeds: Ints,
+    objective: Objective,
+    deterministic: bool,
+    progress: bool,
+    luck: Luck | None,
 ) -> Iterator[tuple[int, Step]]:
     """Every step, after the number of its batch's first episode."""
     call = actors.Caller(policy, deterministic, joint_spaces(env))
@@ -103,6 +118,8 @@ def _play(
             actor = naming_wrappers(act, policy.model, env) if isinstance(policy, Policy) else act
             for step in rollout(batch, actor, objective.max_steps):
                 yield block.start, step
+                if luck is not None:
+                    luck.note(block.start, step, *batch.last_move())
                 is_suspicious = objective.must_end and step.t + 1 == SUSPICIOUS_LENGTH and not batch.is_over
                 if is_suspicious and call.batched and (place := simulated_state(batch, env)):
                     check_can_end(call, *place)
@@ -121,7 +138,7 @@ def _batches(call: actors.Caller, env: AnyEnv, seeds: Ints, max_steps: int) -> B
     return in_waves(call, env, seeds) if isinstance(env, gym.vector.VectorEnv) else one_by_one(call, env, seeds)
 
 
-def _add_up(steps: Iterator[tuple[int, Step]], episodes: int, objective: Objective) -> Evaluation:
+def _add_up(steps: Iterator[tuple[int, Step]], episodes: int, objective: Objective, luck: Luck | None) -> Evaluation:
     returns, totals = np.zeros((2, episodes))
     lengths = np.zeros(episodes, dtype=np.int64)
     discount, warm_up = objective.discount, objective.warm_up
@@ -133,9 +150,17 @@ def _add_up(steps: Iterator[tuple[int, Step]], episodes: int, objective: Objecti
         totals[numbers] += step.rewards
         lengths[numbers] += 1
         n_illegal += step.illegal_actions
+    n_counted = np.ones_like(lengths)
     if objective.criterion == "average":
         if lengths.min() <= warm_up:
             raise InputError(f"the env ended an episode after {lengths.min():,} steps, within warm_up={warm_up:,}")
-        returns /= lengths - warm_up
-    arrays = frozen(returns), frozen(totals), frozen(lengths)
-    return Evaluation(*arrays, discount, objective.max_steps, n_illegal, objective.criterion, warm_up)
+        n_counted = lengths - warm_up
+    plain = frozen(returns / n_counted)
+    arrays = (
+        plain if luck is None else frozen(without_luck(plain, luck.sums() / n_counted)),
+        frozen(totals),
+        frozen(lengths),
+    )
+    return Evaluation(
+        *arrays, discount, objective.max_steps, n_illegal, objective.criterion, warm_up, None if luck is None else plain
+    )

@@ -53,7 +53,7 @@ class MaskReader:
     def _from_infos(self, infos: tuple[Any, ...]) -> Any:
         if not self._copies:
             return infos[-1].get("action_mask")
-        masks = {copy: mask for info in infos for copy, mask in _by_copy(info, "action_mask").items()}
+        masks = {copy: mask for info in infos for copy, mask in by_copy(info, "action_mask").items()}
         if not masks:
             return None
         everything = np.ones(np.shape(next(iter(masks.values()))), dtype=bool)
@@ -64,16 +64,16 @@ def count_illegal(info: Info, counted: Bools) -> int:
     """How many of a vector env's counted copies had their action replaced in this step."""
     if isinstance(info, dict) and "final_info" not in info:
         return int(np.count_nonzero(np.asarray(info.get("illegal_action", False), dtype=bool) & counted))
-    flags = _by_copy(info, "illegal_action")
+    flags = by_copy(info, "illegal_action")
     # With same-step autoreset, the info of an episode's last step has moved to "final_info".
     if isinstance(info, dict):
-        flags |= _by_copy(info["final_info"], "illegal_action")
+        flags |= by_copy(info["final_info"], "illegal_action")
     else:
-        flags |= _by_copy([entry.get("final_info") for entry in info], "illegal_action")
+        flags |= by_copy([entry.get("final_info") for entry in info], "illegal_action")
     return sum(bool(flag) for copy, flag in flags.items() if counted[copy])
 
 
-def _by_copy(info: Any, key: str) -> dict[int, Any]:
+def by_copy(info: Any, key: str) -> dict[int, Any]:
     """A vector env's entries under a key, for the copies that have one."""
     if not isinstance(info, dict):
         return {copy: entry[key] for copy, entry in enumerate(info) if entry and key in entry}

@@ -12,6 +12,7 @@ class Evaluation:
 
     Attributes:
         returns: Each episode's discounted return. For the average criterion, its reward per step after the warm-up.
+            With a control, less the episode's luck: they then have the same mean, but no episode earned just that.
         undiscounted_returns: Each episode's plain sum of rewards, over all its steps.
         lengths: Each episode's number of steps.
         discount: The one in `returns`.
@@ -19,6 +20,7 @@ class Evaluation:
         illegal_actions: How many actions the env replaced by a legal one, in all episodes.
         criterion: "discounted" or "average".
         warm_up: The first steps of each episode, which the reward per step leaves out.
+        plain_returns: With a control, what `returns` would be without it. Otherwise None.
     """
 
     returns: Floats
@@ -29,6 +31,7 @@ class Evaluation:
     illegal_actions: int
     criterion: str = "discounted"
     warm_up: int = 0
+    plain_returns: Floats | None = None
 
     @property
     def episodes(self) -> int:
@@ -66,4 +69,5 @@ class Evaluation:
         else:
             outcome = f"return {self.discounted} at discount {self.discount:g}, undiscounted {self.undiscounted}"
         illegal = f", {self.illegal_actions:,} illegal actions replaced" if self.illegal_actions else ""
-        return f"Evaluation({outcome}, {self.episodes:,} episodes{illegal})"
+        control = "" if self.plain_returns is None else " with a control"
+        return f"Evaluation({outcome}, {self.episodes:,} episodes{control}{illegal})"

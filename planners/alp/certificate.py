@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from scipy import sparse
 
@@ -15,7 +15,8 @@ from factored_gym.planners.alp.planner import ALP, MOST_LISTED_STATES
 from factored_gym.planners.elimination.bucket_tree import TooWideError
 from factored_gym.planners.linear import Basis, BasisLike, make_basis
 from factored_gym.planners.linear.basis_choice import parents_of
-from factored_gym.policies import PolicyLike
+from factored_gym.planners.plan import Plan
+from factored_gym.policies import PolicyLike, actors
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.checks import check_integer, check_number
 from factored_gym.support.errors import InputError, PlanningError
@@ -23,6 +24,7 @@ from factored_gym.support.errors import InputError, PlanningError
 _TAIL = 1e-6  # rollouts are cut where the discount has fallen this far, as those of `evaluate` are
 _ORDINARY = 10  # times the reward's scale. Up to here, the worst tail is too small to show in a printed limit
 _SURE = 4  # standard errors: luck does so much about once in 30,000 certificates
+_CHEAP_CONTROL = 500  # features. With more, the control takes longer than the rollouts that it would spare
 _CUT_SHARE, _ROUNDING = 1e-4, 1e-9  # of the bound and of the reward's scale: what cutting and rounding may add
 
 
@@ -31,7 +33,7 @@ class Certificate:
     """With probability `confidence`:  lower ≤ the policy's value ≤ the optimal value ≤ upper,  at the start.
 
     Attributes:
-        lower: A confidence limit, from rollouts.
+        lower: A confidence limit, from rollouts with a control variate.
         upper: A bound, from the approximate linear program.
         confidence: One-sided.
         evaluation: The rollouts.
@@ -123,7 +125,9 @@ def certify(
     if bound.guarantee != "upper_bound":
         raise PlanningError(f"there is no certificate with this basis. {bound.explanation}")
     steps, worst_tail = _cut(model)
-    rollouts = evaluate(policy, model, episodes, seed, max_steps=steps, progress=progress)
+    rollouts = evaluate(
+        policy, model, episodes, seed, max_steps=steps, progress=progress, control=_control(policy, bound)
+    )
     if model.discount == 1 and rollouts.lengths.max() >= steps:
         raise PlanningError(
             f"some of the policy's episodes did not end within {steps:,} steps, so it has no total reward"
@@ -135,8 +139,16 @@ def certify(
             f"the rollouts' mean, {rollouts.discounted}, is above the optimum's bound of "
             f"{bound.start_value:.5g}, so they missed rare, large losses. Use more episodes"
         )
-    lower = rollouts.discounted.lower_limit(confidence) + worst_tail
+    lower = min(rollouts.discounted.lower_limit(confidence) + worst_tail, bound.start_value)
     return Certificate(lower, bound.start_value, confidence, rollouts, len(bound.weights))
+
+
+def _control(policy: PolicyLike, bound: Plan) -> Plan | None:
+    """The policy's own values if it has some, and otherwise the bound's."""
+    function = getattr(actors.policy_of(policy), "value_function", None)
+    if function is not None and function.model.same_process(bound.model):
+        return replace(bound, value_function=function)
+    return bound if len(bound.weights) <= _CHEAP_CONTROL else None
 
 
 def _cut(model: FactoredMDP) -> tuple[int, float]:
