@@ -30,6 +30,8 @@ __all__ = [
     "STEP",
     "Budget",
     "Certificate",
+    "Chance",
+    "Check",
     "Comparison",
     "Constraint",
     "ConvergenceWarning",

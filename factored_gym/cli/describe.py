@@ -10,6 +10,7 @@ from factored_gym.cli.targets import open_target
 from factored_gym.model import (
     ACTION,
     Budget,
+    Chance,
     Constraint,
     FactoredMDP,
     Intermediate,
@@ -126,6 +127,8 @@ def _intermediates(model: FactoredMDP) -> list[_Node]:
     return [
         _Node(part.name, values[part.name], _terms(part))
         if isinstance(part, Sum)
+        else _Node(part.name, values[part.name], list(map(str, dict.fromkeys([*part.terms, *(part.out_of or ())]))))
+        if isinstance(part, Chance)
         else _Node(part.name, values[part.name], _parents(part), bool(part.overrides))
         for part in model.intermediates
     ]
@@ -150,7 +153,10 @@ def _inputs(node: _Node) -> str:
 
 def _sum_of(weights: Mapping[str, float]) -> str:
     signs: dict[float, str] = {1: "", -1: "-"}
-    terms = [signs.get(weight, f"{weight:.15g} * ") + name for name, weight in weights.items()]
+    terms = [
+        f"a count by {name}" if isinstance(weight, tuple) else signs.get(weight, f"{weight:.15g} * ") + name
+        for name, weight in weights.items()
+    ]
     return f"the sum of {_abridged(terms, _SHOWN_IN_A_CELL)}"
 
 

@@ -49,6 +49,7 @@ class SparseMatrix(Protocol):
 
 TableLike = ArrayLike | SparseMatrix | Callable[..., Any]
 Names = Sequence[str | Given]
+TermsLike = Names | Mapping[Any, Any]
 ValuesLike = int | Sequence[str] | Sequence[float]
 
 
@@ -116,15 +117,38 @@ class Sum:
     Args:
         name: What others call it in their parents or scopes.
         terms: Names of variables, next values or intermediates; or a mapping from them to integer weights.
-            A term with two named values counts as 0 or 1, in their order.
+            A term with two named values counts as 0 or 1, in their order. In place of a weight, a term may have
+            what each of its values counts: a list, or a mapping in which the others count 0.
 
     Example:
+        >>> down = fg.Sum("down", {"pump": {"broken": 1}, "valve": {"stuck": 1, "broken": 2}})
         >>> ill = fg.Sum("ill", [f"person_{i}" for i in range(100)])
         >>> overflow = fg.Reward(["ill"], lambda ill: -5 * max(ill - 30, 0))
     """
 
     name: str
-    terms: Names | Mapping[Any, int]
+    terms: TermsLike
+
+
+@dataclass(frozen=True, eq=False)
+class Chance:
+    """An intermediate that is 1 with a probability that adds up real numbers, and otherwise 0.
+
+    It is for terms whose totals are too many for a `Sum`. The probability is rounded by at most 3e-8. One outside
+    [0, 1] is an error when an env meets it, and 0 / 0 counts as 0.
+
+    Args:
+        name: What others call it in their parents or scopes.
+        terms: As for a `Sum`, with any real weights. They are state variables, sums of those, and `fg.STEP`.
+        out_of: Terms of the same kind, by whose total the first is divided.
+
+    Example:
+        >>> infected = fg.Chance("infected", {"ann": 0.0131, "bob": 0.2047}, out_of=["ann", "bob", "cat"])
+    """
+
+    name: str
+    terms: TermsLike
+    out_of: TermsLike | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +201,7 @@ class Budget:
 
     Args:
         terms: Names of action variables, and perhaps of state variables or sums of those; or a mapping from them to
-            weights. A term with two named values counts as 0 or 1, in their order.
+            weights, or to what each value counts. A term with two named values counts as 0 or 1, in their order.
         at_most: A number, or the name of a state variable or of a sum of state variables.
         at_least: Likewise.
 
@@ -186,7 +210,7 @@ class Budget:
         >>> money = fg.Budget({"apples": 2, "pears": 3}, at_most="cash")
     """
 
-    terms: Names | Mapping[Any, float]
+    terms: TermsLike
     at_most: float | str | None = None
     at_least: float | str | None = None
 
@@ -205,3 +229,25 @@ class Constraint:
 
     scope: Names
     table: TableLike
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """A condition that every step must meet. An env or an evaluation in which one does not raises `ModelError`.
+
+    It guards rows that hold only a stand-in, because they should never be reached. Planners do not read it.
+
+    Args:
+        scope: What it reads, as for a `Reward`, but not `fg.ACTION`.
+        table: True or false, with one axis for each name of the scope.
+        message: What has gone wrong where it is false.
+        actions: The plain actions that it is about; by default all.
+
+    Example:
+        >>> room = fg.Check(["queue", "arrivals"], lambda queue, new: queue + new <= 50, "the queue overflows")
+    """
+
+    scope: Names
+    table: TableLike
+    message: str
+    actions: str | Sequence[str] | None = None

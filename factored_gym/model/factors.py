@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from factored_gym.model.nodes import Nodes, Scope
+from factored_gym.model.nodes import Nodes, Scope, Weight
 from factored_gym.support.arrays import Bools, Floats, Ints, frozen, sparse_rows
 from factored_gym.support.checks import format_count
 from factored_gym.support.memory import require_memory
@@ -121,7 +121,7 @@ class Limit:
     """A budget. Its weighted sum is `unit` times the count of the action variables, plus the tables in `rest`."""
 
     terms: Scope
-    weights: tuple[float, ...]
+    weights: tuple[Weight, ...]
     increments: dict[int, Ints]
     """For each action variable, what each of its values adds to the count."""
     unit: float
@@ -149,6 +149,16 @@ class Limit:
 
 
 @dataclass(frozen=True, eq=False)
+class Demand:
+    """A check on the steps that take one of `actions`, or any. One that `is_implied` belongs to a chance."""
+
+    actions: tuple[int, ...] | None
+    table: Table
+    message: str
+    is_implied: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Factors:
     """All the tables of a model. `transitions` and `start` are in the order of the variables.
 
@@ -163,6 +173,7 @@ class Factors:
     preconditions: tuple[Case, ...]
     start: tuple[Table, ...]
     constraints: tuple[Table | Limit, ...] = ()
+    checks: tuple[Demand, ...] = ()
 
     @property
     def are_complete(self) -> bool:

@@ -13,6 +13,8 @@ from factored_gym.model.building import build_factors, check_actions, check_part
 from factored_gym.model.building.objective import check_endings, check_objective
 from factored_gym.model.declarations import (
     Budget,
+    Chance,
+    Check,
     Constraint,
     Intermediate,
     Precondition,
@@ -51,9 +53,10 @@ class FactoredMDP(ModelParts):
         discount: In [0, 1]. With a horizon it is 1 unless given. Without one, 1 needs terminal conditions, and
             means the total reward until the end.
         horizon: The number of steps of an episode, or None for no end.
-        intermediates: `Intermediate`s and `Sum`s, which others read by name.
+        intermediates: `Intermediate`s, `Sum`s and `Chance`s, which others read by name.
         terminals: `Terminal` conditions. A state that meets one is absorbing and earns nothing.
         preconditions: `Precondition`s. An action is legal where all of its preconditions hold.
+        checks: `Check`s. A step that breaks one is an error.
         criterion: "discounted", the expected sum of discounted rewards; or "average", the reward per step in the
             long run, which takes no discount, horizon or terminal conditions.
         name: A label for printing.
@@ -105,9 +108,10 @@ class FactoredMDP(ModelParts):
         name: str = "",
         metadata: Mapping[str, Any] | None = None,
         criterion: str = "discounted",
-        intermediates: Iterable[Intermediate | Sum] = (),
+        intermediates: Iterable[Intermediate | Sum | Chance] = (),
         action_variables: Mapping[str, ValuesLike] | None = None,
         constraints: Iterable[Budget | Constraint] = (),
+        checks: Iterable[Check] = (),
     ) -> None:
         spaces = Spaces(check_variables(variables), *check_actions(actions, action_variables))
         discount, horizon = check_objective(discount, horizon, criterion)
@@ -124,6 +128,7 @@ class FactoredMDP(ModelParts):
             terminals=terminals,
             preconditions=preconditions,
             constraints=constraints,
+            checks=checks,
         )
         check_endings(discount, horizon, criterion, bool(parts["terminals"]))
         factors = build_factors(spaces, parts, start, horizon)

@@ -3,16 +3,24 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from factored_gym.model.declarations import ACTION, STEP, Given
 from factored_gym.model.spaces import Spaces
 from factored_gym.model.values import Values
-from factored_gym.support.arrays import Ints
+from factored_gym.support.arrays import Floats, Ints
 
 Name = str | Given
 Scope = tuple[int, ...]
+Weight = float | tuple[float, ...]
+"""A factor of a term's value, or what each of its values counts."""
+
+DIGIT_BASE = 1 << 12
+"""Two digits hold a chance to 3e-8, and a table over one is small."""
+_ROUNDING = 1e-9  # by so much a sum of chances may lie outside [0, 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +28,38 @@ class SumRule:
     """A sum, counted in whole units above its least value. Term k at position p adds `increments[k][p]`."""
 
     terms: Scope
-    weights: tuple[int, ...]
+    weights: tuple[Weight, ...]
     increments: tuple[Ints, ...]
     totals: Ints
     """For each of the sum's values, its count."""
+
+    def position(self, positions: Iterable[Ints]) -> Ints:
+        """The sum's position, from those of its terms."""
+        return np.searchsorted(self.totals, sum(adds[at] for adds, at in zip(self.increments, positions, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class DigitRule(SumRule):
+    """One digit of a chance. Term k at position p adds `shares[k][p]` to the numerator and to the denominator."""
+
+    shares: tuple[Floats, ...]
+    is_fine: bool
+
+    def position(self, positions: Iterable[Ints]) -> Ints:
+        """The digit, from the positions of the terms."""
+        totals = np.asarray(sum(adds[at] for adds, at in zip(self.shares, positions, strict=True)))
+        return digits(totals[..., 0], totals[..., 1], self.is_fine)
+
+
+def digits(part: Floats, whole: Floats, is_fine: Any) -> Ints:
+    """The coarse or the fine digit of part / whole. Where that is no probability, the coarse one is `DIGIT_BASE`."""
+    with np.errstate(all="ignore"):
+        share = np.where(part == 0, 0, part / whole)
+    scaled = DIGIT_BASE * share.clip(0, 1)
+    coarse = np.minimum(np.floor(scaled), DIGIT_BASE - 1)
+    is_valid = np.abs(share - 0.5) <= 0.5 + _ROUNDING
+    fine = np.rint((scaled - coarse) * (DIGIT_BASE - 1))
+    return np.where(is_fine, fine, np.where(is_valid, coarse, DIGIT_BASE)).astype(np.int64)
 
 
 class Nodes:
@@ -64,6 +100,7 @@ class Nodes:
         first = self._names.index(next(iter(spaces.action_variables))) if spaces.is_joint else self.first_next
         self.decisions = range(first, first + len(spaces.action_variables))
         """The action variables."""
+        self._behind: dict[int, Scope] = {}
 
     def name(self, node: int) -> Name:
         """What a scope calls the node."""
@@ -89,17 +126,24 @@ class Nodes:
 
     def without_sums(self, scope: Iterable[int]) -> Scope:
         """The nodes, with each sum replaced by its terms."""
-        parts = (self.without_sums(self.sums[node].terms) if node in self.sums else (node,) for node in scope)
-        return tuple(dict.fromkeys(node for part in parts for node in part))
+        found: dict[int, None] = {}
+        for node in scope:
+            if node in self.sums and node not in self._behind:  # sums of sums would be spelled out again and again
+                self._behind[node] = self.without_sums(self.sums[node].terms)
+            found |= dict.fromkeys(self._behind.get(node, (node,)))
+        return tuple(found)
 
     def grid(self, node: int, axes: Sequence[int], t: int | None = None) -> Ints:
         """The node's position in each cell of a table over `axes`, which hold it or its terms. It broadcasts.
 
         With `t`, the axis of the step has only that one position.
         """
-        if node in axes:
-            positions = np.arange(self.sizes[node]) if t is None or node != self.step else np.array([t])
-            return positions.reshape([-1 if axis == node else 1 for axis in axes])
-        rule = self.sums[node]
-        counts = sum(adds[self.grid(term, axes, t)] for term, adds in zip(rule.terms, rule.increments, strict=True))
-        return np.searchsorted(rule.totals, counts)
+
+        @cache
+        def positions(node: int) -> Ints:
+            if node not in axes:
+                return self.sums[node].position(map(positions, self.sums[node].terms))
+            along = np.arange(self.sizes[node]) if t is None or node != self.step else np.array([t])
+            return along.reshape([-1 if axis == node else 1 for axis in axes])
+
+        return positions(node)

@@ -9,6 +9,8 @@ from typing import Any
 
 from factored_gym.model.declarations import (
     Budget,
+    Chance,
+    Check,
     Constraint,
     Intermediate,
     Precondition,
@@ -80,8 +82,8 @@ class ModelParts:
         return restating.transitions(self.factors)
 
     @cached_property
-    def intermediates(self) -> tuple[Intermediate | Sum, ...]:
-        """The intermediates and sums, with tables as for `transitions`."""
+    def intermediates(self) -> tuple[Intermediate | Sum | Chance, ...]:
+        """The intermediates, sums and chances, with tables as for `transitions`."""
         return restating.intermediates(self.factors, self._intermediate_names)
 
     @cached_property
@@ -103,6 +105,11 @@ class ModelParts:
     def constraints(self) -> tuple[Budget | Constraint, ...]:
         """The budgets and constraints, with tables as read-only arrays."""
         return restating.constraints(self.factors)
+
+    @cached_property
+    def checks(self) -> tuple[Check, ...]:
+        """The checks, with tables as read-only arrays."""
+        return restating.checks(self.factors)
 
     @cached_property
     def start(self) -> Mapping[str, Floats]:

@@ -85,7 +85,7 @@ class SimulatedEpisodes:
             actions = network.replace_illegal(self.states, asked, t)
             n_illegal = int(np.count_nonzero((actions != asked).reshape(len(asked), -1).any(axis=1)))
         earlier = self.states
-        self.states, rewards = network.step(self.states, actions, self.uniforms(numbers), t)
+        self.states, rewards = network.step(self.states, actions, self.uniforms(numbers), t, is_real=self._as_env)
         if self._as_env and network.has_terminals:
             running = ~network.terminal(self.states, t + 1)
             if t == 0:  # a start state may be terminal at this step only

@@ -120,7 +120,7 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         uniforms = self.np_random.random((network.n_draws, self.num_envs))
         # A start state may be terminal at its first step only.
         was_terminal = network.reads_step and network.terminal(self._states, self._steps)
-        self._states, rewards = network.step(self._states, taken, uniforms, self._steps)
+        self._states, rewards = network.step(self._states, taken, uniforms, self._steps, is_real=~restarting)
         self._actions[:] = taken
         self._steps += 1
         terminated = (network.terminal(self._states, self._steps) | was_terminal) & ~restarting

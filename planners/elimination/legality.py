@@ -76,6 +76,9 @@ def _by_term(nodes: Nodes, table: Table) -> Iterator[Table]:
     rule = nodes.sums[table.scope[0]]
     values: Floats = table.values
     slope = (values[-1] - values[0]) / max(rule.totals[-1], 1)
+    if not np.allclose(values, values[0] + slope * rule.totals, 0, 1e-12 * np.ptp(values)):  # it counts by value
+        yield without_sums(nodes, table)
+        return
     yield Table((), np.array(values[0]))
     for term, adds in zip(rule.terms, rule.increments, strict=True):
         yield from _by_term(nodes, Table((term,), slope * adds))

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from factored_gym.model.building.weights import check_weight, is_number, weighted
 from factored_gym.model.building.wiring import Wiring
 from factored_gym.model.declarations import Budget
 from factored_gym.model.factors import Case, Factor, Limit, Table
-from factored_gym.model.nodes import Nodes
+from factored_gym.model.nodes import Nodes, Weight
 from factored_gym.model.tabulation import require_table_memory
-from factored_gym.model.values import is_numeric
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import ModelError
 
@@ -25,15 +25,14 @@ _TABULATED_CELLS = 1 << 12  # a budget over no more cells also excuses the rows 
 def limit_of(wiring: Wiring, budget: Budget, where: str) -> Limit:
     """A budget with its names resolved, and its action variables counted in whole units."""
     nodes, terms = wiring.nodes, wiring.scope(budget.terms, where)
-    weights = tuple(budget.terms.values()) if isinstance(budget.terms, Mapping) else (1,) * len(terms)
-    spent, given = {}, {}
-    for node, weight in zip(terms, weights, strict=True):
-        if not _is_number(weight):
-            raise ModelError(f"{where}: the weight of {nodes.name(node)!r} must be a finite number, got {weight!r}")
+    asked = budget.terms.values() if isinstance(budget.terms, Mapping) else (1,) * len(terms)
+    weights, spent, given = [], {}, {}
+    for node, weight in zip(terms, asked, strict=True):
+        weights.append(check_weight(weight, nodes.name(node), nodes.values[node], where, whole=False))
         if node in nodes.decisions:
-            spent[node] = float(weight) * _numbers(nodes, node, where)
+            spent[node] = weighted(weights[-1], nodes.name(node), nodes.values[node], where)
         else:
-            given[node] = float(weight) * _known_numbers(nodes, node, where)
+            given[node] = _known_numbers(nodes, node, where, weights[-1])
     if not spent:
         raise ModelError(f"{where} names no action variable, so no choice of actions can change it")
     if budget.at_most is None and budget.at_least is None:
@@ -45,7 +44,7 @@ def limit_of(wiring: Wiring, budget: Budget, where: str) -> Limit:
         raise ModelError(f"{where}: its weighted values have no common unit; round the weights")
     return Limit(
         terms,
-        tuple(weight if isinstance(weight, int) else float(weight) for weight in weights),
+        tuple(weights),
         {node: np.array([int(rise / unit) for rise in term]) for node, term in zip(spent, rises, strict=True)},
         float(unit),
         (Table((), np.array(sum(term.min() for term in spent.values()))), *(Table((n,), v) for n, v in given.items())),
@@ -72,7 +71,7 @@ def setting_factor(nodes: Nodes, node: int) -> Factor:
 
 
 def _bound(wiring: Wiring, given: Any, default: float, where: str) -> Table:
-    if given is None or _is_number(given):
+    if given is None or is_number(given):
         return Table((), np.array(default if given is None else float(given)))
     if isinstance(given, Real):
         raise ModelError(f"{where} must be a finite number or a name, got {given!r}")
@@ -80,24 +79,10 @@ def _bound(wiring: Wiring, given: Any, default: float, where: str) -> Table:
     return Table((node,), _known_numbers(wiring.nodes, node, where))
 
 
-def _known_numbers(nodes: Nodes, node: int, where: str) -> Floats:
+def _known_numbers(nodes: Nodes, node: int, where: str, weight: Weight = 1) -> Floats:
     if node >= nodes.n_known:
         raise ModelError(
             f"{where} cannot read {nodes.name(node)!r}. A budget adds up action variables, state variables and sums "
             "of state variables, and its limit is a number or one of the last two"
         )
-    return _numbers(nodes, node, where)
-
-
-def _numbers(nodes: Nodes, node: int, where: str) -> Floats:
-    values = nodes.values[node]
-    if not is_numeric(values) and len(values) > 2:
-        raise ModelError(
-            f"{where} cannot count {nodes.name(node)!r}, whose values are names. Give it numbers, or use fg.Constraint"
-        )
-    return np.array(values if is_numeric(values) else range(len(values)), dtype=float)
-
-
-def _is_number(value: Any) -> bool:
-    magnitude: Any = abs(value) if isinstance(value, Real) and not isinstance(value, bool) else math.inf
-    return bool(magnitude < 1e308)
+    return weighted(weight, nodes.name(node), nodes.values[node], where)

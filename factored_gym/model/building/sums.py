@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
-from factored_gym.model.nodes import Name, Scope, SumRule
+from factored_gym.model.nodes import Name, Scope, SumRule, Weight
 from factored_gym.model.values import Values, is_numeric, tidy
 from factored_gym.support.arrays import Ints, totals_after
 from factored_gym.support.checks import listing
@@ -21,11 +22,11 @@ _LARGEST_COUNT = 2**62  # counts are 64-bit integers
 
 
 def sum_rule(
-    name: str, terms: Scope, labels: Sequence[Name], values: Sequence[Values], weights: tuple[int, ...]
+    name: str, terms: Scope, labels: Sequence[Name], values: Sequence[Values], weights: tuple[Weight, ...]
 ) -> tuple[SumRule, Values]:
     """The rule of a sum and its values. `labels` and `values` are those of the terms."""
-    weighted = [
-        [weight * number for number in _numbers(name, label, term)]
+    weighted: list[Any] = [
+        weight if isinstance(weight, tuple) else [weight * number for number in _numbers(name, label, term)]
         for label, term, weight in zip(labels, values, weights, strict=True)
     ]
     scale = math.lcm(*(number.denominator for term in weighted for number in term))
@@ -58,7 +59,7 @@ def _numbers(name: str, label: Name, values: Values) -> Sequence[int | Fraction]
     if len(values) > 2:
         raise ModelError(
             f"the sum {name!r} cannot add up {label!r}, whose values are names: {listing(values)}. Give it numbers, "
-            f"or add up an fg.Intermediate that says what counts, such as: lambda value: value == {values[1]!r}"
+            f"or say what each counts, as in {{{label!r}: {{{values[1]!r}: 1}}}}"
         )
     return range(len(values))
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from factored_gym.model.building.advice import warn_of_mapped_actions, warn_of_unpaid_reward
 from factored_gym.model.building.cases import by_action, factor_of
+from factored_gym.model.building.chances import expanded
 from factored_gym.model.building.constraints import as_condition, limit_of, setting_factor
 from factored_gym.model.building.tabulation import Tabulator
 from factored_gym.model.building.usage import Restrictions, Usage, users_of_default
@@ -14,6 +15,8 @@ from factored_gym.model.building.wiring import Wiring, acyclic_order, scopes_in
 from factored_gym.model.declarations import (
     STEP,
     Budget,
+    Chance,
+    Check,
     Constraint,
     Intermediate,
     Override,
@@ -23,7 +26,7 @@ from factored_gym.model.declarations import (
     Terminal,
     Transition,
 )
-from factored_gym.model.factors import Case, Factor, Factors, Limit, Table
+from factored_gym.model.factors import Case, Demand, Factor, Factors, Limit, Table
 from factored_gym.model.nodes import Scope
 from factored_gym.model.spaces import Spaces
 from factored_gym.model.tabulation import require_table_memory
@@ -33,12 +36,13 @@ from factored_gym.support.errors import ModelError
 from factored_gym.support.progress import ProgressBar, progress_bar
 
 KINDS: dict[str, tuple[type, ...]] = {
-    "intermediates": (Intermediate, Sum),
+    "intermediates": (Intermediate, Sum, Chance),
     "transitions": (Transition,),
     "rewards": (Reward,),
     "terminals": (Terminal,),
     "preconditions": (Precondition,),
     "constraints": (Budget, Constraint),
+    "checks": (Check,),
 }
 """The arguments of a model that are lists of declarations."""
 
@@ -105,7 +109,10 @@ def build_factors(spaces: Spaces, parts: Parts, start: Any, horizon: int | None)
     reads_step |= any(
         STEP in (part.at_most, part.at_least) for part in parts["constraints"] if isinstance(part, Budget)
     )
-    wiring = Wiring(spaces, parts["intermediates"], reads_step, horizon)
+    check_names([part.name for part in parts["intermediates"]], "intermediates")
+    intermediates, implied = expanded(parts["intermediates"])
+    parts = {**parts, "intermediates": intermediates, "implied checks": implied}
+    wiring = Wiring(spaces, intermediates, reads_step, horizon)
     with progress_bar("tabulating", None, "row") as bar:
         return _Builder(spaces, wiring, bar).build(parts, start)
 
@@ -152,6 +159,11 @@ class _Builder:
             preconditions,
             self._start(start),
             constraints,
+            tuple(
+                self._check(number, part, is_implied=kind != "checks")
+                for kind in ("checks", "implied checks")
+                for number, part in enumerate(parts[kind])
+            ),
         )
 
     def _declared_nodes(self, parts: Parts) -> dict[int, tuple[Transition | Intermediate, str]]:
@@ -214,6 +226,15 @@ class _Builder:
             raise ModelError(f"{where} reads no action variable, so no choice of actions can change it")
         require_table_memory(nodes.n_cells({*behind, *scope}), f"{where}, with its sums spelled out,", len(behind))
         return self._tabulator.conditions(scope, part.table, where)
+
+    def _check(self, number: int, part: Check, *, is_implied: bool) -> Demand:
+        scope = self._wiring.scope(part.scope, where := f"check {number}")
+        if self._nodes.action in scope:
+            raise ModelError(f"{where} cannot read fg.ACTION; give the actions that it is about as actions=")
+        if not isinstance(part.message, str):
+            raise ModelError(f"{where}: the message must be a string, got {part.message!r}")
+        actions = None if part.actions is None else self._action_group(part.actions, where)
+        return Demand(actions, self._tabulator.conditions(scope, part.table, where), part.message, is_implied)
 
     def _known_scope(self, names: Any, where: str) -> Scope:
         scope = self._wiring.scope(names, where)
@@ -292,7 +313,9 @@ def _rereadable(part: Any) -> Any:
         return part
     fields = vars(part)
     changes: dict[str, Any] = {
-        key: list(fields[key]) for key in ("parents", "scope", "terms") if hasattr(fields.get(key), "__next__")
+        key: list(fields[key])
+        for key in ("parents", "scope", "terms", "out_of")
+        if hasattr(fields.get(key), "__next__")
     }
     overrides = fields.get("overrides")
     if isinstance(overrides, Mapping):

@@ -4,12 +4,15 @@ import difflib
 import graphlib
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
+import numpy as np
+
+from factored_gym.model.building.chances import Digit
 from factored_gym.model.building.sums import sum_rule
+from factored_gym.model.building.weights import check_weight, given_weights, weighted
 from factored_gym.model.declarations import ACTION, STEP, Given, Intermediate, Override, Sum
-from factored_gym.model.nodes import Name, Nodes, Scope, SumRule
+from factored_gym.model.nodes import DIGIT_BASE, DigitRule, Name, Nodes, Scope, SumRule
 from factored_gym.model.spaces import Spaces
 from factored_gym.model.values import Values, check_names, check_ordered, check_values, refuse_repeats
 from factored_gym.support.checks import listing
@@ -30,7 +33,7 @@ class Wiring:
     """
 
     def __init__(
-        self, spaces: Spaces, intermediates: Sequence[Intermediate | Sum], reads_step: bool, horizon: int | None
+        self, spaces: Spaces, intermediates: Sequence[Intermediate | Sum | Digit], reads_step: bool, horizon: int | None
     ) -> None:
         self._spaces = spaces
         names = check_names([part.name for part in intermediates], "intermediates")
@@ -42,12 +45,13 @@ class Wiring:
                     raise ModelError(f"{what}: {name!r} is taken by a state variable; choose another name")
                 if what == "intermediates" and name in decisions:
                     raise ModelError(f"{what}: {name!r} is taken by an action variable; choose another name")
-        self._weights = {name: self._terms(part) for name, part in self._parts.items() if isinstance(part, Sum)}
+        self._weights = {name: _terms(part) for name, part in self._parts.items() if isinstance(part, Sum | Digit)}
         sums = [name for name in acyclic_order(self._weights) if name in self._weights]
         known: dict[Name, None] = dict.fromkeys([STEP] if reads_step and horizon else [])
         for name in sums:
             if all(term in known or term in spaces.variables for term in self._weights[name]):
                 known[name] = None
+        self._known = known
         drawn = [name for name in names if name not in self._weights]
         wide = [name for name in sums if self._is_wide_sum_of_actions(name)]
         between = [
@@ -99,33 +103,41 @@ class Wiring:
         sizes = [len(self._spaces.action_variables.get(str(term), ())) for term in self._weights[name]]
         return math.prod(sizes) > _WIDE_SUM
 
-    def _terms(self, part: Sum) -> dict[Name, int]:
-        where = f"the sum {part.name!r}"
-        terms = check_ordered(part.terms, where)
-        for term in terms:
-            if term is ACTION:
-                raise ModelError(f"{where} cannot add up fg.ACTION, a name; turn it into numbers in an fg.Intermediate")
-            if not isinstance(term, str | Given):
-                raise ModelError(f"{where}: a name must be a non-empty string, got {term!r}")
-        refuse_repeats(terms, where)
-        if not terms:
-            raise ModelError(f"{where}: expected at least one term")
-        weights: dict[Name, Any] = dict(part.terms) if isinstance(part.terms, Mapping) else dict.fromkeys(terms, 1)
-        for term, weight in weights.items():
-            if not isinstance(weight, Integral) and not (isinstance(weight, float) and weight.is_integer()):
-                raise ModelError(f"{where}: the weight of {term!r} must be an integer, got {weight!r}")
-        return {term: int(weight) for term, weight in weights.items()}
-
     def _sum(self, name: Any, values: dict[Name, Values]) -> SumRule:
         """Its values are added to `values`, where those of its terms must be."""
-        labels, variables = list(self._weights[name]), self._spaces.values
-        terms = tuple(self.node(label, f"the sum {name!r}") for label in labels)
-        term_values = [
-            values[label] if label in values else variables[term - self._first_next * (term >= self._first_next)]
+        part, labels, variables = self._parts[name], list(self._weights[name]), self._spaces.values
+        where = f"the chance {part.chance.name!r}" if isinstance(part, Digit) else f"the sum {name!r}"
+        terms = tuple(self.node(label, where) for label in labels)
+        term_values = {
+            label: values[label] if label in values else variables[term - self._first_next * (term >= self._first_next)]
             for label, term in zip(labels, terms, strict=True)
-        ]
-        rule, values[name] = sum_rule(name, terms, labels, term_values, tuple(self._weights[name].values()))
+        }
+        if isinstance(part, Digit):
+            values[name] = range(DIGIT_BASE + (not part.is_fine))
+            return self._digit(part, terms, term_values, where)
+        weights = (check_weight(self._weights[name][k], k, term_values[k], where, whole=True) for k in labels)
+        rule, values[name] = sum_rule(name, terms, labels, list(term_values.values()), tuple(weights))
         return rule
+
+    def _digit(self, digit: Digit, terms: Scope, values: dict[Name, Values], where: str) -> DigitRule:
+        shares = {label: np.zeros((len(values[label]), 2)) for label in values}
+        for label in values:
+            if label not in self._known and label not in self._spaces.variables:
+                raise ModelError(
+                    f"{where} cannot read {label!r}, which is not known before the step. "
+                    "It may read state variables and sums of them"
+                )
+        for column, given in enumerate([digit.chance.terms, digit.chance.out_of]):
+            if given is None:  # out of 1
+                next(iter(shares.values()))[:, column] = 1
+                continue
+            for label, weight in given_weights(given, where).items():
+                checked = check_weight(weight, label, values[label], where, whole=False)
+                shares[label][:, column] = weighted(checked, label, values[label], where)
+        tables = tuple(shares.values())
+        weights = tuple(tuple(table.ravel().tolist()) for table in tables)
+        nothing = tuple(np.zeros(len(table), dtype=np.int64) for table in tables)
+        return DigitRule(terms, weights, nothing, np.arange(DIGIT_BASE + (not digit.is_fine)), tables, digit.is_fine)
 
     def _unknown(self, name: object) -> str:
         if not isinstance(name, str) or not name:
@@ -144,6 +156,13 @@ class Wiring:
         return f"unknown variable {name!r}{hint}; expected one of {listing(known, 12)}"
 
 
+def _terms(part: Sum | Digit) -> dict[Name, Any]:
+    if isinstance(part, Sum):
+        return given_weights(part.terms, f"the sum {part.name!r}")
+    chance, where = part.chance, f"the chance {part.chance.name!r}"
+    return given_weights(chance.terms, where) | ({} if chance.out_of is None else given_weights(chance.out_of, where))
+
+
 def acyclic_order(parents: Mapping[Any, Iterable[Any]], spell: Any = lambda node: node) -> list[Any]:
     """Parents before their children. `spell` gives a node's name for the message about a cycle."""
     try:
@@ -159,7 +178,7 @@ def acyclic_order(parents: Mapping[Any, Iterable[Any]], spell: Any = lambda node
 def scopes_in(part: object) -> list[Any]:
     """The lists of names in a declaration and its overrides, unchecked."""
     fields = vars(part)
-    scopes = [fields[key] for key in ("parents", "scope", "terms") if key in fields]
+    scopes = [fields[key] for key in ("parents", "scope", "terms", "out_of") if key in fields]
     overrides = fields.get("overrides")
     if isinstance(overrides, (dict, Mapping)):
         scopes += [table.scope for table in overrides.values() if isinstance(table, Override)]

@@ -46,10 +46,11 @@ def _frame(factors: Factors) -> bytes:
     parts = [repr((between, sums)).encode()] if between else []
     for rule in factors.constraints:
         if isinstance(rule, Limit):
-            label = rule.terms, tuple(map(float, rule.weights))
+            label = rule.terms, tuple(np.array(weight, dtype=float).tolist() for weight in rule.weights)
             parts += [_labelled(label, rule.at_least), _labelled(label, rule.at_most)]
         else:
             parts.append(_labelled("constraint", rule))
+    parts += [_labelled(("check", check.actions), check.table) for check in factors.checks]
     parts += [_labelled("terminal", table) for table in factors.terminals]
     return b"".join(parts + [_labelled(("legal", case.actions), case.table) for case in factors.preconditions])
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from factored_gym.model.declarations import (
     Budget,
+    Chance,
+    Check,
     Constraint,
     Given,
     Intermediate,
@@ -26,10 +28,10 @@ from factored_gym.support.checks import unknown
 from factored_gym.support.errors import ModelError
 from factored_gym.support.files import parse_document
 
-VERSION = 2
+VERSION = 3
 
 _encode = json.JSONEncoder(ensure_ascii=False, check_circular=False, default=lambda table: _table(table)).encode
-_MAY_BE_NULL = ("constraints", "intermediates", "terminals", "preconditions", "overrides")
+_MAY_BE_NULL = ("checks", "constraints", "intermediates", "terminals", "preconditions", "overrides")
 _SETTINGS = ("name", "discount", "horizon", "criterion", "metadata")
 
 
@@ -53,6 +55,7 @@ def model_to_json(model: Mapping[str, Any]) -> str:
         "terminals": [_tables(part, "scope") for part in model["terminals"]],
         "preconditions": [{"actions": part.actions} | _tables(part, "scope") for part in model["preconditions"]],
         **({"constraints": [_constraint(part) for part in model["constraints"]]} if is_joint else {}),
+        **({"checks": [_check(part) for part in model["checks"]]} if model["checks"] else {}),
         "metadata": model["metadata"],
     }
     return "{\n" + ",\n".join(f'  "{key}": {_one_part_a_line(part)}' for key, part in document.items()) + "\n}\n"
@@ -70,22 +73,29 @@ def _names(names: Iterable[Any]) -> list[object]:
     return [{"given": name.value} if isinstance(name, Given) else name for name in names]
 
 
-def _intermediate(part: Intermediate | Sum) -> dict[str, Any]:
+def _intermediate(part: Intermediate | Sum | Chance) -> dict[str, Any]:
+    if isinstance(part, Chance):
+        out_of = {} if part.out_of is None else {"out_of": _terms(part.out_of)}
+        return {"name": part.name, "chance": _terms(part.terms)} | out_of
     if isinstance(part, Intermediate):
         return {"name": part.name, "values": _values(part.values)} | _tables(part, "parents")
-    return {"name": part.name} | _terms(part)
+    return {"name": part.name} | _terms(part.terms)
+
+
+def _check(part: Check) -> dict[str, Any]:
+    return {"message": part.message} | ({"actions": part.actions} if part.actions else {}) | _tables(part, "scope")
 
 
 def _constraint(part: Budget | Constraint) -> dict[str, Any]:
     if isinstance(part, Constraint):
         return _tables(part, "scope")
     limits = {key: getattr(part, key) for key in ("at_most", "at_least")}
-    return _terms(part) | {key: _names([limit])[0] for key, limit in limits.items() if limit is not None}
+    return _terms(part.terms) | {key: _names([limit])[0] for key, limit in limits.items() if limit is not None}
 
 
-def _terms(part: Sum | Budget) -> dict[str, Any]:
-    weights = {"weights": list(part.terms.values())} if isinstance(part.terms, Mapping) else {}
-    return {"terms": _names(part.terms)} | weights
+def _terms(terms: Any) -> dict[str, Any]:
+    weights = {"weights": list(terms.values())} if isinstance(terms, Mapping) else {}
+    return {"terms": _names(terms)} | weights
 
 
 def _tables(part: Any, scope_key: str) -> dict[str, Any]:
@@ -122,10 +132,12 @@ def arguments_from_json(text: str, source: object) -> dict[str, Any]:
         document,
         "the model",
         "format version variables transitions rewards start",
-        "actions action_variables constraints terminals preconditions intermediates " + " ".join(_SETTINGS),
+        "actions action_variables constraints terminals preconditions intermediates checks " + " ".join(_SETTINGS),
     )
     constraints = _entries(document, "constraints", "", "scope table terms weights at_most at_least")
-    intermediates = _entries(document, "intermediates", "name", "values parents table overrides terms weights")
+    intermediates = _entries(
+        document, "intermediates", "name", "values parents table overrides terms weights chance out_of"
+    )
     return {
         "variables": _read_variables(document, "variables"),
         "actions": document.get("actions"),
@@ -147,6 +159,10 @@ def arguments_from_json(text: str, source: object) -> dict[str, Any]:
         "preconditions": [
             Precondition(entry["actions"], *_read_tables(entry))
             for entry in _entries(document, "preconditions", "actions scope table")
+        ],
+        "checks": [
+            Check(*_read_tables(entry), entry["message"], entry.get("actions"))
+            for entry in _entries(document, "checks", "scope table message", "actions")
         ],
         **{key: document[key] for key in _SETTINGS if document.get(key) is not None},
     } | {"horizon": _whole(document.get("horizon"))}
@@ -184,8 +200,14 @@ def _whole(given: Any) -> Any:
     return _whole([given])[0]
 
 
-def _read_intermediate(entry: dict[str, Any], number: int) -> Intermediate | Sum:
+def _read_intermediate(entry: dict[str, Any], number: int) -> Intermediate | Sum | Chance:
     where = f"intermediates[{number}]"
+    if "chance" in entry:
+        _check_keys(entry, where, "name chance", "out_of")
+        sides = [entry["chance"], *([] if entry.get("out_of") is None else [entry["out_of"]])]
+        for side in sides:
+            _check_keys(side, where, "terms", "weights")
+        return Chance(entry["name"], *(_read_terms(side, where) for side in sides))
     if "terms" not in entry:
         _check_keys(entry, where, "name values parents table", "overrides")
         return Intermediate(entry["name"], _whole(entry["values"]), *_read_tables(entry, "parents"), _overrides(entry))

@@ -7,6 +7,8 @@ import numpy as np
 
 from factored_gym.model.declarations import (
     Budget,
+    Chance,
+    Check,
     Constraint,
     Intermediate,
     Override,
@@ -17,7 +19,7 @@ from factored_gym.model.declarations import (
     Transition,
 )
 from factored_gym.model.factors import Factor, Factors, Limit, SparseCells, Table, nonzeros
-from factored_gym.model.nodes import Name
+from factored_gym.model.nodes import DigitRule, Name, Nodes
 from factored_gym.support.arrays import frozen
 
 
@@ -27,15 +29,49 @@ def transitions(factors: Factors) -> tuple[Transition, ...]:
     return tuple(Transition(str(factors.nodes.name(variable)), *_parts(factors, factor)) for variable, factor in pairs)
 
 
-def intermediates(factors: Factors, order: Sequence[str]) -> tuple[Intermediate | Sum, ...]:
+def intermediates(factors: Factors, order: Sequence[str]) -> tuple[Intermediate | Sum | Chance, ...]:
     """In the order of these names."""
-    nodes, stated = factors.nodes, dict[Name, Intermediate | Sum]()
+    nodes, stated = factors.nodes, dict[Name, Intermediate | Sum | Chance]()
     for node, rule in (nodes.sums | nodes.action_sums).items():
         weights = _ReadOnlyDict(zip(nodes.names_of(rule.terms), rule.weights, strict=True))
         stated[nodes.name(node)] = Sum(str(nodes.name(node)), tuple(weights) if set(rule.weights) == {1} else weights)
     for node, factor in enumerate(factors.drawn_intermediates, start=nodes.n_known):
         stated[nodes.name(node)] = Intermediate(str(nodes.name(node)), nodes.values[node], *_parts(factors, factor))
+    for node, factor in enumerate(factors.drawn_intermediates, start=nodes.n_known):
+        digit = nodes.sums.get(factor.default.scope[0]) if factor.default.scope else None
+        if isinstance(digit, DigitRule) and not digit.is_fine:
+            stated[nodes.name(node)] = _chance(nodes, str(nodes.name(node)), digit)
     return tuple(stated[name] for name in order)
+
+
+def _chance(nodes: Nodes, name: str, rule: DigitRule) -> Chance:
+    """A term that counts nothing is named only where that keeps the terms in their order."""
+    pairs = list(zip(nodes.names_of(rule.terms), rule.shares, strict=True))
+    n_above = 1 + max((k for k, (_, shares) in enumerate(pairs) if shares[:, 0].any()), default=0)
+    terms = _ReadOnlyDict((term, tuple(shares[:, 0].tolist())) for term, shares in pairs[:n_above])
+    out_of = _ReadOnlyDict(
+        (term, tuple(shares[:, 1].tolist()))
+        for k, (term, shares) in enumerate(pairs)
+        if k == 0 or k >= n_above or shares[:, 1].any()
+    )
+    return Chance(
+        name, terms, None if [set(adds) for adds in out_of.values()] == [{1}] and n_above == len(pairs) else out_of
+    )
+
+
+def checks(factors: Factors) -> tuple[Check, ...]:
+    """The checks that were declared."""
+    nodes = factors.nodes
+    return tuple(
+        Check(
+            nodes.names_of(check.table.scope),
+            check.table.values,
+            check.message,
+            None if check.actions is None else tuple(nodes.values[nodes.action][k] for k in check.actions),
+        )
+        for check in factors.checks
+        if not check.is_implied
+    )
 
 
 def rewards(factors: Factors) -> tuple[Reward, ...]:

@@ -8,6 +8,7 @@ Actions are numbers, shape (n,). Joint actions are *played* as rows of positions
 numbers too if they are few.
 """
 
+import textwrap
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,7 @@ import numpy as np
 
 from factored_gym.model.enumeration import all_states
 from factored_gym.model.factors import Factors
+from factored_gym.model.network.checks import Checks
 from factored_gym.model.network.inference import Inference
 from factored_gym.model.network.joint.actions import MOST_LISTED
 from factored_gym.model.network.known import Conditions, Known, Time
@@ -31,6 +33,12 @@ from factored_gym.support.errors import ModelError
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+_LONGEST_STATE = 300  # characters, in a message
+
+
+def _brief(value: object) -> str:
+    return textwrap.shorten(repr(value), _LONGEST_STATE, placeholder=" ...")
+
 
 class Network(TableSet):
     """A model's tables, ready to be asked what a step does."""
@@ -41,7 +49,10 @@ class Network(TableSet):
         self._knows_only_state = self.nodes.n_known == self.n_variables
         self.reads_step = self.nodes.step is not None
         self._stages, self._draw_start = stages_of(self), drawer(self.storage, spaces.sizes)
-        self._is_one_stage = len(self._stages) == 1 and self.n_draws == self.n_variables and self.joint is None
+        self._checks = Checks(factors.checks) if factors.checks else None
+        self._is_one_stage = (
+            len(self._stages) == 1 and self.n_draws == self.n_variables and self.joint is None and not factors.checks
+        )
         self.has_terminals, self.has_preconditions = (
             bool(factors.terminals),
             bool(factors.preconditions or factors.constraints),
@@ -54,18 +65,23 @@ class Network(TableSet):
         rows = self.start_rows if uniforms.ndim == 1 else self.start_rows[:, None]
         return self._draw_start(rows, uniforms[: self.n_variables])
 
-    def step(self, states: Ints, actions: Ints, uniforms: Floats, t: Time = None) -> tuple[Ints, Floats]:
-        """Next states (variables, n) and the rewards paid (n,). Terminal states stay, and earn nothing."""
-        following, rewards = self._play(Stage.cells, self.known(states, t), actions, uniforms)
+    def step(
+        self, states: Ints, actions: Ints, uniforms: Floats, t: Time = None, *, is_real: Bools | bool = False
+    ) -> tuple[Ints, Floats]:
+        """Next states (variables, n) and the rewards paid (n,). Terminal states stay, and earn nothing.
+
+        A step that `is_real`, and not one that a planner imagines, raises ModelError if it breaks a check.
+        """
+        ended = self.terminal(states, t) if self.has_terminals else np.False_
+        following, rewards = self._play(Stage.cells, self.known(states, t), actions, uniforms, is_real & ~ended)
         if self.has_terminals:
-            ended = self.terminal(states, t)
             following[:, ended], rewards[ended] = states[:, ended], 0
         return following, rewards
 
     def step_one(self, state: Ints, action: Any, uniforms: Floats, t: Time = None) -> tuple[Ints, float]:
-        """`step` for one state that is not terminal, in as few NumPy calls as possible."""
+        """A real `step` for one state that is not terminal, in as few NumPy calls as possible."""
         known = state if self._knows_only_state else self.known(state, t)
-        following, reward = self._play(Stage.cells_of_one, known, action, uniforms)
+        following, reward = self._play(Stage.cells_of_one, known, action, uniforms, True)
         return following, float(reward)
 
     def expected_rewards(self, states: Ints, actions: Ints, t: Time = None) -> Floats:
@@ -229,7 +245,9 @@ class Network(TableSet):
     def _as_batch(self, states: Ints, t: Time) -> Ints:
         return self.known(states, t).reshape(self.nodes.n_known, -1)
 
-    def _play(self, look_up: Callable[..., Ints], known: Ints, actions: Any, uniforms: Floats) -> tuple[Ints, Any]:
+    def _play(
+        self, look_up: Callable[..., Ints], known: Ints, actions: Any, uniforms: Floats, checked: Any
+    ) -> tuple[Ints, Any]:
         if self._is_one_stage:  # nothing reads what is drawn, so it needs no place to be kept
             stage = self._stages[0]
             cells = look_up(stage, known, actions)
@@ -238,6 +256,7 @@ class Network(TableSet):
             )
         frame, rewards = np.zeros((self.nodes.action, *known.shape[1:]), dtype=np.int64), np.zeros(known.shape[1:])
         frame[: len(known)] = known
+        taken = actions
         if self.joint is not None:
             full = self.joint.rules.full(actions[None] if known.ndim == 1 else self.as_played(actions))
             frame[self.nodes.decisions.start :][: len(full)] = full.reshape(-1, *known.shape[1:])
@@ -248,7 +267,19 @@ class Network(TableSet):
             rewards += np.add.reduce(self.storage.take(cells[stage.n_drawn :]))
             if stage.sums is not None:
                 stage.sums.fill(frame)
+        if self._checks is not None and np.any(checked):
+            self._refuse_failures(
+                frame.reshape(len(frame), -1), np.array([taken]) if known.ndim == 1 else taken, checked
+            )
         return frame[self.nodes.first_next :], rewards
+
+    def _refuse_failures(self, frame: Ints, actions: Ints, checked: Any) -> None:
+        assert self._checks is not None
+        if (failure := self._checks.first_failure(frame, actions, checked)) is not None:
+            column, message = failure
+            action = self.spaces.decode_action(self.as_played(actions)[column])
+            state = self.spaces.decode(frame[: self.n_variables, column])
+            raise ModelError(f"{message}, on taking {_brief(action)} in the state {_brief(state)}")
 
     @cached_property
     def _guards(self) -> "csr_array":
