@@ -139,8 +139,18 @@ def certify(
             f"the rollouts' mean, {rollouts.discounted}, is above the optimum's bound of "
             f"{bound.start_value:.5g}, so they missed rare, large losses. Use more episodes"
         )
-    lower = min(rollouts.discounted.lower_limit(confidence) + worst_tail, bound.start_value)
-    return Certificate(lower, bound.start_value, confidence, rollouts, len(bound.weights))
+    lower = rollouts.discounted.lower_limit(confidence) - _unseen_loss(rollouts, confidence) + worst_tail
+    return Certificate(min(lower, bound.start_value), bound.start_value, confidence, rollouts, len(bound.weights))
+
+
+def _unseen_loss(rollouts: Evaluation, confidence: float) -> float:
+    """A good control leaves only the policy's mistakes in the returns, and Student's t knows nothing of rare ones.
+
+    So this allows for one of the size of a return's spread, with the largest chance that no episode need have shown.
+    """
+    if rollouts.plain_returns is None:
+        return 0.0
+    return -math.log(1 - confidence) / rollouts.episodes * float(rollouts.plain_returns.std())
 
 
 def _control(policy: PolicyLike, bound: Plan) -> Plan | None:

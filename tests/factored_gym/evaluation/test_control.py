@@ -145,6 +145,8 @@ def test_what_would_be_biased_is_refused():
 def test_a_certificate_uses_the_control():
     model = sysadmin_model(4, discount=0.8)
     best = Exact().plan(model)
-    assert fg.certify(best.policy, model, 50).lower == pytest.approx(best.start_value, abs=1e-3)
+    certificate = fg.certify(best.policy, model, 200)
+    plain_margin = 1.65 * fg.Estimate.of(certificate.evaluation.plain_returns).stderr
+    assert 0 < best.start_value - certificate.lower < plain_margin / 4
     rollouts = fg.certify(fg.MyopicPolicy(model), model, 200).evaluation
     assert rollouts.returns.std() < rollouts.plain_returns.std() / 1.5

@@ -153,7 +153,7 @@ def test_the_total_reward_is_bounded(constraints):
 def test_certificates_without_a_discount():
     model = four_by_three()
     certificate = fg.certify(Exact().plan(model), model, 500, confidence=0.999)
-    assert 0.7053 < certificate.lower <= certificate.upper < 0.7054  # optimal values leave the rollouts no luck
+    assert 0.7 < certificate.lower < 0.7053 < certificate.upper < 0.7054
     average = pump().replace(criterion="average")
     with pytest.raises(fg.InputError, match="the average criterion"):
         fg.certify(fg.RandomPolicy(average), average)
