@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from factored_gym.planners.exact.state_spaces import StateSpace
+from factored_gym.planners.exact.work import Ledger
 from factored_gym.planners.plan import Run
 from factored_gym.planners.tabular_value import TabularValue
 from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks
@@ -27,10 +28,12 @@ _DROWNS_REWARDS = 2.0**480  # a power of two, so that scaling by it is exact; an
 class Effort:
     """How to solve: `Exact`'s arguments, with the tolerance filled in."""
 
-    by_policies: bool
+    patience: float
+    """The backups after which value iteration gives way to policy iteration: 0 is at once, and inf never."""
     tol: float
     max_iterations: int | None
     bar: ProgressBar
+    ledger: Ledger
     is_default: bool
     """Whether the user left both the tolerance and the number of iterations open."""
 
@@ -83,7 +86,7 @@ class View:
 
     def __init__(self, space: StateSpace) -> None:
         self.model, self.n, self.shape, self.listed = space.model, space.n, space.shape, space.listed
-        self.space = space
+        self.space, self.graph = space, space.graph
 
     def states(self, block: slice) -> Ints:
         return self.space.states(block)

@@ -10,31 +10,32 @@ from factored_gym.planners.exact.backups import (
     Effort,
     Solution,
     backup,
+    final_states,
     greedy_choices,
     mean_at_start,
     policy_backup,
 )
+from factored_gym.planners.exact.equations import PolicyEquations
+from factored_gym.planners.exact.seeking import seeking_choices
 from factored_gym.planners.exact.state_spaces import StateSpace
 from factored_gym.planners.plan import Run
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import PlanningError
 
-_MOST_POLICIES = 1000  # policy iteration rarely needs more than a few dozen
-_REAL_GAIN = 1e-11  # of a state's value. Switching only for more keeps ties from cycling
+_MOST_POLICIES = 200  # policy iteration that has not settled by then goes on as value iteration
+_BACKUPS_A_POLICY = 20  # they cost about as much as its equations, and each carries an improvement one step further
+_POLICIES_BEFORE_SEEKING = 8  # most problems are solved by then, and are spared the listing of every action's outcomes
+_WORTH_POLICIES = 400  # backups. Policy iteration usually costs about so many
 _NOISY_BACKUPS = 50  # a contraction shrinks the change every time, so after so many without, only rounding is left
 _START_PRECISION = 1e-5  # the tolerance, as a share of a faint start value; and how much finer each new try is
 _MOST_SHARPENINGS = 8  # down to start values of 1e-44 rewards. One of exactly 0 takes them all
-_HUGE = 1e6  # times the reward's scale, in every step: forgetting such a value takes longer than starting afresh
+_HUGE = 1e6  # times the reward's scale, in every step: a policy's value that backups would take too long to forget
 
 
 def solve(space: StateSpace, effort: Effort) -> Solution:
     """The optimal values and choices."""
-    if effort.by_policies:
-        run = _policy_iteration(space, effort)
-    else:
-        run = _fixed_point(space, None, np.zeros(space.n), effort)
-    run = _sharpened(space, None, run, effort)
+    run = _sharpened(space, None, _iterate(space, None, np.zeros(space.n), effort), effort)
     backed_up, choices = greedy_choices(space, run.weights)
     # One more backup puts terminal states back at exactly 0.
     return Solution(replace(run, weights=backed_up) if space.model.network.has_terminals else run, choices)
@@ -42,7 +43,7 @@ def solve(space: StateSpace, effort: Effort) -> Solution:
 
 def evaluate(space: StateSpace, chances: Chances, effort: Effort) -> Run:
     """A policy's values."""
-    return _sharpened(space, chances, _fixed_point(space, chances, np.zeros(space.n), effort), effort)
+    return _sharpened(space, chances, _iterate(space, chances, np.zeros(space.n), effort), effort)
 
 
 def _sharpened(space: StateSpace, chances: Chances | None, run: Run, effort: Effort) -> Run:
@@ -54,9 +55,33 @@ def _sharpened(space: StateSpace, chances: Chances | None, run: Run, effort: Eff
         if abs(mean_at_start(space, run.weights)) > faint:
             break
         effort = replace(effort, tol=effort.tol * _START_PRECISION)
-        finer = _fixed_point(space, chances, run.weights, effort)
+        finer = _iterate(space, chances, run.weights, effort)
         run = replace(finer, residuals=run.residuals + finer.residuals)
     return run
+
+
+def _iterate(space: StateSpace, chances: Chances | None, values: Floats, effort: Effort) -> Run:
+    """Value iteration, and policy iteration once the patience for that has run out."""
+    if effort.patience == np.inf:
+        return _fixed_point(space, chances, values, effort)
+    if effort.patience == 0:
+        return _policy_iteration(space, chances, values, effort)
+    residuals: list[float] = []
+    while True:
+        run = _fixed_point(space, chances, values, replace(effort, max_iterations=int(effort.patience)))
+        values, residuals = run.weights, residuals + run.residuals
+        if run.status == "converged":
+            return replace(run, residuals=residuals)
+        if _is_far_off(run.residuals, effort.tol * (1 - space.model.discount)):
+            run = _policy_iteration(space, chances, values, effort)
+            return replace(run, residuals=residuals + run.residuals)
+
+
+def _is_far_off(residuals: list[float], goal: float) -> bool:
+    """Whether, at the rate of their second half, the residuals need long to reach the goal."""
+    half = len(residuals) // 2
+    shrinking = min(residuals[-1] / residuals[-1 - half], 1) if residuals[-1 - half] else 1
+    return residuals[-1] * shrinking ** (_WORTH_POLICIES / half) > goal
 
 
 def _fixed_point(space: StateSpace, chances: Chances | None, values: Floats, effort: Effort) -> Run:
@@ -89,20 +114,31 @@ def _fixed_point(space: StateSpace, chances: Chances | None, values: Floats, eff
     return Run(values, residuals, "max_iterations")
 
 
-def _policy_iteration(space: StateSpace, effort: Effort) -> Run:
-    discount, unlimited = space.model.discount, replace(effort, max_iterations=None)
+def _policy_iteration(space: StateSpace, chances: Chances | None, values: Floats, effort: Effort) -> Run:
+    """Jumps to the greedy policy's values, and backs them up a few times. Only the backups' bounds say when to stop."""
+    discount, equations = space.model.discount, PolicyEquations(space, ~final_states(space), effort.ledger)
     huge = _HUGE * space.model.network.reward_scale / (1 - discount)
-    values, residuals = np.zeros(space.n), list[float]()
-    choices = greedy_choices(space, values)[1]
-    for _ in range(effort.max_iterations or _MOST_POLICIES):
-        start = values if np.abs(values).max() < huge else np.zeros(space.n)
-        values = _fixed_point(space, choices, start, unlimited).weights
-        best, improved = greedy_choices(space, values)
-        gains = best - policy_backup(space, values, choices)
-        residuals.append(float(gains.max()))
-        switching = gains > np.maximum(effort.tol * (1 - discount), _REAL_GAIN * np.abs(values))
-        if not switching.any():
-            # The bounds of value iteration check the result, and mend what the gains left out could add up to.
-            return replace(_fixed_point(space, None, values, unlimited), residuals=residuals)
-        choices = np.where(switching, improved, choices)
-    return Run(values, residuals, "max_iterations")
+    residuals, previous = list[float](), np.inf
+
+    def correction(policy: Chances) -> Floats:
+        change = policy_backup(space, values, policy) - values
+        change[np.abs(change) <= ROUNDING * np.abs(values)] = 0  # the rounding of large values would swamp faint ones
+        return equations.summed_along(policy, change, discount)
+
+    for number in range(effort.max_iterations or _MOST_POLICIES):
+        policy = greedy_choices(space, values)[1] if chances is None else chances
+        step = correction(policy)
+        is_time_to_seek = chances is None and number == _POLICIES_BEFORE_SEEKING
+        if is_time_to_seek and (seeking := seeking_choices(space, equations, values + step, policy)) is not None:
+            step = np.maximum(step, correction(seeking))  # the greedy policy of these values is as good as both
+        size = np.abs(step).max()
+        is_only_rounding = previous / 2 <= size <= ROUNDING * np.abs(values).max() / (1 - discount)
+        if is_only_rounding or not size < huge:
+            break
+        run = _fixed_point(space, chances, values + step, replace(effort, max_iterations=_BACKUPS_A_POLICY))
+        values, previous = run.weights, size
+        residuals.append(run.residuals[0])
+        if run.status == "converged" or len(residuals) == effort.max_iterations:
+            return replace(run, residuals=residuals)
+    rest = _fixed_point(space, chances, values, replace(effort, max_iterations=None))
+    return replace(rest, residuals=residuals + rest.residuals[-1:])

@@ -11,9 +11,10 @@ import numpy as np
 from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
 from factored_gym.planners.exact import average, discounted, total
 from factored_gym.planners.exact.backups import Chances, Effort, Solution, greedy_choices, policy_backup
+from factored_gym.planners.exact.equations import MOST_FACTORED_STATES
 from factored_gym.planners.exact.policy_table import tabulate
 from factored_gym.planners.exact.state_spaces import StateSpace, WholeSpace, state_space
-from factored_gym.planners.exact.sweeps import MOST_FACTORED_STATES
+from factored_gym.planners.exact.work import Ledger
 from factored_gym.planners.plan import Guarantee, Plan, Run
 from factored_gym.planners.tabular_value import TabularValue
 from factored_gym.policies import PolicyLike, actors
@@ -24,6 +25,7 @@ from factored_gym.support.progress import ProgressBar, progress_bar
 from factored_gym.support.threads import single_threaded_blas
 
 _TOLERANCE = 1e-9  # of the reward's scale: more digits than anyone compares, and well above rounding
+_PATIENCE = 150  # backups. A horizon that needs more is long, and solving policies' equations is then quicker
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ class Exact:
 
     Args:
         method: "value_iteration", "policy_iteration" or, with a horizon, "backward_induction".
-            "auto" takes the first or the last; without a discount, the second for up to 4,096 states.
+            "auto" begins with the first, and goes on with the second if after 150 backups the end is far off,
+            unless `max_iterations` is given. Without a discount it takes the second at once, up to 4,096 states.
         reachable: True keeps to the states that can be reached from the start; False takes all. By
             default all, or the reachable ones if only those fit in memory.
         tol: The largest error in any value, or in the gain. By default a billionth of the range of the reward,
@@ -119,35 +122,39 @@ class Exact:
                 or one can earn without limit.
             MemoryLimitError: If there are too many states.
         """
-        model, started = model_of(env), time.perf_counter()
+        model, started, ledger = model_of(env), time.perf_counter(), Ledger()
         if self.method != "auto" and (self.method == "backward_induction") != (model.horizon is not None):
             raise InputError(f"{self.method} does not suit a model {'with' if model.horizon else 'without'} a horizon")
         space = state_space(model, self.reachable)
         space.refuse_dead_ends()
         try:
-            solution = self._solve(space)
+            solution = self.solve(space, ledger)
         except total.EndlessRewardError:
             if space.listed is not None or self.reachable is False:
                 raise
             space = state_space(model, reachable=True)  # the cycle may lie where no episode goes
-            solution = self._solve(space)
-        run = solution.run
+            solution = self.solve(space, ledger)
+        return self.as_plan(space, solution, ledger, started)
+
+    def as_plan(self, space: StateSpace, solution: Solution, ledger: Ledger, started: float) -> Plan:
+        """Internal: the plan of a solution, after any warnings about it."""
+        model, run = space.model, solution.run
         guarantee: Guarantee = "optimal"
         explanation = f"Optimal in all {space.n:,} {'states' if space.listed is None else 'reachable states'}"
         explanation += ", among the policies that are sure to end." if _criterion(model) is total else "."
         explanation = f"{explanation}{solution.remark} {solution.warning}".strip()
         if solution.warning:
-            warnings.warn(solution.warning, stacklevel=2)
+            warnings.warn(solution.warning, stacklevel=3)
         if run.status != "converged":
             guarantee = "none"
             explanation = f"Exact did not converge: it stopped at max_iterations={len(run.residuals):,}. "
             explanation += "Raise that or tol." if model.discount < 1 else "Raise that, or try the other method."
-            warnings.warn(explanation, ConvergenceWarning, stacklevel=2)
+            warnings.warn(explanation, ConvergenceWarning, stacklevel=3)
         actions: Any = model.network.choices.astype(np.int32)[solution.choices]
         return Plan(
             TabularValue(model, space.listed, run.weights, actions),
             "Exact",
-            self._method_for(space),
+            self._method_used(space, ledger),
             run.status,
             guarantee,
             explanation,
@@ -184,33 +191,38 @@ class Exact:
                     space, lambda values, t: (policy_backup(space.at(t), values, tabulate(policy, space, t)), 0), bar
                 )
             else:
-                run = _criterion(model).evaluate(space, tabulate(policy, space, 0), self._effort(space, bar))
+                run = _criterion(model).evaluate(space, tabulate(policy, space, 0), self._effort(space, bar, Ledger()))
         if run.status != "converged":
             raise PlanningError(f"the evaluation did not converge within max_iterations={len(run.residuals):,}")
         function = TabularValue(model, space.listed, run.weights, np.zeros(0, dtype=np.int64))
         return PolicyValue(Plan(function, "Exact", "evaluation", run.status, "none", "", gain=run.gain))
 
-    def _solve(self, space: WholeSpace) -> Solution:
+    def solve(self, space: WholeSpace, ledger: Ledger) -> Solution:
+        """Internal: the optimal values and choices in these states."""
         model = space.model
         with single_threaded_blas(), progress_bar("planning", model.horizon, "backup", self.progress) as bar:
             if model.horizon is not None:
                 return Solution(*_backward_induction(space, lambda values, t: greedy_choices(space.at(t), values), bar))
-            return _criterion(model).solve(space, self._effort(space, bar))
+            return _criterion(model).solve(space, self._effort(space, bar, ledger))
 
-    def _method_for(self, space: StateSpace) -> str:
-        if self.method != "auto":
-            return self.method
+    def _method_used(self, space: StateSpace, ledger: Ledger) -> str:
         if space.model.horizon is not None:
             return "backward_induction"
-        # Without a discount, nothing bounds the number of backups that value iteration needs.
-        return (
-            "policy_iteration" if space.model.discount == 1 and space.n <= MOST_FACTORED_STATES else "value_iteration"
-        )
+        patience = self._patience(space)
+        return "policy_iteration" if patience == 0 or (patience < np.inf and ledger.n_policies) else "value_iteration"
 
-    def _effort(self, space: StateSpace, bar: ProgressBar) -> Effort:
+    def _patience(self, space: StateSpace) -> float:
+        if self.method != "auto":
+            return 0 if self.method == "policy_iteration" else np.inf
+        # Without a discount, nothing bounds the number of backups that value iteration needs.
+        if space.model.discount == 1 and space.n <= MOST_FACTORED_STATES:
+            return 0
+        return _PATIENCE if self.max_iterations is None else np.inf
+
+    def _effort(self, space: StateSpace, bar: ProgressBar, ledger: Ledger) -> Effort:
         tol = self.tol or _TOLERANCE * space.model.network.reward_scale
         is_default = self.tol is None and self.max_iterations is None
-        return Effort(self._method_for(space) == "policy_iteration", tol, self.max_iterations, bar, is_default)
+        return Effort(self._patience(space), tol, self.max_iterations, bar, ledger, is_default)
 
 
 class _Criterion(Protocol):

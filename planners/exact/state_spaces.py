@@ -26,6 +26,8 @@ class StateSpace(Protocol):
     shape: tuple[int, ...]
     listed: Ints | None
     """The states (variables, n), unless they are all states in their natural order."""
+    graph: Graph | None
+    """The next states of every move, if they are kept. Otherwise the states are all states."""
 
     def states(self, block: slice) -> Ints: ...
 
@@ -49,6 +51,7 @@ class AllStates:
     """Every state, backed up by contracting tensors."""
 
     listed: Ints | None = None
+    graph: Graph | None = None
 
     def __init__(self, model: FactoredMDP, t: int = 0) -> None:
         self.model, self.n, self._t, network = model, model.n_states, t, model.network
@@ -89,10 +92,16 @@ class AllStates:
 
     def refuse_dead_ends(self) -> None:
         """Only a search tells what can be reached, so it is made only if there is a dead end at all."""
+        if self.has_dead_ends():
+            refuse_dead_ends(self.model, reachable_graph(self.model))
+
+    def has_dead_ends(self) -> bool:
+        """Whether some state, reachable or not, allows no action."""
         network = self.model.network
-        for t in set(network.step_classes.tolist()) if network.has_preconditions else ():
-            if not self._for_all(lambda states, t=t: network.legal(states, t, check=False).any(axis=0)).all():
-                return refuse_dead_ends(self.model, reachable_graph(self.model))
+        return network.has_preconditions and not all(
+            self._for_all(lambda states, t=t: network.legal(states, t, check=False).any(axis=0)).all()
+            for t in set(network.step_classes.tolist())
+        )
 
     def _rewards(self) -> tuple[Floats, list[list[Floats]]]:
         """What all choices earn, and for each some arrays to add. Small tables stay small, and broadcast."""
@@ -119,6 +128,7 @@ class GraphStates:
 
     def __init__(self, model: FactoredMDP, graph: Graph, t: int = 0, *, is_complete: bool) -> None:
         self.model, self._graph, self.n = model, graph, graph.states.shape[1]
+        self.graph: Graph | None = graph
         self.listed = None if is_complete else graph.states
         self.shape: tuple[int, ...] = (self.n,)
         self._t = t
@@ -161,23 +171,35 @@ def state_space(model: FactoredMDP, reachable: bool | None) -> WholeSpace:
             raise MemoryLimitError(message) from None
 
 
-def _all_states(model: FactoredMDP) -> WholeSpace:
-    """As tensors or as a graph, whichever should be faster; or the other, if that one does not fit."""
+def require_room_for_all(model: FactoredMDP) -> None:
+    """Raises MemoryLimitError unless every state's values fit."""
     require_memory(
         model.n_states * (96 + 12 * (model.horizon or 0)),
         f"exact planning over {format_count(model.n_states)} states"
         + f" and a horizon of {model.horizon or 0:,}" * bool(model.horizon),
         "Use FVI, which never lists the states, or reachable=True if few of them can be reached.",
     )
+
+
+def prefers_a_graph(model: FactoredMDP) -> bool:
+    """Whether a sparse product should back up all states faster than tensors."""
     network = model.network
-    is_sparse = any(isinstance(table.cells, SparseCells) for table in network.tables)
-    if network.is_independent and not is_sparse:
+    if any(isinstance(table.cells, SparseCells) for table in network.tables):
+        return True
+    return not network.is_independent and Outcomes(network).most_per_move <= _FEW_OUTCOMES
+
+
+def _all_states(model: FactoredMDP) -> WholeSpace:
+    """As tensors or as a graph, whichever should be faster; or the other, if that one does not fit."""
+    require_room_for_all(model)
+    as_graph = prefers_a_graph(model)
+    if model.network.is_independent and not as_graph:
         return AllStates(model)
     ways: list[Callable[[], WholeSpace]] = [
         lambda: GraphStates(model, complete_graph(model), is_complete=True),
         lambda: AllStates(model),
     ]
-    first, second = ways if is_sparse or Outcomes(network).most_per_move <= _FEW_OUTCOMES else ways[::-1]
+    first, second = ways if as_graph else ways[::-1]
     try:
         return first()
     except MemoryLimitError:

@@ -23,8 +23,9 @@ from factored_gym.planners.exact.backups import (
     name_one,
     policy_backup,
 )
+from factored_gym.planners.exact.equations import MOST_FACTORED_STATES
 from factored_gym.planners.exact.state_spaces import StateSpace
-from factored_gym.planners.exact.sweeps import MOST_FACTORED_STATES, sweeps
+from factored_gym.planners.exact.sweeps import sweeps
 from factored_gym.planners.plan import Run
 from factored_gym.support.arrays import Bools, Floats, Ints
 from factored_gym.support.errors import ModelError, PlanningError
@@ -112,7 +113,7 @@ def _best_ending_policy(space: StateSpace, moving: Bools, effort: Effort) -> tup
         # A cycle holds up a value that no end pays. From below, the values rise only as far as some end does.
         values = values - moving * sizes[circling].max() * _RESTART_GROWTH**restart
         if restart:  # the rounding of a policy's solution can overshoot again, and that of a backup cannot
-            effort = replace(effort, by_policies=False)
+            effort = replace(effort, patience=np.inf)
     return Run(run.weights, residuals, "max_iterations"), greedy_choices(space, run.weights)[1], ""
 
 
@@ -147,7 +148,7 @@ def _soonest_end(greedy: StateSpace, tied: Bools, moving: Bools, effort: Effort)
     if tied.sum(axis=0).max() <= 1:
         return tied.argmax(axis=0)
     timed = Unpaid(greedy, -moving.astype(float))
-    effort = replace(effort, by_policies=greedy.n <= MOST_FACTORED_STATES, max_iterations=None)
+    effort = replace(effort, patience=0 if greedy.n <= MOST_FACTORED_STATES else np.inf, max_iterations=None)
     for steps, change, _ in sweeps(timed, None, np.zeros(greedy.n), moving, effort):
         if np.abs(change).max() < _STEPS_TOLERANCE:
             return greedy_choices(timed, steps)[1]

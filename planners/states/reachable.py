@@ -1,7 +1,9 @@
 """Searches for all the states that can be reached, and keeps what each choice does in them."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -35,21 +37,34 @@ class Graph:
     starts: Ints  # the places of the start states
 
 
-def reachable_graph(model: FactoredMDP, most_bytes: float = np.inf) -> Graph:
+class SearchProgress(NamedTuple):
+    """Counts before a block of states is visited. The `n_next` of the block are among those that are waiting."""
+
+    n_visited: int
+    n_waiting: int
+    n_next: int
+    n_outcomes: int
+
+
+Watch = Callable[[SearchProgress], float]
+"""Says how many outcomes the next block may have, or raises to stop the search."""
+
+
+def reachable_graph(model: FactoredMDP, most_bytes: float = np.inf, watch: Watch | None = None) -> Graph:
     """Breadth-first search from the start states, along legal actions. `most_bytes` tightens the memory limit.
 
     For a model that reads the step, it follows the tables of every step from every state.
     """
-    search = _Search(model, most_bytes, is_complete=False)
+    search = _Search(model, most_bytes, watch, is_complete=False)
     frontier = search.start()
     while frontier.shape[1]:
         frontier = np.hstack([search.visit(frontier[:, block]) for block in search.blocks(frontier.shape[1])])
     return search.graph()
 
 
-def complete_graph(model: FactoredMDP) -> Graph:
+def complete_graph(model: FactoredMDP, watch: Watch | None = None) -> Graph:
     """All states, in their natural order."""
-    search, states = _Search(model, np.inf, is_complete=True), compact(model.sizes, all_states(model.sizes))
+    search, states = _Search(model, np.inf, watch, is_complete=True), compact(model.sizes, all_states(model.sizes))
     for block in search.blocks(model.n_states):
         search.visit(states[:, block])
     return search.graph()
@@ -83,9 +98,10 @@ def few_reachable_states(model: FactoredMDP, most: int, most_bytes: float) -> In
 
 
 class _Search:
-    def __init__(self, model: FactoredMDP, most_bytes: float, *, is_complete: bool) -> None:
+    def __init__(self, model: FactoredMDP, most_bytes: float, watch: Watch | None, *, is_complete: bool) -> None:
         self._network, self._outcomes, self._most_bytes = model.network, Outcomes(model.network), most_bytes
         self._is_complete, self._steps = is_complete, sorted(set(model.network.step_classes.tolist()))
+        self._watch = watch or (lambda progress: np.inf)
         self._known_states: set[int] = set()
         self._row_of_key: dict[int, int] = {}
         self._n_outcomes = self._n_visited = 0
@@ -106,15 +122,18 @@ class _Search:
     def start(self) -> Ints:
         if _BYTES_PER_KEY * self._outcomes.n_starts() > self._most_bytes:
             raise MemoryLimitError("too many start states")
+        self._watch(SearchProgress(0, int(self._outcomes.n_starts()), 0, 0))
         states = self._outcomes.starts()[0]
         return self._unknown(states, keys_of(states))
 
     def visit(self, block: Ints) -> Ints:
         """Notes what every choice does in these states. Returns the successors that were not yet known."""
+        n_found = math.prod(self._network.spaces.sizes) if self._is_complete else len(self._known_states)
+        most = self._watch(SearchProgress(self._n_visited, n_found - self._n_visited, block.shape[1], self._n_outcomes))
         self._states.append(block)
         self._n_visited += block.shape[1]
         states, steps = np.tile(block.astype(np.int64), len(self._steps)), np.repeat(self._steps, block.shape[1])
-        return self._visit_at(states, steps)
+        return self._visit_at(states, steps, most)
 
     def graph(self) -> Graph:
         states = np.hstack(self._states)
@@ -134,7 +153,7 @@ class _Search:
         joined = np.concatenate(blocks, axis=-1)
         return {t: joined[..., k, :].take(order, axis=-1) for k, t in enumerate(self._steps)}
 
-    def _visit_at(self, states: Ints, t: Ints) -> Ints:
+    def _visit_at(self, states: Ints, t: Ints, most: float) -> Ints:
         network = self._network
         legal = network.legal(states, t, check=False)[network.choices]
         dead_ends = ~np.logical_or.reduce(legal)
@@ -143,7 +162,7 @@ class _Search:
         shared, gains = network.rewards_by_choice(states, t, exact=True)
         moving, actions, rows = states[:, columns], network.choices[choices], np.zeros(legal.shape, dtype=np.int64)
         rows[choices, columns], new = self._number(self._outcomes.keys(moving, actions, t[columns]))
-        room = self._most_bytes / _BYTES_PER_OUTCOME - self._n_outcomes
+        room = min(most, self._most_bytes / _BYTES_PER_OUTCOME - self._n_outcomes)
         sources, following, chances = self._outcomes.expand(moving[:, new], actions[new], t[columns[new]], room)
         self._reserve(len(sources))
         rewards = np.where(ended, 0, np.where(legal, shared + gains, -np.inf))

@@ -1,0 +1,175 @@
+"""Solves a model exactly if that is cheap, and otherwise finds out quickly that it is not."""
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from factored_gym.model import FactoredMDP
+from factored_gym.planners.exact.backups import View
+from factored_gym.planners.exact.planner import Exact
+from factored_gym.planners.exact.state_spaces import (
+    AllStates,
+    GraphStates,
+    WholeSpace,
+    prefers_a_graph,
+    require_room_for_all,
+)
+from factored_gym.planners.exact.work import (
+    CALL,
+    CELL,
+    KEY,
+    LOOK_UP,
+    Ledger,
+    OutOfWorkError,
+    graph_backup_work,
+    outcome_work,
+    tensor_backup_work,
+)
+from factored_gym.planners.plan import Plan
+from factored_gym.planners.states.reachable import Graph, SearchProgress, complete_graph, reachable_graph
+from factored_gym.simulation import effective_horizon
+from factored_gym.support.arrays import Floats
+from factored_gym.support.errors import MemoryLimitError, ModelError, PlanningError
+
+_BACKUPS_TO_AN_END = 200  # what a long horizon usually costs where episodes end
+_BACKUPS_WITHOUT_END = 500  # and where they do not; this includes the work of policy iteration
+_PRECISION = 1e-10  # a discount's power by which value iteration has converged, even if the chain does not mix
+_FEWEST_STATES = 200  # a search that could not afford so many is not begun
+_BLIND_SHARE = 0.03  # of the work, for a search whose end is not in sight
+_SEARCH_SHARE = 0.6  # of the work, for one whose end is
+_LARGEST_COUNT = 10**30  # of states; more would overflow as a float
+
+
+def solve_within(
+    model: FactoredMDP, work: float, *, exact: Exact | None = None, may_restrict: bool = True
+) -> Plan | None:
+    """The optimal plan, or None if that would take more than `work` or the memory limit, or the model has a fault.
+
+    No clock is read, so the answer is the same on every machine. A model that is plainly too large costs at most a few
+    hundredths of `work`. One that only needs more iterations than is usual can use up all of it.
+
+    Args:
+        model: Any.
+        work: In about seconds of one core.
+        exact: Its tolerance, iteration limit and progress bar are used.
+        may_restrict: Whether a plan for only the reachable states will do. It refuses other observations.
+    """
+    started, ledger, exact = time.perf_counter(), Ledger(work), exact or Exact(progress=False)
+    try:
+        space = _affordable_space(model, ledger, may_restrict)
+        if space is None:
+            return None
+        solution = exact.solve(space, ledger)
+    except (OutOfWorkError, MemoryLimitError, ModelError, PlanningError):
+        return None
+    return exact.as_plan(space, solution, ledger, started) if solution.run.status == "converged" else None
+
+
+class _Metered(View):
+    """Charges for each backup."""
+
+    def __init__(self, space: WholeSpace, price: float, ledger: Ledger) -> None:
+        super().__init__(space)
+        self._whole, self._price, self._ledger = space, price, ledger
+
+    def q_parts(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
+        self._ledger.spend(self._price * (2 if self.model.horizon else 1))
+        return self._whole.q_parts(values)
+
+    def at(self, t: int) -> "_Metered":
+        return _Metered(self._whole.at(t), self._price, self._ledger)
+
+    def refuse_dead_ends(self) -> None:
+        self._whole.refuse_dead_ends()
+
+
+def _affordable_space(model: FactoredMDP, ledger: Ledger, may_restrict: bool) -> _Metered | None:
+    network = model.network
+    if not network.is_listed or _visit_work(model) > _BLIND_SHARE * ledger.allowance / _FEWEST_STATES:
+        return None
+    if network.rewards.readings.is_sampled:  # exact rewards would cost anything
+        return None
+    ways = []
+    if _n_backups(model) * graph_backup_work(network, min(model.n_states, _LARGEST_COUNT), 0) <= ledger.allowance:
+        ways = [_as_graph, _as_tensors] if prefers_a_graph(model) else [_as_tensors]
+    for way in [*ways, _reachable] if may_restrict else ways:
+        with suppress(OutOfWorkError, MemoryLimitError):
+            return way(model, ledger)
+    return None
+
+
+def _as_tensors(model: FactoredMDP, ledger: Ledger) -> _Metered:
+    require_room_for_all(model)
+    network, price = model.network, tensor_backup_work(model.network)
+    setting_up = price * 3 + 5 * CALL * network.n_factors * len(network.choices) ** 0.5
+    if network.has_preconditions or not network.exact_rewards.readings.is_direct:
+        setting_up += model.n_states * len(network.choices) * (LOOK_UP + CELL * network.n_factors)
+    ledger.require(_n_distinct_steps(model) * setting_up + _n_backups(model) * price)
+    ledger.spend(_n_distinct_steps(model) * setting_up)
+    space = AllStates(model)
+    if space.has_dead_ends():
+        return _reachable(model, ledger)  # only a search tells whether they matter
+    return _Metered(space, price, ledger)
+
+
+def _as_graph(model: FactoredMDP, ledger: Ledger) -> _Metered:
+    require_room_for_all(model)
+    ledger.require(model.n_states * _visit_work(model) / _SEARCH_SHARE)
+    watch = _Watch(model, ledger, is_complete=True)
+    return _on_graph(model, complete_graph(model, watch), ledger, is_complete=True)
+
+
+def _reachable(model: FactoredMDP, ledger: Ledger) -> _Metered:
+    graph = reachable_graph(model, watch=_Watch(model, ledger, is_complete=False))
+    return _on_graph(model, graph, ledger, is_complete=False)
+
+
+def _on_graph(model: FactoredMDP, graph: Graph, ledger: Ledger, *, is_complete: bool) -> _Metered:
+    space = GraphStates(model, graph, is_complete=is_complete)
+    price = graph_backup_work(model.network, space.n, graph.distributions.nnz)
+    ledger.require(price * (model.horizon or 1))
+    space.refuse_dead_ends()
+    return _Metered(space, price, ledger)
+
+
+class _Watch:
+    """Charges for a search, and stops it once it has had its share."""
+
+    def __init__(self, model: FactoredMDP, ledger: Ledger, *, is_complete: bool) -> None:
+        self._model, self._ledger, self._is_complete = model, ledger, is_complete
+        self._before, self._n_outcomes, self._most_waiting = ledger.spent, 0, 0
+
+    def __call__(self, progress: SearchProgress) -> float:
+        ledger, visit, outcome = self._ledger, _visit_work(self._model), outcome_work(self._model.network)
+        ledger.spend(outcome * (progress.n_outcomes - self._n_outcomes))
+        self._n_outcomes, self._most_waiting = progress.n_outcomes, max(self._most_waiting, progress.n_waiting)
+        spent, next_block = ledger.spent - self._before, 30 * CALL + progress.n_next * visit
+        each = max(visit, spent / max(progress.n_visited, 1))
+        is_ending = progress.n_visited > 0 if self._is_complete else 2 * progress.n_waiting < self._most_waiting
+        share = (_SEARCH_SHARE if is_ending else _BLIND_SHARE) * ledger.allowance
+        if self._is_complete:
+            is_hopeless = spent + progress.n_waiting * each > _SEARCH_SHARE * ledger.allowance
+        else:
+            is_hopeless = spent + progress.n_waiting * visit > share
+        if is_hopeless or spent + next_block > share:
+            raise OutOfWorkError
+        ledger.spend(next_block)
+        return (share - spent - next_block) / (outcome if self._is_complete or is_ending else outcome + KEY)
+
+
+def _visit_work(model: FactoredMDP) -> float:
+    """Looking up what every choice does in one state, without listing the outcomes."""
+    network = model.network
+    return _n_distinct_steps(model) * len(network.choices) * (KEY + 2 * LOOK_UP * model.n_variables)
+
+
+def _n_distinct_steps(model: FactoredMDP) -> int:
+    return len(set(model.network.step_classes.tolist()))
+
+
+def _n_backups(model: FactoredMDP) -> int:
+    if model.horizon is not None:
+        return 2 * model.horizon  # keeping each step's choices doubles the cost
+    most = _BACKUPS_TO_AN_END if model.network.has_terminals else _BACKUPS_WITHOUT_END
+    return most if model.discount == 1 else min(most, effective_horizon(model.discount, _PRECISION))

@@ -1,0 +1,74 @@
+"""What exact planning costs, reckoned without a clock so that equal calls have equal results.
+
+The unit of work is about a second of one core. Each price below was fitted to timings of the built-in tasks and of
+competition instances, and is mostly right within a factor of two.
+"""
+
+import math
+from dataclasses import dataclass
+
+from factored_gym.model.network import Network
+from factored_gym.model.network.inference.links import links_to
+
+CALL = 1.2e-5
+"""A few NumPy calls on small arrays."""
+CELL = 1.5e-9
+"""One pass over one number, or one non-zero of a sparse product."""
+KEY = 5e-7
+"""Telling whether a state or a move has been seen."""
+LOOK_UP = 1.5e-8
+"""Finding one table's row for one move."""
+PRODUCT = 2e-10
+"""One multiplication in a dense matrix product or a factorisation."""
+
+
+class OutOfWorkError(Exception):
+    """The allowance is spent, or plainly will not do."""
+
+
+@dataclass
+class Ledger:
+    """The work done so far, and the policies whose equations it solved."""
+
+    allowance: float = math.inf
+    spent: float = 0.0
+    n_policies: int = 0
+
+    def require(self, work: float) -> None:
+        """Raises OutOfWorkError unless so much is left."""
+        if self.spent + work > self.allowance:
+            raise OutOfWorkError
+
+    def spend(self, work: float) -> None:
+        """Call it before the work is done, where that is possible."""
+        self.require(work)
+        self.spent += work
+
+
+def outcome_work(network: Network) -> float:
+    """Listing one next state, and finding its place. Shared draws make equal outcomes, which must be joined."""
+    return 1.2e-7 if network.is_independent else 8e-7
+
+
+def graph_backup_work(network: Network, n_states: int, n_outcomes: int) -> float:
+    """One backup by a sparse product."""
+    return CELL * n_outcomes + len(network.choices) * (CALL + 3 * CELL * n_states)
+
+
+def tensor_backup_work(network: Network) -> float:
+    """One backup by contraction. It follows the sizes of the tensors as the random nodes are summed out in turn."""
+    nodes, n_choices = network.nodes, len(network.choices)
+    present = set(range(nodes.first_next, nodes.action))
+    fixed = {nodes.step, *nodes.decisions, *nodes.action_sums}
+    parents = {}
+    for node in {link.node for link in links_to(nodes, present, network.factors.parents)} - fixed:
+        read = network.factors.parents(node)
+        known = nodes.without_sums(parent for parent in read if parent < nodes.n_known)
+        parents[node] = {*known, *nodes.random(read)} - fixed
+    n_states, chain = nodes.n_cells(present), 0.0
+    while parents:
+        ready = set(parents).difference(*parents.values())
+        node = min(sorted(ready), key=lambda node: nodes.n_cells(parents[node] - present) / nodes.sizes[node])
+        present = (present | parents.pop(node)) - {node}
+        chain += CALL / 4 + nodes.n_cells(present) * (CELL / 4 + PRODUCT * nodes.sizes[node])
+    return n_choices * (CALL + 3 * CELL * n_states) + chain * (n_choices + 1) / 2  # choices share half of the chain
