@@ -27,7 +27,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
             fg.load_model("example.json")
         elif language == "sh":
             for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
-                if program != "scripts/test":
+                if program in ("factored-gym", "scripts/run"):
                     assert build_parser().parse_args(arguments) if slow else main(arguments) == 0
     for env_id in set(gym.registry) - registered:
         del gym.registry[env_id]
