@@ -12,6 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from factored_gym.model import FactoredMDP
+from factored_gym.model.expectation import Conjunction, Gauge
 from factored_gym.model.factors import Table
 from factored_gym.model.loading import model_from_json
 from factored_gym.planners.linear import Basis, LinearValue
@@ -34,6 +35,8 @@ def write_plan(path: PathLike, function: SavedFunction, residuals: Floats, repor
         arrays |= {"actions": function.table} | ({} if function.listed is None else {"states": function.listed.T})
     elif function.basis.functions is None:
         header["conjunctions"] = function.basis.conjunctions
+        header["gauges"] = [_gauge_entry(gauge) for gauge in function.basis.gauges]
+        arrays |= {f"gauge_{number}": gauge.table for number, gauge in enumerate(function.basis.gauges)}
     else:
         tables = function.basis.functions
         header["functions"] = [{"scope": table.scope, "table": table.values.tolist()} for table in tables]
@@ -119,18 +122,45 @@ def _function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str, Any]
         tables = [Table(tuple(entry["scope"]), np.array(entry["table"], dtype=float)) for entry in header["functions"]]
         shapes = [tuple(model.sizes[variable] for variable in table.scope) for table in tables]
         _expect([table.values.shape for table in tables] == shapes, "basis tables that fit their scopes")
+        _expect(all(min(table.scope, default=0) >= 0 for table in tables), "the model's variables")
         basis = Basis.of_functions(model, tables)
     else:
         conjunctions = [tuple((variable, value) for variable, value in pairs) for pairs in header["conjunctions"]]
-        basis = Basis(model, conjunctions)
+        entries = enumerate(header.get("gauges", []))
+        gauges = [_gauge(model, entry, arrays[f"gauge_{number}"]) for number, entry in entries]
+        _check_literals(model, conjunctions, gauges)
+        basis = Basis(model, conjunctions, gauges=gauges)
         _expect(basis.conjunctions == conjunctions, "distinct conjunctions, in order")
-    literals = (literal for conjunction in basis.conjunctions for literal in conjunction)
-    _expect(
-        all(variable >= 0 and 0 <= value < model.sizes[variable] for variable, value in literals),
-        "the model's values",
-    )
+        scopes = map(basis.variables_of, conjunctions)
+        _expect(all(len(set(scope)) == len(scope) for scope in scopes), "conjunctions that read each variable once")
     _expect(weights.shape == (*steps, len(basis)), "one weight for each feature")
     return LinearValue(basis, weights)
+
+
+def _check_literals(model: FactoredMDP, conjunctions: list[Conjunction], gauges: list[Gauge]) -> None:
+    sizes = [*model.sizes, *(len(gauge.labels) for gauge in gauges)]
+    sums = {source for source, gauge in enumerate(gauges, model.n_variables) if gauge.increments is not None}
+    for conjunction in conjunctions:
+        _expect(all(source >= 0 and 0 <= value < sizes[source] for source, value in conjunction), "the model's values")
+        _expect(len(conjunction) == 1 or sums.isdisjoint(dict(conjunction)), "functions of sums that stand alone")
+
+
+def _gauge_entry(gauge: Gauge) -> dict[str, Any]:
+    increments = gauge.increments and [adds.tolist() for adds in gauge.increments]
+    return {"scope": gauge.scope, "labels": gauge.labels, "increments": increments}
+
+
+def _gauge(model: FactoredMDP, entry: dict[str, Any], table: Any) -> Gauge:
+    scope, labels, increments = tuple(entry["scope"]), tuple(map(str, entry["labels"])), None
+    _expect(scope and min(scope) >= 0, "the model's variables")
+    shape = [model.sizes[variable] for variable in scope]
+    if entry["increments"] is not None:
+        increments = tuple(np.array(adds).astype(np.int64, casting="safe") for adds in entry["increments"])
+        _expect([adds.shape for adds in increments] == [(size,) for size in shape], "an increment for each value")
+        _expect(all(adds.min() == 0 for adds in increments), "increments from 0")
+        shape = [1 + sum(int(adds.max()) for adds in increments)]
+    _expect(table.shape == (*shape, len(labels)) and np.isfinite(table).all(), "finite gauges that fit their scopes")
+    return Gauge(scope, table.astype(float, casting="safe"), labels, increments)
 
 
 def _expect(holds: object, what: str) -> None:

@@ -75,7 +75,8 @@ def describe(thing: Any, within: tuple[int, ...] = ()) -> Any:
     if isinstance(thing, GreedyPolicy):
         return {"type": kind, "weights": inner(thing.value_function.weights)}
     if isinstance(thing, Basis):
-        return _digest(thing.conjunctions, inner(thing.functions))
+        gauges = [inner(gauge.table) for gauge in thing.gauges]
+        return _digest(thing.conjunctions, inner(thing.functions), *gauges)
     if isinstance(thing, Mapping):
         return {str(key): inner(value) for key, value in thing.items()}
     if isinstance(thing, list | tuple):

@@ -1,5 +1,6 @@
 """The quantities of one step, numbered. A table's scope is a tuple of these numbers."""
 
+import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -102,6 +103,13 @@ class Nodes:
         """The action variables."""
         self._behind: dict[int, Scope] = {}
 
+    def with_sums(self, rules: Sequence[SumRule]) -> "Nodes":
+        """A copy with more random sums, numbered from `action + 1`. They serve queries, and no step draws them."""
+        nodes = copy.copy(self)
+        nodes.sums = self.sums | dict(enumerate(rules, self.action + 1))
+        nodes.sizes = self.sizes + tuple(len(rule.totals) for rule in rules)
+        return nodes
+
     def name(self, node: int) -> Name:
         """What a scope calls the node."""
         if node < self.first_next:
@@ -122,7 +130,7 @@ class Nodes:
 
     def random(self, scope: Iterable[int]) -> Scope:
         """Those of the nodes that are drawn in the step, or follow from a draw."""
-        return tuple(node for node in scope if self.n_known <= node < self.action)
+        return tuple(node for node in scope if self.n_known <= node != self.action)
 
     def without_sums(self, scope: Iterable[int]) -> Scope:
         """The nodes, with each sum replaced by its terms."""

@@ -20,7 +20,7 @@ from factored_gym.planners.penalties import plan_around_penalties
 from factored_gym.planners.plan import Guarantee, Plan, with_expectations
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number, check_seed
-from factored_gym.support.errors import InputError
+from factored_gym.support.errors import InputError, MemoryLimitError
 from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import single_threaded_blas
 
@@ -126,7 +126,7 @@ class ALP:
         program = None if self.constraints == "sampled" else self._exact_program(basis)
         is_listable = self.constraints == "auto" and model.n_states <= n and is_exact(basis.lookahead)
         if program is not None and not (program.n_multipliers and is_listable):
-            solve, n_samples = partial(self._solve_exact, basis, program, solver), None
+            solve, n_samples = partial(self._solve_exact, basis.spelled_out, program, solver), None
         else:
             states = constraint_states(model, n, np.random.default_rng(self.seed))
             solve, n_samples = partial(self._solve_sampled, basis, states, solver), states.shape[1]
@@ -151,8 +151,8 @@ class ALP:
 
     def _exact_program(self, basis: Basis) -> CompactProgram | None:
         try:
-            program = CompactProgram.tightest(basis, self.max_constraints)
-        except TooWideError as error:
+            program = CompactProgram.tightest(basis.spelled_out, self.max_constraints)
+        except (TooWideError, MemoryLimitError) as error:
             if self.constraints == "auto":
                 return None
             raise InputError(

@@ -55,9 +55,7 @@ class SampledProgram:
     @property
     def feature_scales(self) -> Floats:
         """Each feature's largest absolute value."""
-        if self._basis.functions is None:
-            return np.ones(len(self._basis))
-        return np.array([np.abs(table.values).max() or 1.0 for table in self._basis.functions])
+        return np.where(self._basis.peaks > 0, self._basis.peaks, 1.0)
 
     def add_violated(self, weights: Floats, threshold: float) -> tuple[float, int]:
         """Take in the worst constraint of some violated states. Returns the largest violation, and how many are new."""

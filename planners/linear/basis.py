@@ -4,22 +4,26 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from factored_gym.model import FactoredMDP, Observations
 from factored_gym.model.declarations import TableLike
-from factored_gym.model.expectation import Conjunction, scope_of
+from factored_gym.model.expectation import Conjunction, Gauge, scope_of
 from factored_gym.model.expectation.lookahead import Lookahead
 from factored_gym.model.expectation.products import Products
 from factored_gym.model.factors import Table
 from factored_gym.model.network.options import Choices
+from factored_gym.planners.linear.functions import Combination, as_cells, as_conjunctions, cells_of
 from factored_gym.policies.policy import check_step
 from factored_gym.support.arrays import Bools, Floats, Ints, starts_of
 from factored_gym.support.memory import require_memory
+
+_BYTES_PER_CELL = 400  # a conjunction is a tuple of tuples, and an entry of several dicts
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +43,14 @@ class Basis:
     """The features of a plan, one for each weight.
 
     Get one from `plan.basis` or `make_basis`. Inside, every feature is a linear combination of conjunctions:
-    indicators such as [pump = ok and tank = 2], whose expectations the model gives.
+    indicators such as [pump = ok and tank = 2], perhaps times numeric factors, whose expectations the model gives.
 
     Args:
         model: Whose states the features read.
         conjunctions: Each as pairs of a variable's and a value's position. The constant is always added.
         functions: Tables made of those conjunctions. Without them, each conjunction is a feature.
+        gauges: Internal: numeric functions, such as ramps, that conjunctions may have as factors.
+        combinations: Internal: each function's conjunctions and their coefficients. By default, its cells.
     """
 
     def __init__(
@@ -52,12 +58,19 @@ class Basis:
         model: FactoredMDP,
         conjunctions: Iterable[Conjunction],
         functions: Sequence[Table] | None = None,
+        gauges: Sequence[Gauge] = (),
+        combinations: Sequence[Combination] | None = None,
     ) -> None:
         self.model = model
         self.conjunctions = sorted({(), *conjunctions}, key=lambda conjunction: (len(conjunction), conjunction))
-        self.functions = functions
+        self.functions, self.gauges, self._combinations = functions, tuple(gauges), combinations
         literals = sorted({literal for conjunction in self.conjunctions for literal in conjunction})
-        self._variables, self._values = np.array(literals, dtype=np.int64).reshape(-1, 2).T
+        sources, columns = np.array(literals, dtype=np.int64).reshape(-1, 2).T
+        is_plain = sources < model.n_variables
+        self._variables, self._values = sources[is_plain], columns[is_plain]
+        self._gauged = [
+            (self.gauges[s - model.n_variables], columns[sources == s]) for s in np.unique(sources[~is_plain])
+        ]
         rows = {literal: row for row, literal in enumerate(literals)}
         self._products = Products(
             [tuple(rows[literal] for literal in conjunction) for conjunction in self.conjunctions]
@@ -66,13 +79,48 @@ class Basis:
     @classmethod
     def of_functions(cls, model: FactoredMDP, functions: Sequence[Table]) -> "Basis":
         """Internal: the basis whose features are these tables."""
-        return cls(model, [cell for table in functions for cell in cells_of(table.scope, table.values)], functions)
+        combinations, gauges = as_conjunctions(functions, model.n_variables)
+        return cls(model, itertools.chain(*combinations), functions, gauges, combinations)
+
+    def with_conjunctions(self, conjunctions: Iterable[Conjunction]) -> "Basis":
+        """Internal: other features, from the same gauges."""
+        return Basis(self.model, conjunctions, gauges=self.gauges)
+
+    def for_model(self, model: FactoredMDP) -> "Basis":
+        """Internal: the same features, for a model with the same variables."""
+        return Basis(model, self.conjunctions, self.functions, self.gauges, self._combinations)
+
+    @cached_property
+    def spelled_out(self) -> "Basis":
+        """Internal: the same features, made of indicators alone, as the elimination of state variables needs them."""
+        if not self.gauges:
+            return self
+        scopes = map(self.variables_of, self.conjunctions)
+        n_cells = sum(map(self.model.factors.nodes.n_cells, scopes))
+        require_memory(_BYTES_PER_CELL * n_cells, "writing numeric features as indicators", "Choose smaller scopes.")
+        tables = self.functions or [self._as_table(conjunction) for conjunction in self.conjunctions]
+        return Basis(self.model, [cell for table in tables for cell in cells_of(table.scope, table.values)], tables)
+
+    def variables_of(self, conjunction: Conjunction) -> tuple[int, ...]:
+        """Internal: the variables that a conjunction reads, literal by literal."""
+        n = self.model.n_variables
+        return tuple(
+            v for source, _ in conjunction for v in ((source,) if source < n else self.gauges[source - n].scope)
+        )
+
+    def _as_table(self, conjunction: Conjunction) -> Table:
+        n, sizes = self.model.n_variables, self.model.sizes
+        parts = (
+            1.0 * (np.arange(sizes[s]) == k) if s < n else self.gauges[s - n].over_scope(k) for s, k in conjunction
+        )
+        return Table(self.variables_of(conjunction), reduce(np.multiply.outer, parts, np.ones(())))
 
     def __len__(self) -> int:
         return len(self.conjunctions if self.functions is None else self.functions)
 
     def __repr__(self) -> str:
-        return f"Basis({len(self):,} features on scopes of up to {len(self.conjunctions[-1])} variables)"
+        widest = max(map(len, map(self.variables_of, self.conjunctions)))
+        return f"Basis({len(self):,} features on scopes of up to {widest} variables)"
 
     @property
     def names(self) -> list[str]:
@@ -80,7 +128,9 @@ class Basis:
         names, values = self.model.variable_names, list(self.model.variables.values())
 
         def spell(conjunction: Conjunction) -> str:
-            return " & ".join(f"{names[v]}={values[v][value]}" for v, value in conjunction) or "constant"
+            tests = " & ".join(f"{names[v]}={values[v][value]}" for v, value in conjunction if v < len(names))
+            numbers = [self.gauges[s - len(names)].labels[k] for s, k in conjunction if s >= len(names)]
+            return " * ".join([f"({tests})"] * bool(tests) + numbers) if numbers else tests or "constant"
 
         if self.functions is None:
             return [spell(conjunction) for conjunction in self.conjunctions]
@@ -95,7 +145,7 @@ class Basis:
     def scopes(self) -> list[tuple[str, ...]]:
         """The variables that each feature reads."""
         if self.functions is None:
-            return [self.model.spaces.names_of(scope_of(conjunction)) for conjunction in self.conjunctions]
+            return [self.model.spaces.names_of(self.variables_of(conjunction)) for conjunction in self.conjunctions]
         return [self.model.spaces.names_of(table.scope) for table in self.functions]
 
     def features(self, observations: Observations) -> Floats:
@@ -138,28 +188,51 @@ class Basis:
     def means(self, distributions: Sequence[Floats]) -> Floats:
         """Internal: each feature's expectation when the variables are independent, with these distributions."""
         literals = zip(self._variables, self._values, strict=True)
-        return self.mix(self._products(np.array([distributions[variable][value] for variable, value in literals])))
+        plain = [distributions[variable][value] for variable, value in literals]
+        gauged = (gauge.means(distributions)[columns] for gauge, columns in self._gauged)
+        return self.mix(self._products(np.concatenate([plain, *gauged])))
+
+    @cached_property
+    def peaks(self) -> Floats:
+        """Internal: each feature's largest absolute value."""
+        if self.functions is not None:
+            return np.array([np.abs(table.values).max() for table in self.functions])
+        gauged = (
+            np.abs(gauge.table[..., columns]).reshape(-1, len(columns)).max(axis=0) for gauge, columns in self._gauged
+        )
+        return self._products(np.concatenate([np.ones(len(self._values)), *gauged]))
+
+    @cached_property
+    def is_numeric(self) -> Bools:
+        """Internal: which conjunctions have a gauge among their factors."""
+        return np.array([bool(cell) and cell[-1][0] >= self.model.n_variables for cell in self.conjunctions])
 
     @cached_property
     def norm_bound(self) -> float:
         """A bound on ‖H‖∞ over all states: the sum, over scopes, of the largest absolute row sum."""
         if self.functions is None:
-            return float(len(set(map(scope_of, self.conjunctions))))
+            plain = itertools.compress(self.conjunctions, ~self.is_numeric)
+            return len(set(map(scope_of, plain))) + float(self.peaks[self.is_numeric].sum())
         return float(sum(np.abs(tables).sum(axis=0).max() for tables, _ in self._by_scope)) or 1.0
 
     @property
     def is_table(self) -> bool:
         """Internal: whether the features can give each state any value."""
-        return self.functions is None and len(self) == self.model.n_states
+        return self.functions is None and not self.gauges and len(self) == self.model.n_states
 
     def _checked(self, observations: Observations) -> Ints:
         states = np.ascontiguousarray(self.model.spaces.check_observations(observations).T)
         require_memory(24 * len(self.conjunctions) * states[0].size, "this matrix of features")
         return states
 
-    def indicators(self, states: Ints) -> Bools:
-        """Internal: which conjunctions hold: (variables, ...) -> (conjunctions, ...)."""
-        return self._products((self._values == states[self._variables].T).T.copy())
+    def indicators(self, states: Ints) -> NDArray[Any]:
+        """Internal: which conjunctions hold, or with gauges their values: (variables, ...) -> (conjunctions, ...)."""
+        holds = (self._values == states[self._variables].T).T.copy()
+        if not self._gauged:
+            return self._products(holds)
+        return self._products(
+            np.concatenate([holds, *(gauge.read(states, columns) for gauge, columns in self._gauged)])
+        )
 
     def mix(self, by_conjunction: Any) -> Any:
         """Internal: (conjunctions, ...) -> (features, ...)."""
@@ -174,12 +247,11 @@ class Basis:
         """Internal: sparse (features, conjunctions)."""
         assert self.functions is not None
         place = {conjunction: k for k, conjunction in enumerate(self.conjunctions)}
-        columns = [place[cell] for table in self.functions for cell in cells_of(table.scope, table.values)]
-        entries = [table.values[table.values != 0].ravel() for table in self.functions]
+        rows = self._combinations or [as_cells(table) for table in self.functions]
         parts = (
-            np.concatenate(entries),
-            np.array(columns, dtype=np.int64),
-            starts_of([len(row) for row in entries]),
+            np.array([coefficient for row in rows for coefficient in row.values()]),
+            np.array([place[conjunction] for row in rows for conjunction in row], dtype=np.int64),
+            starts_of([len(row) for row in rows]),
         )
         return csr_array(parts, shape=(len(self.functions), len(self.conjunctions)))
 
@@ -209,7 +281,7 @@ class Basis:
     @cached_property
     def lookahead(self) -> Lookahead:
         """Internal: the structure of Q for these features."""
-        return Lookahead(self.model.network, self.model.discount, self.conjunctions)
+        return Lookahead(self.model.network, self.model.discount, self.conjunctions, gauges=self.gauges)
 
     def lookahead_of(self, actions: Ints) -> Lookahead:
         """Internal: the same for only these actions, as they are played; exact however many variables they set."""
@@ -220,15 +292,10 @@ class Basis:
             overrides = [
                 network.setting(dict(enumerate(column))) for column in network.joint.rules.full(actions).T.tolist()
             ]
-        return Lookahead(network, self.model.discount, self.conjunctions, Choices(network, overrides))
+        return Lookahead(network, self.model.discount, self.conjunctions, Choices(network, overrides), self.gauges)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Basis, (self.model, self.conjunctions, self.functions)
-
-
-def cells_of(scope: Sequence[int], table: Any) -> list[Conjunction]:
-    """The conjunctions of a table's non-zero cells, in the table's order."""
-    return [tuple(sorted(zip(scope, cell, strict=True))) for cell in np.argwhere(table).tolist()]
+        return Basis, (self.model, self.conjunctions, self.functions, self.gauges, self._combinations)
 
 
 def independent_cells(scope: Sequence[int], sizes: Sequence[int]) -> list[Conjunction]:

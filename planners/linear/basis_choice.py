@@ -13,7 +13,8 @@ from factored_gym.model.building import Tabulator
 from factored_gym.model.expectation import Conjunction
 from factored_gym.model.factors import SparseCells, Table
 from factored_gym.model.values import check_names
-from factored_gym.planners.linear.basis import Basis, BasisFunction, cells_of, independent_cells
+from factored_gym.planners.linear.basis import Basis, BasisFunction, independent_cells
+from factored_gym.planners.linear.functions import cells_of
 from factored_gym.support.checks import check_choice, format_count
 from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
@@ -55,7 +56,7 @@ def make_basis(model: FactoredMDP, basis: BasisLike, *, one_hot: bool = False, b
     if isinstance(basis, Basis):
         if basis.model.variables != model.variables:
             raise InputError(f"the basis was made for other variables: those of {basis.model}")
-        return Basis(model, basis.conjunctions, basis.functions)
+        return basis.for_model(model)
     if basis is not None and not isinstance(basis, str):
         return _listed(model, basis, one_hot)
     name = "auto" if basis is None else basis

@@ -79,7 +79,7 @@ def bellman_error(plan: Plan, method: str = "auto", n_samples: int = 100_000, se
     if method != "sampled":
         try:
             return BellmanError(
-                _eliminated(plan.basis, plan.basis.coefficients(plan.weights)), "elimination", model.discount
+                _eliminated(plan.basis.spelled_out, plan.weights), "elimination", model.discount
             )
         except TooWideError as error:
             if method == "elimination":
@@ -98,7 +98,7 @@ def bellman_error(plan: Plan, method: str = "auto", n_samples: int = 100_000, se
     return BellmanError(largest, "enumeration" if states.shape[1] == model.n_states else "sampled", model.discount)
 
 
-def _eliminated(basis: Basis, coefficients: Floats) -> float:
+def _eliminated(basis: Basis, weights: Floats) -> float:
     """The error, with huge penalties cut down wherever that cannot change it.
 
     An action's table is the default one plus a difference, in which a penalty of -1e30 would swallow all else. An
@@ -107,7 +107,7 @@ def _eliminated(basis: Basis, coefficients: Floats) -> float:
     """
     if "listed" not in forms_for(basis):
         raise TooWideError("the least of T V - V needs a list of the joint actions, and they are too many")
-    factors = BellmanFactors(basis, "listed")
+    factors, coefficients = BellmanFactors(basis, "listed"), basis.coefficients(weights)
     added = [summand for change in factors.changes for summand in change.added]
     rewards = [summand.table for summand in factors.default + added if summand.coefficient is None]
     at_stake = 2 * float(np.abs(coefficients).sum()) + sum(float(table.max(initial=0)) for table in rewards)

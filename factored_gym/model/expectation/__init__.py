@@ -10,9 +10,10 @@ No module outside this folder and the network multiplies probabilities.
 """
 
 from factored_gym.model.expectation.contraction import Contraction
-from factored_gym.model.expectation.features import Conjunction, Expectation, scope_of
+from factored_gym.model.expectation.features import Expectation, scope_of
+from factored_gym.model.expectation.gauges import Conjunction, Gauge
 from factored_gym.model.expectation.one_state import OneStateGains
 from factored_gym.model.expectation.outcomes import Outcomes
 from factored_gym.model.expectation.products import Products
 
-__all__ = ["Conjunction", "Contraction", "Expectation", "OneStateGains", "Outcomes", "Products", "scope_of"]
+__all__ = ["Conjunction", "Contraction", "Expectation", "Gauge", "OneStateGains", "Outcomes", "Products", "scope_of"]

@@ -1,5 +1,7 @@
 """The chance that each of many conjunctions, such as [pump = ok and tank = 2], holds in the next state.
 
+A conjunction may have numeric factors too (see gauges.py), and its chance is then its expectation.
+
 Next values that share no random ancestor are independent given the state and the action. So that chance is a product
 of *marginals*: one for each group of the conjunction's variables that do share one. It is computed once under the
 default tables. A choice then changes only the conjunctions with an ancestor whose table it overrides, so no
@@ -12,6 +14,7 @@ from functools import cache
 
 import numpy as np
 
+from factored_gym.model.expectation.gauges import Conjunction, Gauge, NextLiterals
 from factored_gym.model.expectation.products import Products
 from factored_gym.model.network import Network, Time
 from factored_gym.model.network.inference import CERTAIN, Entry, Readings
@@ -19,12 +22,9 @@ from factored_gym.model.network.options import Ancestors, Options, options_for
 from factored_gym.model.network.rewards import reward_ancestors
 from factored_gym.support.arrays import Floats, Ints, column_blocks, expand_runs, starts_of
 
-Conjunction = tuple[tuple[int, int], ...]
-"""Pairs of a variable and its value, in the order of the variables. Empty: the constant 1."""
-
 
 def scope_of(conjunction: Conjunction) -> tuple[int, ...]:
-    """The variables that a conjunction reads."""
+    """The variables and the gauges of a conjunction's literals."""
     return tuple([variable for variable, _ in conjunction])
 
 
@@ -36,8 +36,15 @@ class Expectation:
     Choice c brings in the variants `choice_variants[choice_starts[c]:choice_starts[c + 1]]`.
     """
 
-    def __init__(self, network: Network, conjunctions: Sequence[Conjunction], options: Options | None = None) -> None:
-        self.network, grouping = network, _Grouping(network)
+    def __init__(
+        self,
+        network: Network,
+        conjunctions: Sequence[Conjunction],
+        options: Options | None = None,
+        gauges: Sequence[Gauge] = (),
+    ) -> None:
+        queries, is_plain = NextLiterals(network, gauges, conjunctions), network.is_independent and not gauges
+        self.network, grouping = network, _Grouping(network, queries, is_plain)
         self.ancestors = grouping.ancestors
         items = [grouping.ancestors(conjunction) for conjunction in conjunctions]
         self.options = options or options_for(network, items + reward_ancestors(network, network.inference))
@@ -45,7 +52,7 @@ class Expectation:
 
         def marginals_of(number: int, overrides: dict[int, int]) -> tuple[int, ...]:
             literals, row = conjunctions[number], marginals.setdefault
-            if network.is_independent:  # each literal is a group, and this is the hot loop of most plans
+            if is_plain:  # each literal is a group, and this is the hot loop of most plans
                 return tuple([row((overrides.get(v, v), value), len(marginals)) for v, value in literals])
             return tuple([row(entry, len(marginals)) for entry in grouping.marginals(literals, overrides)])
 
@@ -61,7 +68,7 @@ class Expectation:
         self.choice_variants = np.array([variants[key] for brought in by_choice for key in brought], dtype=np.int64)
         self.variant_conjunctions = np.array([number for number, _ in variants], dtype=np.int64)
         self.variant_marginals = [factors for _, factors in variants]
-        self.marginals = Readings(network.inference, list(marginals))
+        self.marginals = Readings(queries.inference, list(marginals))
         self.height = len(conjunctions) + len(variants)
         """The numbers that `expand` gives for each state."""
         self._defaults, self._variants = Products(self.default_marginals), Products(self.variant_marginals)
@@ -101,34 +108,30 @@ class Expectation:
 
 
 class _Grouping:
-    """Splits a conjunction into the groups of variables whose next values depend on each other."""
+    """Splits a conjunction into the groups of literals whose next values depend on each other."""
 
-    def __init__(self, network: Network) -> None:
-        self._network, self._inference, self._is_independent = network, network.inference, network.is_independent
-        self._groups = cache(self._groups_of)
+    def __init__(self, network: Network, queries: NextLiterals, is_plain: bool) -> None:
+        self._network, self._queries, self._is_plain = network, queries, is_plain
+        self._groups, self._ancestors = cache(self._groups_of), cache(self._ancestors_of)
 
     def ancestors(self, conjunction: Conjunction) -> Ancestors:
         """The factors that its chance depends on."""
         scope = scope_of(conjunction)
-        return scope if self._is_independent else set(itertools.chain(*map(self._ancestors, scope)))
+        return scope if self._is_plain else set(itertools.chain(*map(self._ancestors, scope)))
 
     def marginals(self, conjunction: Conjunction, overrides: Mapping[int, int]) -> list[Entry]:
         """One for each literal, so that the products stay in order of length. A group needs only one of its own."""
-        values, sizes, entries = dict(conjunction), self._network.spaces.sizes, list[Entry]()
-        for group in self._groups(scope_of(conjunction)):
-            place = 0
-            for variable in group:
-                place = place * sizes[variable] + values[variable]
-            entries.append((self._inference.joint(group, overrides), place))
+        values, groups = dict(conjunction), self._groups(scope_of(conjunction))
+        entries = [self._queries.entry(tuple([(v, values[v]) for v in group]), overrides) for group in groups]
         return entries + [CERTAIN] * (len(conjunction) - len(entries))
 
-    def _ancestors(self, variable: int) -> frozenset[int]:
-        return self._inference.ancestors((self._network.nodes.first_next + variable,))
+    def _ancestors_of(self, source: int) -> frozenset[int]:
+        return self._network.inference.ancestors(self._queries.nodes_of(source))
 
     def _groups_of(self, scope: tuple[int, ...]) -> list[tuple[int, ...]]:
         groups: dict[tuple[int, ...], frozenset[int]] = {}
-        for variable in scope:
-            members, ancestors = [variable], self._ancestors(variable).difference(self._network.decision_factors)
+        for source in scope:
+            members, ancestors = [source], self._ancestors(source).difference(self._network.decision_factors)
             for group in [group for group in groups if not groups[group].isdisjoint(ancestors)]:
                 members += group
                 ancestors |= groups.pop(group)

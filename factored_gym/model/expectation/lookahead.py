@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from factored_gym.model.expectation.features import Conjunction, Expectation
+from factored_gym.model.expectation.features import Expectation
+from factored_gym.model.expectation.gauges import Conjunction, Gauge
 from factored_gym.model.expectation.q_values import FactoredQ, ListedQ, QValues
 from factored_gym.model.network import Network, Time
 from factored_gym.model.network.options import Options, Terms
@@ -40,10 +41,15 @@ class Lookahead:
     """Puts the network's rewards and legality together with the expectations of some conjunctions."""
 
     def __init__(
-        self, network: Network, discount: float, conjunctions: Sequence[Conjunction], options: Options | None = None
+        self,
+        network: Network,
+        discount: float,
+        conjunctions: Sequence[Conjunction],
+        options: Options | None = None,
+        gauges: Sequence[Gauge] = (),
     ) -> None:
         self._discount, self._network = discount, network
-        self.expectation = Expectation(network, conjunctions, options)
+        self.expectation = Expectation(network, conjunctions, options, gauges)
         self.options = self.expectation.options
         self.decision = self.options.decision if isinstance(self.options, Terms) else None
         self.rewards = (

@@ -1,6 +1,8 @@
 """All the tables of a model, numbered, and which of them each action uses."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +11,7 @@ from factored_gym.model.factors import Factors, Table
 from factored_gym.model.network.joint import JointActions
 from factored_gym.model.network.joint.actions import MOST_LISTED
 from factored_gym.model.network.storage import storage_of
+from factored_gym.model.nodes import SumRule
 from factored_gym.support.arrays import Ints, starts_of
 from factored_gym.support.errors import MemoryLimitError
 
@@ -57,6 +60,13 @@ class TableSet:
         """Where in `storage` each variable's distribution at the start lies."""
         self.n_draws = self.n_variables + len(factors.drawn_intermediates)
         """How many uniform numbers a step takes: one for each next value, then one for each drawn intermediate."""
+
+    def extended(self, sums: Sequence[SumRule], tables: Sequence[Table]) -> "TableSet":
+        """A copy for queries about more sums, as in `Nodes.with_sums`. `tables` may read them, and come last."""
+        wider = copy.copy(self)
+        wider.nodes, wider.tables = self.nodes.with_sums(sums), [*self.tables, *tables]
+        wider.factors, wider.storage = replace(self.factors, nodes=wider.nodes), storage_of(wider.tables)
+        return wider
 
     def factor_of(self, node: int) -> int:
         """The factor from which a random node is drawn."""

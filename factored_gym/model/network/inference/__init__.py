@@ -1,5 +1,6 @@
 """Sums out what is drawn within a step: the joint distribution of a few next values, or a reward's expectation.
 
+A *readout* asks for the expectations of a few functions in place of a distribution.
 `Inference` picks a method for each such query, and `Readings` evaluates many for a batch of states.
 
 - elimination.py sums out one node after another, and convolves a sum's terms. It is exact, and the usual way.
@@ -13,5 +14,6 @@ Each adds operations to one program (program.py), and schedule.py runs them.
 
 from factored_gym.model.network.inference.queries import Inference, Source
 from factored_gym.model.network.inference.readings import CERTAIN, Entry, Readings
+from factored_gym.model.network.inference.readouts import Readout, Target
 
-__all__ = ["CERTAIN", "Entry", "Inference", "Readings", "Source"]
+__all__ = ["CERTAIN", "Entry", "Inference", "Readings", "Readout", "Source", "Target"]

@@ -23,6 +23,7 @@ from numpy.lib.stride_tricks import as_strided
 from factored_gym.model.factors import SparseCells
 from factored_gym.model.network.inference.links import Link
 from factored_gym.model.network.inference.program import KNOWN, MOST_AXES, Contraction, Operation, Program, TooWideError
+from factored_gym.model.network.inference.readouts import Readout, Targets
 from factored_gym.model.network.table_set import TableSet
 from factored_gym.support.arrays import Floats, Ints, totals_after
 
@@ -31,7 +32,7 @@ _SHORT_SWEEP = 2  # links; so few are not worth sharing between actions
 _LARGEST_DENSE_COPY = 1 << 20  # cells of a sparse table; a larger one is left to listing
 
 Axis = Hashable
-"""A random node; or (sum, k), its running total before term k; or (sum, k, "term"), a term that is known."""
+"""A random node; a readout; (sum, k), its running total before term k; or (sum, k, "term"), a term that is known."""
 
 
 class Piece(NamedTuple):
@@ -65,28 +66,37 @@ class Elimination:
         self._sizes: dict[Axis, int] = dict(enumerate(self._nodes.sizes))
         self._start = _Sweep()
         self._table_part, self._addition_part = cache(self._table_part_of), cache(self._addition_part_of)
-        self._running_totals = cache(self._running_totals_of)
+        self._running_totals, self._readout_part = cache(self._running_totals_of), cache(self._readout_part_of)
 
     def compile(
-        self, links: Sequence[Link], table_of: Callable[[int], int], targets: Sequence[int], reward: int | None
+        self, links: Sequence[Link], table_of: Callable[[int], int], targets: Targets, reward: int | None
     ) -> tuple[int, int]:
         """The operation that gives the targets' joint distribution or the reward's expectation, and its work."""
         parts, meeting = list[_Part](), 0
+        readouts = [target for target in targets if isinstance(target, Readout)]
+        # Where nothing else reads a readout's one node, its table can give the expectations straight away.
+        read = {parent for link in links if readouts for parent in self._tables.factors.parents(link.node)}
+        fused = {
+            readout.nodes[0]: readout
+            for readout in readouts
+            if len(readout.nodes) == 1 and readout.nodes[0] not in read
+        }
         for link in links:
             if link.term is not None:
                 parts.append(self._addition_part(link))
                 continue
-            parts.append(self._table_part(table_of(link.node), link.node))
+            parts.append(self._table_part(table_of(link.node), fused.get(link.node, link.node)))
             meeting = len(parts) if table_of(link.node) >= self._tables.n_factors else meeting
         if reward is not None:
             return self._join([*parts, self._table_part(reward, None)], meeting, targets)
+        parts += [self._readout_part(readout) for readout in readouts if readout not in fused.values()]
         # A sum can be swept backwards only from something that reads it.
         if 0 < meeting < len(parts) - _SHORT_SWEEP and self._nodes.sums.keys().isdisjoint(targets):
             with suppress(TooWideError):  # backwards, the targets are open all the way
                 return self._join(parts, meeting, targets)
         return self._join(parts, len(parts), targets)
 
-    def _join(self, parts: list[_Part], meeting: int, targets: Sequence[int]) -> tuple[int, int]:
+    def _join(self, parts: list[_Part], meeting: int, targets: Targets) -> tuple[int, int]:
         """Sweeps the parts before `meeting` forwards, and the others backwards."""
         kept: dict[Axis, int] = dict.fromkeys(targets, -1)
         last = {axis: place for place, part in enumerate(parts) for axis in part.axes}
@@ -185,21 +195,30 @@ class Elimination:
             raise TooWideError
         return cells
 
-    def _table_part_of(self, number: int, node: int | None) -> _Part:
+    def _table_part_of(self, number: int, drawn: int | Readout | None) -> _Part:
         table = self._tables.tables[number]
-        labels = table.scope if node is None else (*table.scope, node)
-        axes = self._nodes.random(labels)
+        if isinstance(drawn, Readout):
+            if (fused := drawn.fused(table)) is None:
+                raise TooWideError
+            table, self._sizes[drawn] = fused, drawn.table.shape[-1]
+        last = () if drawn is None else (drawn,)
+        labels, axes = (*table.scope, *last), (*self._nodes.random(table.scope), *last)
         if isinstance(table.cells, SparseCells) and table.cells.size > _LARGEST_DENSE_COPY:
             raise TooWideError
-        known = [label for label in labels if label not in axes]
+        known = [node for node in table.scope if node not in axes]
         cells = self._cells(axes)
 
         def make() -> Operation:
             order = [labels.index(label) for label in (*axes, *known)]
-            columns = table.values.transpose(order).reshape(*self._nodes.shape(axes), -1)
+            columns = table.values.transpose(order).reshape(*(self._sizes[axis] for axis in axes), -1)
             return Operation(_selector(columns, known, self._nodes.shape(known)), (KNOWN,), cells, cells)
 
-        return _Part((Piece(self._program.add(("table", number), make), axes),), axes)
+        return _Part((Piece(self._program.add(("table", number, drawn), make), axes),), axes)
+
+    def _readout_part_of(self, readout: Readout) -> _Part:
+        axes, self._sizes[readout] = (*readout.nodes, readout), readout.table.shape[-1]
+        constant = Operation(lambda: readout.table[..., None], (), 0, 0)
+        return _Part((Piece(self._program.add(readout, lambda: constant), axes),), axes)
 
     def _addition_part_of(self, link: Link) -> _Part:
         assert link.term is not None

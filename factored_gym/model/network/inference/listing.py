@@ -10,8 +10,9 @@ import numpy as np
 from factored_gym.model.enumeration import keys_of
 from factored_gym.model.factors import nonzeros
 from factored_gym.model.network.inference.links import Link
+from factored_gym.model.network.inference.readouts import Readout, Targets, shape_of
 from factored_gym.model.network.table_set import TableSet
-from factored_gym.model.nodes import Scope
+from factored_gym.model.nodes import Nodes, Scope
 from factored_gym.support.arrays import Floats, Ints, expand_runs, starts_of
 from factored_gym.support.errors import MemoryLimitError
 from factored_gym.support.memory import require_memory
@@ -39,6 +40,20 @@ class Listed:
         joined = self.select(first[order])
         joined.chances = np.bincount(inverse, self.chances)[order].astype(float)
         return joined
+
+    def summed(self, nodes: Nodes, targets: Targets, n_states: int) -> Floats:
+        """The answer to a query: an axis for each target, and a last one for the states."""
+        shape = (*shape_of(nodes, targets), n_states)
+        places, shares = self.columns, self.chances
+        for axis, target in enumerate(targets):  # a readout spreads each outcome over all its columns
+            stride = math.prod(shape[axis + 1 :])
+            if isinstance(target, Readout):
+                read = target.table[tuple(self.values[node] for node in target.nodes)].T
+                places = np.add.outer(stride * np.arange(len(read)), places)
+                shares = read.reshape(len(read), *[1] * (shares.ndim - 1), -1) * shares
+            else:
+                places = places + stride * self.values[target]
+        return np.bincount(places.ravel(), shares.ravel(), math.prod(shape)).astype(float).reshape(shape)
 
 
 class Listing:

@@ -15,6 +15,7 @@ from factored_gym.model.network.inference.links import Link, links_to
 from factored_gym.model.network.inference.listing import Listing
 from factored_gym.model.network.inference.long_sums import LongSums
 from factored_gym.model.network.inference.program import KNOWN, Operation, Program, TooWideError
+from factored_gym.model.network.inference.readouts import Readout, Targets, nodes_in, shape_of
 from factored_gym.model.network.inference.sampling import Sampling
 from factored_gym.model.network.inference.schedule import Schedule
 from factored_gym.model.network.table_set import TableSet
@@ -55,15 +56,23 @@ class Inference:
         self._sampling, self._answers = Sampling(tables, self.program), dict[int, Answer]()
         self._factors_that_matter = cache(Influence(tables).factors_that_matter)
         self._long_sums = LongSums(tables, self.program, self._distribution, _TABULATED_CELLS)
+        self._fused = cache(self._fused_of)
         self._answer, self.ancestors = cache(self._answer_of), cache(self._ancestors_of)
         """For some random nodes: their factors and those of their random ancestors, under any action."""
 
-    def joint(self, variables: Scope, overrides: Mapping[int, int]) -> Source:
-        """The joint distribution of some next values, where `overrides` maps factors to their tables."""
-        if len(variables) == 1 and self._reads_only_known(table := overrides.get(variables[0], variables[0])):
-            return table
-        targets = tuple(self._nodes.first_next + variable for variable in variables)
-        return self._answer(targets, None, _among(overrides, self._factors_that_matter(targets)))
+    def joint(self, targets: Targets, overrides: Mapping[int, int]) -> Source:
+        """The joint distribution of some next values, where `overrides` maps factors to their tables.
+
+        Along the axis of a readout, the answer holds expectations in place of chances.
+        """
+        read = nodes_in(targets)
+        factor = self.tables.factor_of(read[0])
+        if len(read) == 1 and self._reads_only_known(table := overrides.get(factor, factor)):
+            if not isinstance(targets[0], Readout):
+                return table
+            if (answer := self._fused(targets[0], table)) is not None:
+                return answer
+        return self._answer(targets, None, _among(overrides, self._factors_that_matter(read)))
 
     def reward(self, factor: int, overrides: Mapping[int, int]) -> Source:
         """The expectation of one term of the reward."""
@@ -72,6 +81,10 @@ class Inference:
         # Every ancestor counts here, since a huge reward makes much of a tiny chance.
         ancestors = self.ancestors(self._nodes.random(self.tables.tables[table].scope))
         return self._answer((), table, _among(overrides, ancestors))
+
+    def _fused_of(self, readout: Readout, table: int) -> Answer | None:
+        fused = readout.fused(self.tables.tables[table])
+        return None if fused is None else Answer(KNOWN, fused, is_sampled=False)
 
     def _reads_only_known(self, table: int) -> bool:
         return max(self.tables.tables[table].scope, default=0) < self._nodes.n_known
@@ -84,7 +97,7 @@ class Inference:
         links = links_to(self._nodes, roots, self.tables.factors.parents)
         return frozenset(self.tables.factor_of(node) for node, term in links if term is None)
 
-    def _answer_of(self, targets: Scope, reward: int | None, overrides: tuple[tuple[int, int], ...]) -> Answer:
+    def _answer_of(self, targets: Targets, reward: int | None, overrides: tuple[tuple[int, int], ...]) -> Answer:
         nodes, tables, chosen = self._nodes, self.tables.tables, dict(overrides)
         if reward is not None and (found := self._long_sums.compile(reward, chosen)) is not None:
             return Answer(found.operation, None, found.is_sampled, found.cell)
@@ -93,7 +106,7 @@ class Inference:
             factor = self.tables.factor_of(node)
             return chosen.get(factor, factor)
 
-        roots = targets if reward is None else tables[reward].scope
+        roots = nodes_in(targets) if reward is None else tables[reward].scope
         links = links_to(nodes, roots, lambda node: tables[table_of(node)].scope)
         drawn = [table_of(node) for node, term in links if term is None]
         operation, is_sampled = self._cheapest(links, drawn, table_of, targets, reward)
@@ -105,11 +118,14 @@ class Inference:
         return self._answers[operation]
 
     def _cheapest(
-        self, links: list[Link], drawn: list[int], table_of: Callable[[int], int], targets: Scope, reward: int | None
+        self, links: list[Link], drawn: list[int], table_of: Callable[[int], int], targets: Targets, reward: int | None
     ) -> tuple[int, bool]:
         """The operation, and whether it samples."""
         n_outcomes = math.prod(map(self.listing.branching, drawn))
-        listing_work = _LISTING_WORK * n_outcomes * len(links) + self._nodes.n_cells(targets)
+        n_cells = math.prod(shape_of(self._nodes, targets))
+        if any(isinstance(target, Readout) for target in targets):  # each outcome then fills all cells
+            n_cells *= min(n_outcomes, _MOST_LISTED)
+        listing_work = _LISTING_WORK * n_outcomes * len(links) + n_cells
         can_list = n_outcomes <= _MOST_LISTED
         try:
             operation, work = self._elimination.compile(links, table_of, targets, reward)
@@ -119,25 +135,23 @@ class Inference:
             if not can_list and not self._exact:
                 return self._sampling.compile(links, table_of, targets, reward), True
         function = partial(self._by_listing, links, table_of, targets, reward)
-        cells = min(n_outcomes, _MOST_LISTED) * len(links) + self._nodes.n_cells(targets)
+        cells = min(n_outcomes, _MOST_LISTED) * len(links) + n_cells
         listed = Operation(function, (KNOWN,), cells, min(listing_work, _TABULATING_WORK))
         return self.program.add(("list", targets, reward, *drawn), lambda: listed), False
 
     def _by_listing(
-        self, links: Sequence[Link], table_of: Callable[[int], int], targets: Scope, reward: int | None, known: Ints
+        self, links: Sequence[Link], table_of: Callable[[int], int], targets: Targets, reward: int | None, known: Ints
     ) -> Floats:
-        kept, n = targets if reward is None else self.tables.tables[reward].scope, known.shape[1]
+        kept, n = nodes_in(targets) if reward is None else self.tables.tables[reward].scope, known.shape[1]
         listed = self.listing.outcomes(links, known, table_of, kept)
         if reward is not None:
             paid = self.tables.storage.take(self.listing.cells(listed, known, reward))
             return np.bincount(listed.columns, listed.chances * paid, n).astype(float)
-        shape = (*self._nodes.shape(targets), n)
-        places = np.ravel_multi_index([*(listed.values[node] for node in targets), listed.columns], shape)
-        return np.bincount(places, listed.chances, math.prod(shape)).astype(float).reshape(shape)
+        return listed.summed(self._nodes, targets, n)
 
-    def _as_table(self, operation: int, scope: Scope, targets: Scope) -> Table | None:
+    def _as_table(self, operation: int, scope: Scope, targets: Targets) -> Table | None:
         nodes = self._nodes
-        n_rows, n_cells = nodes.n_cells(scope), nodes.n_cells(scope + targets)
+        n_rows, n_cells = nodes.n_cells(scope), math.prod(shape_of(nodes, scope + targets))
         if n_cells > (_TABULATED_CELLS if self._tabulated < _ALL_TABULATED_CELLS else _TINY_TABLE):
             return None
         schedule = Schedule(self.program, [(operation, cell) for cell in range(n_cells // n_rows)])
@@ -146,7 +160,7 @@ class Inference:
         self._tabulated += n_cells
         known = np.zeros((max(scope, default=0) + 1, n_rows), dtype=np.int64)
         known[list(scope)] = states_at(nodes.shape(scope), np.arange(n_rows))
-        return Table(scope, np.ascontiguousarray(schedule.run(known).T).reshape(nodes.shape(scope + targets)))
+        return Table(scope, np.ascontiguousarray(schedule.run(known).T).reshape(shape_of(nodes, scope + targets)))
 
 
 def _among(overrides: Mapping[int, int], factors: frozenset[int]) -> tuple[tuple[int, int], ...]:

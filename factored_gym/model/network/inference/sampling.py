@@ -1,5 +1,6 @@
 """Estimates a query from a fixed set of scenarios, which every state and action shares."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from factored_gym.model.network.inference.links import Link
 from factored_gym.model.network.inference.program import KNOWN, Operation, Program
+from factored_gym.model.network.inference.readouts import Readout, Target, Targets, shape_of
 from factored_gym.model.network.table_set import TableSet
 from factored_gym.support.arrays import Floats, Ints
 
@@ -24,10 +26,10 @@ class Sampling:
         self._tables, self._nodes, self._storage, self._program = tables, tables.nodes, tables.storage, program
 
     def compile(
-        self, links: Sequence[Link], table_of: Callable[[int], int], targets: Sequence[int], reward: int | None
+        self, links: Sequence[Link], table_of: Callable[[int], int], targets: Targets, reward: int | None
     ) -> int:
         """The operation that estimates the targets' joint distribution or the reward's expectation."""
-        nodes, positions, chances = self._nodes, dict[int, int](), dict[int, int]()
+        nodes, positions, chances = self._nodes, dict[int, int](), dict[Target, int]()
         read = {parent for link in links for parent in self._tables.factors.parents(link.node) if targets}
         for node, term in links:
             if term is None and node in targets and node not in read:  # nothing reads it, so it need not be drawn
@@ -38,9 +40,18 @@ class Sampling:
                 positions[node] = self._sum(node, positions)
         if reward is not None:
             return self._add(self._mean, None, self._cells(reward, positions))
-        rows = [chances.get(node) or self._add(_one_hot, nodes.sizes[node], positions[node]) for node in targets]
-        cells = nodes.n_cells(targets)
+        rows = [chances.get(target) or self._read(target, positions) for target in targets]
+        cells = math.prod(shape_of(nodes, targets))
         return self._program.add(("joint", *rows), lambda: Operation(_joint, tuple(rows), cells, cells * N_SCENARIOS))
+
+    def _read(self, target: Target, positions: dict[int, int]) -> int:
+        if not isinstance(target, Readout):
+            return self._add(_one_hot, self._nodes.sizes[target], positions[target])
+        inputs, cells = tuple(positions[node] for node in target.nodes), N_SCENARIOS * target.table.shape[-1]
+        operation = Operation(
+            lambda *drawn: np.moveaxis(target.table[drawn], -1, 0), inputs, cells, _LOOKUP_WORK * cells
+        )
+        return self._program.add((target, inputs), lambda: operation)
 
     def _add(self, function: Callable[..., Any], setting: Any, *inputs: int) -> int:
         cells = N_SCENARIOS * (setting if function in (self._row, _one_hot) else 1)
