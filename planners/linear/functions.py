@@ -11,7 +11,7 @@ from factored_gym.model.expectation import Conjunction, Gauge
 from factored_gym.model.factors import Table
 from factored_gym.support.arrays import Floats
 
-_FEW_CELLS = 64  # that are not zero. Indicators are the fastest to work with, and other tables can share them
+_FEW_CELLS = 16  # that are not zero. Indicators are the fastest to work with, and other tables can share them
 _ROUNDING = 1e-13  # the relative error of a product of a few numbers, each computed by a user's function
 
 Combination = dict[Conjunction, float]

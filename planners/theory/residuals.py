@@ -78,9 +78,7 @@ def bellman_error(plan: Plan, method: str = "auto", n_samples: int = 100_000, se
         raise InputError("bellman_error does not cover criterion='average', where T V - V tends to the gain, not to 0")
     if method != "sampled":
         try:
-            return BellmanError(
-                _eliminated(plan.basis.spelled_out, plan.weights), "elimination", model.discount
-            )
+            return BellmanError(_eliminated(plan.basis.spelled_out, plan.weights), "elimination", model.discount)
         except TooWideError as error:
             if method == "elimination":
                 raise InputError(f"the plan is too wide for variable elimination: {error}") from None
