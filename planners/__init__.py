@@ -3,6 +3,7 @@
 from factored_gym.planners import projections, theory
 from factored_gym.planners.alp import ALP, Certificate, certify
 from factored_gym.planners.exact import Exact, FlatMDP, PolicyValue, to_arrays
+from factored_gym.planners.explaining import Alternative, DecisionList, Explanation, Part, Rule
 from factored_gym.planners.fvi import FVI
 from factored_gym.planners.linear import Basis, BasisFunction, make_basis
 from factored_gym.planners.plan import Plan, Round
@@ -10,14 +11,19 @@ from factored_gym.planners.plan import Plan, Round
 __all__ = [
     "ALP",
     "FVI",
+    "Alternative",
     "Basis",
     "BasisFunction",
     "Certificate",
+    "DecisionList",
     "Exact",
+    "Explanation",
     "FlatMDP",
+    "Part",
     "Plan",
     "PolicyValue",
     "Round",
+    "Rule",
     "certify",
     "make_basis",
     "projections",

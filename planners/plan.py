@@ -9,7 +9,7 @@ import numpy as np
 from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP, Observations
 from factored_gym.model.network.inference.sampling import N_SCENARIOS
-from factored_gym.planners import plan_file
+from factored_gym.planners import explaining, plan_file
 from factored_gym.planners.linear import Basis, LinearValue
 from factored_gym.planners.lookahead_policy import LookaheadPolicy
 from factored_gym.planners.surprises import Surprises
@@ -188,6 +188,42 @@ class Plan:
             return self.policy
         assert isinstance(self.value_function, LinearValue | TabularValue)
         return LookaheadPolicy(self.value_function, *sizes, seed)
+
+    def explain(self, observation: Observations, t: int = 0, *, n_alternatives: int = 3) -> explaining.Explanation:
+        """Why `policy` takes its action here: the runners-up, and the parts of the gap in Q to each.
+
+        Args:
+            observation: One state, as positions or by names.
+            t: The step, from 0. It matters only with a horizon.
+            n_alternatives: How many runners-up. Joint actions get one for each action variable instead.
+
+        Returns:
+            The explanation, which prints as a table.
+
+        Raises:
+            InputError: If an argument is out of range, or the plan covers only other states.
+        """
+        assert isinstance(self.value_function, LinearValue | TabularValue)
+        return explaining.explain(self.value_function, observation, t, n_alternatives)
+
+    def rules(
+        self, max_rules: int = 12, *, episodes: int = 200, seed: int = 0, progress: bool = True
+    ) -> explaining.DecisionList:
+        """A short decision list that imitates `policy` on the states that it visits, and is itself a policy.
+
+        Args:
+            max_rules: The most in the list, with its last "else". Joint actions get a list for each action variable.
+            episodes: For the returns of the rules and of the plan.
+            seed: For the states and those episodes.
+            progress: Show a bar, if stderr is a terminal.
+
+        Returns:
+            The rules, with their agreement and their return.
+
+        Raises:
+            InputError: If an argument is out of range.
+        """
+        return explaining.summarise(self, max_rules, episodes, seed, progress)
 
     def surprises(self) -> Surprises:
         """Internal: what `evaluate` asks of a control."""

@@ -127,6 +127,7 @@ def real_objects():
     model = fg.envs.sysadmin_model(3)
     plan = planners.FVI(seed=0, rounds=2, basis="singles").plan(model)
     certificate = fg.certify(plan, model, episodes=20)
+    explanation, rules = plan.explain([0, 1, 0]), plan.rules(2, episodes=2)
     objects = [
         model,
         fg.FactoredEnv(model),
@@ -135,6 +136,11 @@ def real_objects():
         plan,
         plan.rounds[0],
         plan.basis,
+        explanation,
+        explanation.alternatives[0],
+        explanation.alternatives[0].parts[0],
+        rules,
+        rules.rules[0],
         certificate,
         certificate.evaluation,
         certificate.evaluation.discounted,

@@ -22,7 +22,7 @@ from factored_gym.model import (
 from factored_gym.registration import TASKS, full_id, make_env
 from factored_gym.simulation import time_limit
 from factored_gym.support.checks import format_count
-from factored_gym.support.text_tables import format_table
+from factored_gym.support.text_tables import abridged, format_table
 
 _SHOWN_ROWS, _SHOWN_IN_A_CELL = 12, 6  # so that a large model still fits a screen; --json shows all
 
@@ -88,8 +88,8 @@ def describe(options: Namespace) -> Report:
 
 def _action_lines(model: FactoredMDP) -> list[str]:
     if not model.action_variables:
-        return [f"actions: {_abridged([repr(action) for action in model.actions], _SHOWN_ROWS)}"]
-    values = [_abridged(values, _SHOWN_IN_A_CELL) for values in model.action_variables.values()]
+        return [f"actions: {abridged([repr(action) for action in model.actions], _SHOWN_ROWS)}"]
+    values = [abridged(values, _SHOWN_IN_A_CELL) for values in model.action_variables.values()]
     lines = _table({"action variable": list(model.action_variables), "values": values})
     if model.constraints:
         lines += ["", *_table({"constraint": [_spelled(part) for part in model.constraints]})]
@@ -105,7 +105,7 @@ def _about_constraint(part: Budget | Constraint) -> Facts:
 
 def _spelled(part: Budget | Constraint) -> str:
     if isinstance(part, Constraint):
-        return f"a condition on {_abridged(part.scope, _SHOWN_IN_A_CELL)}"
+        return f"a condition on {abridged(part.scope, _SHOWN_IN_A_CELL)}"
     limits = [
         f"{words} {limit}" if isinstance(limit, str) else f"{words} {limit:.15g}"
         for words, limit in [("at least", part.at_least), ("at most", part.at_most)]
@@ -147,7 +147,7 @@ def _terms(total: Sum | Budget) -> dict[str, float]:
 
 def _inputs(node: _Node) -> str:
     if isinstance(node.parents, list):
-        return _abridged([*node.parents, ACTION] if node.reads_action else node.parents, _SHOWN_IN_A_CELL)
+        return abridged([*node.parents, ACTION] if node.reads_action else node.parents, _SHOWN_IN_A_CELL)
     return _sum_of(node.parents)
 
 
@@ -157,13 +157,13 @@ def _sum_of(weights: Mapping[str, float]) -> str:
         f"a count by {name}" if isinstance(weight, tuple) else signs.get(weight, f"{weight:.15g} * ") + name
         for name, weight in weights.items()
     ]
-    return f"the sum of {_abridged(terms, _SHOWN_IN_A_CELL)}"
+    return f"the sum of {abridged(terms, _SHOWN_IN_A_CELL)}"
 
 
 def _node_table(kind: str, nodes: Sequence[_Node]) -> list[str]:
     columns = {
         kind: [node.name for node in nodes],
-        "values": [_abridged(node.values, _SHOWN_IN_A_CELL) for node in nodes],
+        "values": [abridged(node.values, _SHOWN_IN_A_CELL) for node in nodes],
         "parents": [_inputs(node) for node in nodes],
     }
     return _table(columns)
@@ -173,10 +173,3 @@ def _table(columns: Mapping[str, Sequence[str]]) -> list[str]:
     shown = {heading: cells[:_SHOWN_ROWS] for heading, cells in columns.items()}
     hidden = max(map(len, columns.values())) - _SHOWN_ROWS
     return [format_table(shown, left=len(shown)), *[f"and {hidden:,} more"] * (hidden > 0)]
-
-
-def _abridged(items: Sequence[object], most: int) -> str:
-    if isinstance(items, range) and len(items) > most:
-        return f"{items[0]}, {items[1]}, ..., {items[-1]}"
-    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(map(str, items[:most])) + rest

@@ -76,7 +76,7 @@ class Estimate:
         return float(stdtrit(self.n - 1, quantile)) * self.stderr if self.n > 1 else math.nan
 
     def __str__(self) -> str:
-        if not self.stderr > 1e-9 * abs(self.mean):
+        if not self.stderr > 1e-7 * abs(self.mean):  # too small to show in six digits
             return f"{self.mean:.6g}" + ("" if math.isnan(self.stderr) else " ± 0")
         digits = max(0, 1 - math.floor(math.log10(self.stderr)))
         return f"{self.mean:.{digits}f} ± {self.stderr:.{digits}f}"

@@ -1,0 +1,171 @@
+"""Splits the gap between two actions' Q-values into parts:
+
+    Q(x, a) - Q(x, b) = Σ_j (R_j(x, a) - R_j(x, b)) + γ (E[V(x') | x, a] - E[V(x') | x, b])
+
+Each reward term is a part. The values' difference is split by the variables that make it.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from factored_gym.model import FactoredMDP, Observations
+from factored_gym.model.expectation import Outcomes
+from factored_gym.model.network import Network
+from factored_gym.model.network.inference import Readings
+from factored_gym.model.network.rewards import reward_ancestors
+from factored_gym.planners.explaining.explanation import Alternative, Explanation, Part
+from factored_gym.planners.explaining.rivals import rivals_of
+from factored_gym.planners.linear import LinearValue
+from factored_gym.planners.tabular_value import TabularValue
+from factored_gym.policies.policy import check_step
+from factored_gym.support.arrays import Floats, Ints
+from factored_gym.support.checks import check_integer
+from factored_gym.support.text_tables import abridged
+
+_ROUNDING = 1e-11  # of the Q-value or the reward's scale: a smaller part is no part
+_NAMED = 3  # variables, or features, in the name of a part
+
+
+def explain(function: LinearValue | TabularValue, observation: Observations, t: int, count: int) -> Explanation:
+    """See `Plan.explain`."""
+    model, network, count = function.model, function.model.network, check_integer("n_alternatives", count)
+    state, t = model.spaces.check_observation(observation)[:, None], check_step(model, t)
+    where = model.decode(state[:, 0]), None if model.horizon is None else t
+    if network.terminal(state, t)[0]:
+        return Explanation(*where, None, 0.0, ())
+    chosen = network.as_played(function.actions(state, t))[0]
+    rivals = rivals_of(function, state, chosen, t, count)
+    actions = np.array([chosen, *(action for action, _ in rivals)])
+    if isinstance(function, LinearValue):
+        q, later = float(function.q_value(state, actions[:1], t)[0]), _by_features(function, state, actions, t)
+    else:
+        q = float(function.q_values(state, t)[network.as_numbers(actions[:1])[0], 0])
+        later = _by_variables(function, state, actions, t)
+    rounding, names, alternatives = _ROUNDING * max(abs(q), network.reward_scale), list(model.action_variables), []
+    for (action, variable), now, then in zip(rivals, _by_terms(model, state, actions, t), later, strict=True):
+        parts = sorted((part for part in now + then if abs(part.amount) > rounding), key=lambda part: -abs(part.amount))
+        gap, name = math.fsum(part.amount for part in parts), None if variable is None else names[variable]
+        alternatives.append(Alternative(model.decode_action(action), q - gap, gap, tuple(parts), name))
+    return Explanation(*where, model.decode_action(chosen), q, tuple(sorted(alternatives, key=lambda rival: rival.gap)))
+
+
+def _overrides(network: Network, action: Ints) -> dict[int, int]:
+    if network.joint is None:
+        return network.overrides_of(int(action))
+    return network.setting(dict(enumerate(network.joint.rules.full(action[None])[:, 0].tolist())))
+
+
+def _by_terms(model: FactoredMDP, state: Ints, actions: Ints, t: int) -> Iterator[list[Part]]:
+    """For each action but the first, the reward terms that the two may differ in."""
+    network, readers = model.network, defaultdict(list)
+    for term, ancestors in enumerate(reward_ancestors(network, network.inference)):
+        for factor in ancestors:
+            readers[factor].append(term)
+    ours, *others = (_overrides(network, action) for action in actions)
+    touched = [
+        sorted({term for factor, _ in ours.items() ^ theirs.items() for term in readers[factor]}) for theirs in others
+    ]
+    entries = [
+        (network.inference.reward(network.reward_factors[term], overrides), 0)
+        for theirs, terms in zip(others, touched, strict=True)
+        for term in terms
+        for overrides in (ours, theirs)
+    ]
+    paid = iter(Readings(network.inference, entries)(network.known(state, t)).reshape(-1, 2).tolist())
+    for terms in touched:
+        yield [_reward_part(model, term, first - second) for term, (first, second) in zip(terms, paid, strict=False)]
+
+
+def _reward_part(model: FactoredMDP, term: int, amount: float) -> Part:
+    factor = model.factors.rewards[term]
+    scope = tuple(map(str, model.factors.nodes.names_of(factor.scope)))
+    reads = [*scope, "the action"] if factor.cases else scope
+    return Part("reward", f"reward term {term}, on {abridged(reads, _NAMED)}", amount, scope)
+
+
+def _by_features(function: LinearValue, state: Ints, actions: Ints, t: int) -> Iterator[list[Part]]:
+    """Features that the choice reaches through the same variables are one part. Alone they are many, and cancel."""
+    model, network, basis = function.model, function.model.network, function.basis
+    if t + 1 == model.horizon:
+        yield from ([] for _ in actions[1:])
+        return
+    expectation = basis.lookahead_of(actions).expectation
+    changes = expectation.expand(model.network.known(state, t), np.empty((expectation.height, 1)))[1][:, 0]
+    weights = model.discount * (function.weights[t + 1] if model.horizon else function.weights)
+    names, scopes, places = basis.names, basis.scopes, {name: k for k, name in enumerate(model.variable_names)}
+
+    def shift(choice: int) -> Floats:
+        variants = expectation.variants_of(choice)
+        changed = expectation.variant_conjunctions[variants]
+        return np.bincount(changed, changes[variants], len(basis.conjunctions)).astype(float)
+
+    readers = defaultdict(list)
+    for variable, name in enumerate(model.variable_names):
+        for factor in network.inference.ancestors((network.nodes.first_next + variable,)):
+            readers[factor].append(name)
+    ours, overrides = shift(0), _overrides(network, actions[0])
+    for choice in range(1, len(actions)):
+        differing = overrides.items() ^ _overrides(network, actions[choice]).items()
+        reached = {name for factor, _ in differing for name in readers[factor]}
+        amounts, groups = weights * basis.mix(ours - shift(choice)), defaultdict(list)
+        for feature in sorted(np.flatnonzero(amounts).tolist(), key=lambda feature: -abs(amounts[feature])):
+            groups[tuple(sorted(reached.intersection(scopes[feature]), key=places.__getitem__))].append(feature)
+        yield [
+            _value_part(scope, math.fsum(amounts[group]), {names[k]: float(amounts[k]) for k in group})
+            for scope, group in groups.items()
+        ]
+
+
+def _value_part(scope: tuple[str, ...], amount: float, features: dict[str, float]) -> Part:
+    name = f"value of the next {abridged(scope, _NAMED) or 'state'}" + " together" * (len(scope) > 1)
+    if len(features) > _NAMED:
+        name += f" ({len(features):,} features)"
+    elif features:
+        name += f" (feature{'s' * (len(features) > 1)} {', '.join(features)})"
+    return Part("value", name, amount, scope, features)
+
+
+def _by_variables(function: TabularValue, state: Ints, actions: Ints, t: int) -> Iterator[list[Part]]:
+    """A table has no features, so each variable gets its share in an additive fit to the next states' values."""
+    model, outcomes, numbers = (
+        function.model,
+        Outcomes(function.model.network),
+        function.model.network.as_numbers(actions),
+    )
+    if t + 1 == model.horizon:
+        yield from ([] for _ in actions[1:])
+        return
+    for other in numbers[1:]:
+        sources, following, chances = outcomes.expand(state.repeat(2, axis=1), np.array([numbers[0], other]), t)
+        values = model.discount * function.values(following, t + 1 if model.horizon else 0)
+        values, shifts = values - chances @ values / 2, np.where(sources == 0, chances, -chances)
+        shares = _additive_shares(following, values, chances, shifts)
+        parts = [_value_part((model.variable_names[variable],), share, {}) for variable, share in shares.items()]
+        rest = float(shifts @ values) - math.fsum(shares.values())
+        yield [*parts, Part("value", "value of the next state, beyond single variables", rest)]
+
+
+def _additive_shares(states: Ints, values: Floats, chances: Floats, shifts: Floats) -> dict[int, float]:
+    """Fits V ≈ Σ_v f_v(x_v) by least squares under `chances`, and returns each Σ shifts · f_v.
+
+    A variable whose distribution does not shift gets 0. Variables that always change together share alike.
+    """
+    from scipy.sparse.linalg import lsmr  # slow to import
+
+    varying = np.flatnonzero((states != states[:, :1]).any(axis=1)).tolist()
+    if not varying:
+        return {}
+    codes = [np.unique(states[variable], return_inverse=True)[1] for variable in varying]
+    roots, rows = np.sqrt(chances), np.arange(len(chances))
+    norms = [np.sqrt(np.bincount(code, chances)).clip(np.finfo(float).tiny) for code in codes]
+    blocks = [sparse.csr_array((roots / norm[code], (rows, code))) for code, norm in zip(codes, norms, strict=True)]
+    solution = lsmr(sparse.hstack(blocks, format="csr"), roots * values, atol=1e-14, btol=1e-14)[0]
+    fits = np.split(solution, np.cumsum([len(norm) for norm in norms])[:-1])
+    return {
+        variable: float(np.bincount(code, shifts) @ (fit / norm))
+        for variable, code, fit, norm in zip(varying, codes, fits, norms, strict=True)
+    }
