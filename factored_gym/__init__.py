@@ -71,6 +71,10 @@ __all__ = [
     "load_model",
     "load_plan",
     "model_of",
+    "plot_episode",
+    "plot_model",
+    "plot_policy",
+    "plot_value",
     "register",
     "set_memory_limit",
 ]
@@ -83,6 +87,7 @@ _FOLDERS = (
     "simulation",
     "policies",
     "evaluation",
+    "pictures",
     "importers",
     "planners.plan",
     "planners",
@@ -97,6 +102,7 @@ if TYPE_CHECKING:
     from factored_gym.evaluation import *
     from factored_gym.importers import *
     from factored_gym.model import *
+    from factored_gym.pictures import *
     from factored_gym.planners import *
     from factored_gym.planners.plan import load_plan
     from factored_gym.policies import *

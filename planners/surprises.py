@@ -6,23 +6,19 @@ Its mean is 0 for any V and any policy. The closer V is to the policy's values, 
 """
 
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
 from factored_gym.evaluation.control import Moves
-from factored_gym.model.enumeration import numbers_of
-from factored_gym.model.expectation import Contraction, Outcomes
+from factored_gym.model.enumeration import keys_of
+from factored_gym.model.expectation import Outcomes
 from factored_gym.planners.linear import LinearValue
 from factored_gym.planners.scenarios import stratified_uniforms
 from factored_gym.planners.tabular_value import TabularValue
 from factored_gym.support.arrays import Floats, Ints, column_blocks
-from factored_gym.support.errors import MemoryLimitError
-from factored_gym.support.memory import get_memory_limit
 
 _SCENARIOS = 32  # where the expectation is sampled, at most a 32nd of a step's variance stays
 _FEW_OUTCOMES = 64  # of a move: listing so many costs about as much as sampling
-_MOST_TABULATED = 1 << 24  # expectations for all states, choices and steps: 128 MiB, and about a second
 _BLOCK_CELLS = 1 << 20
 
 
@@ -53,14 +49,8 @@ class Surprises:
             return self._listed
         if self._outcomes.most_per_move <= _FEW_OUTCOMES:
             return self._listed
-        n_cells = function.weights.size * len(model.network.choices)
-        if function.listed is None and n_cells <= min(_MOST_TABULATED, get_memory_limit() // 16):
-            try:
-                self._contraction = Contraction(model.network, 0)
-            except MemoryLimitError:
-                return self._sampled
-            self._table_at = cache(self._tabulate)
-            return self._looked_up
+        if function.can_look_up:
+            return lambda moves, t: function.looked_up(moves.states, model.network.as_numbers(moves.actions), t)
         return self._sampled
 
     def _later(self, following: Ints, t: int) -> Floats:
@@ -81,33 +71,17 @@ class Surprises:
         return expected
 
     def _listed(self, moves: Moves, t: int) -> Floats:
+        """Each distinct move once: long episodes make the same few again and again."""
         network = self.model.network
-        actions, expected = network.as_numbers(moves.actions), np.zeros(len(moves.rewards))
-        moving = np.flatnonzero(~network.terminal(moves.states, t))
+        played = network.as_numbers(moves.actions)
+        _, first, codes = np.unique(keys_of(np.vstack([moves.states, played])), return_index=True, return_inverse=True)
+        states, actions, expected = moves.states[:, first], played[first], np.zeros(len(first))
+        moving = np.flatnonzero(~network.terminal(states, t))
         width = min(self._function.weights.shape[-1], self._outcomes.most_per_move)
         for part in (moving[block] for block in column_blocks(len(moving), width, _BLOCK_CELLS)):
-            made = moves.states[:, part], actions[part], t
+            made = states[:, part], actions[part], t
             expected[part] = network.expected_rewards(*made)
             if t + 1 != self.model.horizon:
                 sources, following, chances = self._outcomes.expand(*made)
                 expected[part] += np.bincount(sources, chances * self._later(following, t))
-        return expected
-
-    def _looked_up(self, moves: Moves, t: int) -> Floats:
-        network = self.model.network
-        actions = network.as_numbers(moves.actions)
-        expected = network.expected_rewards(moves.states, actions, t)
-        if t + 1 == self.model.horizon:
-            return expected
-        places = network.choice_of_action[actions], numbers_of(self.model.sizes, moves.states)
-        return expected + self._table_at(t)[places]
-
-    def _tabulate(self, t: int) -> Floats:
-        """γ E[V(x')], shape (choices, states)."""
-        model, network = self.model, self.model.network
-        contraction = Contraction(network, t) if network.reads_step else self._contraction
-        later = self._function.weights[t + 1] if model.horizon else self._function.weights
-        table = np.empty((len(network.choices), *contraction.shape))
-        for choice, part, expected in contraction.expectations(model.discount * later):
-            table[choice, ...][part] = expected
-        return table.reshape(len(table), -1)
+        return expected[codes]

@@ -9,13 +9,15 @@ from scipy.sparse import csr_array
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.enumeration import Keys, all_states, keys_of, numbers_of
-from factored_gym.model.expectation import Outcomes
+from factored_gym.model.expectation import Contraction, Outcomes
 from factored_gym.model.factors import Table
 from factored_gym.planners.linear import Basis
 from factored_gym.support.arrays import Floats, Ints, column_blocks
-from factored_gym.support.errors import InputError
-from factored_gym.support.memory import require_memory
+from factored_gym.support.errors import InputError, MemoryLimitError
+from factored_gym.support.memory import get_memory_limit, require_memory
 
+_MOST_TABULATED = 1 << 24  # expectations for all states, choices and steps: 128 MiB, and about a second
+_LISTED_PER_CELL = 2  # outcomes that can be listed in the time that tabulating one expectation takes, at most
 _LITERAL_BYTES = 200  # one value of one variable in a conjunction, as Python objects
 
 
@@ -27,6 +29,7 @@ class TabularValue:
 
     def __init__(self, model: FactoredMDP, listed: Ints | None, weights: Floats, table: Ints) -> None:
         self.model, self.listed, self.weights, self.table = model, listed, weights, table
+        self._expectations: dict[int, Floats] = {}
 
     def values(self, states: Ints, t: int) -> Floats:
         """Each state's value."""
@@ -51,6 +54,9 @@ class TabularValue:
         model, network, outcomes = self.model, self.model.network, self._outcomes
         q = np.where(network.legal(states, t, check=False), 0, -np.inf)
         actions, columns = np.nonzero((q == 0) & ~network.terminal(states, t))
+        if self._is_quicker_whole(len(actions)):
+            q[actions, columns] = self.looked_up(states[:, columns], actions, t)
+            return q
         for block in column_blocks(len(actions), min(self.weights.shape[-1], outcomes.most_per_move), 1 << 20):
             moves = states[:, columns[block]], actions[block], t
             earned = network.expected_rewards(*moves)
@@ -60,6 +66,39 @@ class TabularValue:
                 earned += model.discount * np.bincount(sources, chances * later)
             q[actions[block], columns[block]] = earned
         return q
+
+    @cached_property
+    def can_look_up(self) -> bool:
+        """Whether `looked_up` works: the table is of all states, is finite, and its expectations fit in memory."""
+        network = self.model.network
+        n_cells = self.weights.size * len(network.choices)
+        if self.listed is not None or n_cells > min(_MOST_TABULATED, get_memory_limit() // 16):
+            return False
+        try:
+            self._contraction = Contraction(network, 0)
+        except MemoryLimitError:
+            return False
+        return bool(np.isfinite(self.weights).all())
+
+    def looked_up(self, states: Ints, actions: Ints, t: int) -> Floats:
+        """Each state's Q-value of one legal action, from expectations that are worked out for all states at once."""
+        model, network = self.model, self.model.network
+        expected = network.expected_rewards(states, actions, t)
+        if t + 1 == model.horizon:
+            return expected
+        if t not in self._expectations:
+            contraction = Contraction(network, t) if network.reads_step else self._contraction
+            later = self.weights[t + 1] if model.horizon else self.weights
+            table = np.empty((len(network.choices), *contraction.shape))
+            for choice, part, values in contraction.expectations(model.discount * later):
+                table[choice, ...][part] = values
+            self._expectations[t] = table.reshape(len(table), -1)
+        return expected + self._expectations[t][network.choice_of_action[actions], numbers_of(model.sizes, states)]
+
+    def _is_quicker_whole(self, n_moves: int) -> bool:
+        n_states = self.weights.shape[-1]
+        n_listed = n_moves * min(n_states, self._outcomes.most_per_move)
+        return n_listed > _LISTED_PER_CELL * n_states * len(self.model.network.choices) and self.can_look_up
 
     def _places(self, states: Ints) -> Ints:
         if self.listed is None:

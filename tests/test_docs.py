@@ -1,4 +1,7 @@
-"""Runs the examples of the README and the docs. A block after `<!-- slow -->` is only parsed."""
+"""Runs the examples of the README and the docs.
+
+A block after `<!-- slow -->` is only parsed. One after `<!-- printed -->` is what the block before it prints.
+"""
 
 import re
 import shlex
@@ -12,15 +15,23 @@ from factored_gym.cli import main
 from factored_gym.cli.parser import _EXAMPLES, build_parser
 from tests.examples import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def wording_of(output):
+    """Without the numbers, whose last digits differ between machines."""
+    return re.sub(r"[-+]?\d[\d.,]*(e[-+]\d+)?", "#", output).split()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, names, registered = page.read_text("utf-8"), {}, set(gym.registry)
-    for slow, language, code in re.findall(r"(<!-- slow -->\n)?```(\w+)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
+    for mark, language, code in re.findall(r"(?:<!-- (\w+) -->\n)?```(\w+)\n(.*?)```", text, re.DOTALL):
+        printed, slow = capsys.readouterr().out, mark == "slow"
+        if mark == "printed":
+            assert wording_of(printed) == wording_of(code), "run scripts/illustrate.py, and reread the page"
+        elif language == "python":
             exec(compile(code, str(page), "exec"), names)
         elif language == "json":
             (tmp_path / "example.json").write_text(code)

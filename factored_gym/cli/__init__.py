@@ -1,7 +1,7 @@
 """The `factored-gym` command. Only the parser is imported until a command runs, so that --help is quick.
 
-`parser` reads the command line, `targets` and `user_code` find the model, `commands` and `describe` do the work, and
-`console` prints.
+`parser` reads the command line, `targets` and `user_code` find the model, `commands`, `describe` and `explain` do the
+work, and `console` prints.
 """
 
 import os

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import gymnasium as gym
 
 from factored_gym.cli.describe import describe, list_tasks
+from factored_gym.cli.explain import explain
 from factored_gym.cli.parser import Settings
 from factored_gym.cli.reports import Report, about_evaluation, about_model, attributes, returns_table
 from factored_gym.cli.targets import Target, as_settings, open_target
@@ -31,6 +32,7 @@ _CERTIFICATE_EPISODES = 10_000  # at least: with fewer, the noise of the lower b
 def run(options: Namespace) -> int:
     """Print the command's report, and return its exit code."""
     commands = {"list": list_tasks, "describe": describe, "plan": _plan, "evaluate": _evaluate, "compare": _compare}
+    commands["explain"] = explain
     _check_outputs(options)
     report = commands[options.command](options)
     print(report.text(as_json=options.json), flush=True)
@@ -42,7 +44,7 @@ def _check_outputs(options: Namespace) -> None:
     given = vars(options)
     target = given.get("target") or ""
     reference = Reference.parse(target)
-    inputs = [reference.source if reference else target, *(given.get("rddl") or ())]
+    inputs = [reference.source if reference else target, given.get("plan") or "", *(given.get("rddl") or ())]
     inputs += [value for _, value in given.get("set", ()) if isinstance(value, str)]
     taken = {Path(name).resolve(): "the input" for name in inputs if os.path.isfile(name)}
     for flag in ("save", "plot"):
@@ -73,24 +75,26 @@ def _plan(options: Namespace) -> Report:
     plan = planner.plan(target.model)
     if options.save:
         plan.save(options.save)
-    results = {plan.planner: _roll_out(plan.policy, target, options)}
+    policy, control = _policy_of(plan, options), plan if options.control else None
+    results = {plan.planner: _roll_out(policy, target, options, control)}
     notes = []
     for name in baselines_of(target.env):
         try:
-            results[name] = _roll_out(_baseline(name, target), target, options)
+            results[name] = _roll_out(_baseline(name, target), target, options, control)
         except InputError as error:  # at discount 1, a poor policy may never reach the end
             notes.append(f"no return for {name}: {error}")
     if options.plot:
         plots.plot_plan(plan, results, options.plot)
-    certificate = _certificate(plan, options) if options.certify else Report(None, [])
+    certificate = _certificate(policy, options) if options.certify else Report(None, [])
     data = {
         "model": about_model(target.model),
         "plan": _about_plan(plan),
-        "evaluation": about_evaluation(results[plan.planner]),
+        "evaluation": about_evaluation(results[plan.planner]) | {"lookahead": options.lookahead},
         "baselines": {name: about_evaluation(result) for name, result in results.items() if name != plan.planner},
         **({"certificate": certificate.data} if options.certify else {}),
     }
-    lines = [str(target.model), *_plan_lines(plan), "", returns_table(results), *notes, *certificate.lines]
+    lines = [str(target.model), *_plan_lines(plan), "", returns_table(results), *_how_played(options), *notes]
+    lines += certificate.lines
     lines += [f"saved {path}" for path in (options.save, options.plot) if path]
     return Report(data, lines, certificate.code if plan.converged else 1)
 
@@ -105,9 +109,12 @@ def _plan_lines(plan: "Plan") -> list[str]:
     rounds = f" in the best of {len(plan.rounds)} rounds" if len(plan.rounds) > 1 else ""
     blend = f", blend {plan.blend:g}" if plan.blend not in (None, 1) else ""
     is_average = plan.model.criterion == "average"
+    ending = f"{plan.status} after {plan.iterations:,} iterations"
+    if plan.model.horizon is not None and plan.converged:
+        ending = f"a backward pass over {plan.model.horizon:,} steps"
     return [
         f"{plan.planner} ({plan.method}{blend}): {plan.weights.shape[-1]:,} weights in {plan.seconds:.2f} s; "
-        f"{plan.status} after {plan.iterations:,} iterations{rounds}",
+        f"{ending}{rounds}",
         f"guarantee: {plan.guarantee}. {plan.explanation}",
         f"the plan's reward per step: {plan.gain:.6g}"
         if is_average
@@ -115,34 +122,55 @@ def _plan_lines(plan: "Plan") -> list[str]:
     ]
 
 
-def _certificate(plan: "Plan", options: Namespace) -> Report:
+def _certificate(policy: Policy, options: Namespace) -> Report:
     from factored_gym.planners import certify
 
     try:
-        certificate = certify(plan.policy, plan.model, max(options.episodes, _CERTIFICATE_EPISODES), options.seed)
+        certificate = certify(policy, policy.model, max(options.episodes, _CERTIFICATE_EPISODES), options.seed)
     except (InputError, PlanningError) as error:  # the plan's report is still worth printing
         return Report(None, ["", f"no certificate: {error}"], 1)
     facts = attributes(certificate, "lower", "upper", "gap", "share", "confidence")
     return Report(facts, ["", f"certificate: {certificate}"])
 
 
-def _evaluate(options: Namespace) -> Report:
-    if options.plan:
-        from factored_gym.planners.plan import load_plan
+def _policy_of(plan: "Plan", options: Namespace) -> Policy:
+    return plan.lookahead_policy(options.seed) if options.lookahead else plan.policy
 
-        policy: Policy = load_plan(options.plan).policy
+
+def _how_played(options: Namespace) -> list[str]:
+    notes = ["The plan's policy looked one step ahead."] * options.lookahead
+    return notes + ["A control variate took luck out of the returns, but not out of the undiscounted sums."] * bool(
+        options.control
+    )
+
+
+def _load(path: str) -> "Plan":
+    from factored_gym.planners.plan import load_plan
+
+    return load_plan(path)
+
+
+def _evaluate(options: Namespace) -> Report:
+    if not options.plan and (options.lookahead or options.control is True):
+        raise InputError(
+            "--lookahead needs --plan" if options.lookahead else "with --policy, --control needs a plan's file"
+        )
+    control = _load(options.control) if isinstance(options.control, str) else None
+    if options.plan:
+        plan = _load(options.plan)
+        policy, control = _policy_of(plan, options), plan if options.control is True else control
         target = open_target(options, policy.model)
         actors.check_same_model(policy, target.model)
     else:
-        target = open_target(options)
+        target = open_target(options, control.model if control else None)
         if options.policy == "heuristic" and not has_heuristic(target.env):
             raise InputError("only the built-in tasks have a heuristic policy")
         policy = _baseline(options.policy, target)
     _check_rollouts(options, target)
-    result = _roll_out(policy, target, options)
+    result = _roll_out(policy, target, options, control)
     return Report(
-        {"model": about_model(target.model), "evaluation": about_evaluation(result)},
-        [str(target.model), returns_table({options.policy or "plan": result})],
+        {"model": about_model(target.model), "evaluation": about_evaluation(result) | {"lookahead": options.lookahead}},
+        [str(target.model), returns_table({options.policy or "plan": result}), *_how_played(options)],
     )
 
 
@@ -183,6 +211,8 @@ def _baseline(name: str, target: Target) -> Policy:
 
 def _check_rollouts(options: Namespace, target: Target) -> None:
     check_integer("--episodes", options.episodes)
+    if vars(options).get("control") and find_model(target.env) is None:
+        raise InputError("--control needs an env that plays a factored model, and this one has rules of its own")
     limits = [time_limit(target.env)]
     if options.max_steps is not None:
         limits.append(check_integer("--max-steps", options.max_steps))
@@ -195,7 +225,6 @@ def _check_rollouts(options: Namespace, target: Target) -> None:
         raise InputError(f"--warm-up must be below the {steps:,} steps of an episode")
 
 
-def _roll_out(policy: Policy, target: Target, options: Namespace) -> Evaluation:
-    return evaluate(
-        policy, target.env, options.episodes, options.seed, max_steps=options.max_steps, warm_up=options.warm_up
-    )
+def _roll_out(policy: Policy, target: Target, options: Namespace, control: "Plan | None") -> Evaluation:
+    limits = {"max_steps": options.max_steps, "warm_up": options.warm_up}
+    return evaluate(policy, target.env, options.episodes, options.seed, control=control, **limits)

@@ -55,6 +55,10 @@ def list_tasks(options: Namespace) -> Report:
 
 def describe(options: Namespace) -> Report:
     """A model's variables, intermediates, actions, constraints and arguments."""
+    if options.plot:
+        from factored_gym.drawing.plots import check_plottable
+
+        check_plottable(options.plot)
     target = open_target(options)
     model, limit = target.model, time_limit(target.env)
     nodes = {"variable": _variables(model), "intermediate": _intermediates(model)}
@@ -78,6 +82,11 @@ def describe(options: Namespace) -> Report:
     if options.save:
         model.save(options.save)
         lines.append(f"saved the model to {options.save}")
+    if options.plot:
+        from factored_gym.pictures import plot_model
+
+        plot_model(model, options.plot)
+        lines.append(f"saved its graph to {options.plot}")
     data = about_model(model) | {
         f"{kind}s": [row._asdict() | {"values": list(row.values)} for row in rows] for kind, rows in nodes.items()
     }

@@ -27,6 +27,12 @@ _EXAMPLES = {
         "evaluate SysAdminRing-v0 --set n_machines=30 --plan ring.npz",
         "evaluate Highway-v0 --policy heuristic",
     ],
+    "explain": [
+        "explain ring.npz --state machine_3=down machine_7=down",
+        "explain ring.npz --rules",
+        "explain shop.npz --plot orders.png --over stock season",
+        "explain shop.npz --plot episode.png --show episode",
+    ],
     "compare": [
         "compare SysAdminRing-v0 --agents fvi,alp,ppo,dqn,rmax,random --steps 100000 --seeds 5 --out results/",
         "compare Highway-v0 --agents fvi,ppo --option ppo.learning_rate=0.0003 --jobs 2",
@@ -107,6 +113,7 @@ def build_parser() -> argparse.ArgumentParser:
     command("list", "List the built-in tasks.", target=False, simulates=False)
     describe = command("describe", "Show a task's variables, actions, constraints and arguments.", simulates=False)
     describe.add_argument("--save", metavar="FILE", help="write the model as JSON")
+    describe.add_argument("--plot", metavar="FILE", help="draw the model's graph (.png, .pdf or .svg)")
 
     plan = command("plan", "Plan, roll the policy out beside the baselines, and print the result.")
     plan.add_argument("--planner", type=str.lower, choices=["fvi", "alp", "exact"], default="fvi", help="default: fvi")
@@ -119,6 +126,20 @@ def build_parser() -> argparse.ArgumentParser:
     which = evaluate.add_mutually_exclusive_group(required=True)
     which.add_argument("--plan", metavar="FILE", help="a saved plan; without ENV it runs on its own model")
     which.add_argument("--policy", choices=["random", "myopic", "heuristic"])
+
+    for subparser in (plan, evaluate):
+        subparser.add_argument("--lookahead", action="store_true", help="play the plan's look-ahead policy")
+    plan.add_argument("--control", action="store_true", help="take luck out of the returns with the plan's values")
+    evaluate.add_argument(
+        "--control",
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="take luck out of the returns with this saved plan's values (default: those of --plan)",
+    )
+
+    summary = "Show what a saved plan does, and why."
+    _add_explain_flags(command("explain", summary, target=False, simulates=False))
 
     compare = command("compare", "Compare planners and learners on the same episodes.")
     compare.add_argument(
@@ -134,3 +155,34 @@ def build_parser() -> argparse.ArgumentParser:
     compare.add_argument("--jobs", type=int, default=1, help="local processes (default: 1)")
     compare.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     return parser
+
+
+def _add_explain_flags(explain: argparse.ArgumentParser) -> None:
+    explain.add_argument("plan", metavar="PLAN", help="a file from `plan --save`")
+    explain.add_argument(
+        "--state",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=VALUE",
+        help="explain the decision here; other variables have their most likely value at the start",
+    )
+    explain.add_argument("--step", type=int, default=0, metavar="T", help="with a horizon: from 0 (default: 0)")
+    explain.add_argument("--alternatives", type=int, default=3, metavar="N", help="runners-up to show (default: 3)")
+    explain.add_argument(
+        "--rules",
+        nargs="?",
+        type=int,
+        const=12,
+        metavar="N",
+        help="summarise the policy in N rules or fewer (default: 12)",
+    )
+    explain.add_argument("--plot", metavar="FILE", help="write a picture (.png, .pdf or .svg)")
+    explain.add_argument(
+        "--show",
+        choices=["policy", "value", "episode", "model"],
+        help="what --plot draws (default: the policy with --over, and otherwise an episode)",
+    )
+    explain.add_argument("--over", nargs="+", metavar="VARIABLE", help="the picture's one or two axes; also `step`")
+    explain.add_argument("--episodes", type=int, default=200, help="for the rules' return (default: 200)")
+    explain.add_argument("--seed", type=int, default=0, help="for the rules and the episode (default: 0)")

@@ -46,7 +46,9 @@ def about_evaluation(result: Evaluation) -> Facts:
     """The estimates, and how they were made."""
     facts = attributes(result, "mean", "stderr", "confidence_interval", "episodes", "discount")
     facts |= {"undiscounted_mean": result.undiscounted.mean, "undiscounted_stderr": result.undiscounted.stderr}
-    return facts | attributes(result, "criterion", "max_steps", "warm_up")
+    return (
+        facts | attributes(result, "criterion", "max_steps", "warm_up") | {"control": result.plain_returns is not None}
+    )
 
 
 def returns_table(results: Mapping[str, Evaluation]) -> str:

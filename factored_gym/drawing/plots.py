@@ -1,7 +1,10 @@
 """Pictures of numbers that the caller has worked out. They need the `plot` extra, and no display."""
 
+import io
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
@@ -31,16 +34,24 @@ COLOURS = [
 ]
 """Paul Tol's colours, which colour-blind readers can tell apart."""
 
-_BASELINE_COLOUR = "#bbbbbb"
+_BASELINE_COLOUR = "#777777"
 _DOTS_PER_INCH = 110  # two panels fill the width of a page of the docs
+_TITLE_PER_INCH = 13  # characters
 _LONGEST_TITLE = 70  # characters: what fits over one panel
+
+
+class Problem(Protocol):
+    """What `plot_plan` reads of a model, beside its `str`."""
+
+    @property
+    def horizon(self) -> int | None: ...
 
 
 class Convergence(Protocol):
     """What `plot_plan` reads of a plan."""
 
     @property
-    def model(self) -> object: ...
+    def model(self) -> Problem: ...
     @property
     def planner(self) -> str: ...
     @property
@@ -91,17 +102,38 @@ class Chart:
     is_logarithmic: bool = False
 
 
+def blank_figure(width: float, height: float) -> "Figure":
+    """Of this size in inches. A notebook shows it, also where pyplot was never imported."""
+    figure = import_extra("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
+    figure._repr_png_ = partial(_as_png, figure)
+    return figure
+
+
+def _as_png(figure: "Figure") -> bytes:
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=_DOTS_PER_INCH)
+    return picture.getvalue()
+
+
 def new_figure(
     columns: int = 1, rows: int = 1, width: float = 5.2, height: float = 3.8
 ) -> tuple["Figure", Sequence["Axes"]]:
     """A figure and its panels, each of this size in inches."""
-    figure = import_extra("matplotlib.figure", "plot").Figure((width * columns, height * rows), layout="constrained")
-    panels = figure.subplots(rows, columns, squeeze=False).ravel()
-    for panel in panels:
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.grid(alpha=0.25)
-        panel.set_axisbelow(True)
-    return figure, panels
+    figure = blank_figure(width * columns, height * rows)
+    return figure, [plain_panel(panel) for panel in figure.subplots(rows, columns, squeeze=False).ravel()]
+
+
+def plain_panel(panel: "Axes") -> "Axes":
+    """With two sides open, and a faint grid."""
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.grid(alpha=0.25)
+    panel.set_axisbelow(True)
+    return panel
+
+
+def set_title(figure: "Figure", title: str) -> None:
+    """In as many lines as the figure's width calls for."""
+    width = int(_TITLE_PER_INCH * figure.get_figwidth())
+    figure.suptitle(literal(textwrap.fill(title, width, max_lines=3, placeholder=" …")), fontsize=10)
 
 
 def check_plottable(path: PathLike) -> None:
@@ -125,23 +157,32 @@ def score_name(criterion: str) -> str:
 
 def plot_plan(plan: Convergence, evaluations: Mapping[str, Score], path: PathLike) -> None:
     """How the planner converged, and how its policy, the first of `evaluations`, fares beside the others."""
-    figure, (convergence, bar_chart) = new_figure(2)
-    figure.suptitle(_literal(str(plan.model)), fontsize=10)
-    convergence.plot(np.arange(len(plan.residuals)) + 1, np.abs(plan.residuals), ".-", color=COLOURS[0])
-    convergence.set(xlabel="iteration", ylabel="change", title=f"{plan.planner}: {plan.status} in {plan.seconds:.2g} s")
-    convergence.set_yscale("log" if np.any(plan.residuals != 0) else "linear")
-    scores = list(evaluations.values())
-    bars = bar_chart.bar(
-        list(evaluations),
-        [score.mean for score in scores],
-        yerr=np.nan_to_num([score.mean - score.confidence_interval[0] for score in scores]),
-        color=[COLOURS[0]] + [_BASELINE_COLOUR] * len(scores),
-    )
-    bar_chart.bar_label(bars, fmt="%.4g", padding=2)
-    bar_chart.set(ylabel=score_name(scores[0].criterion), title="Same episodes, 95% intervals")
-    bar_chart.margins(y=0.1)
-    bar_chart.grid(False)
+    figure, (left, right) = new_figure(2)
+    set_title(figure, str(plan.model))
+    _draw_residuals(left, plan)
+    # Dots, not bars: a bar grows from 0, so the longest would be the worst where returns are costs.
+    for row, score in enumerate(evaluations.values()):
+        margin = np.nan_to_num(score.mean - score.confidence_interval[0])
+        right.errorbar(score.mean, row, xerr=margin, fmt="o", capsize=3, color=_BASELINE_COLOUR if row else COLOURS[0])
+        right.annotate(f"{score.mean:.4g}", (score.mean, row), (0, 7), textcoords="offset points", ha="center")
+    right.set_yticks(range(len(evaluations)), list(map(literal, evaluations)))
+    label = f"{score_name(next(iter(evaluations.values())).criterion)} (further right is better)"
+    right.set(xlabel=label, ylim=(len(evaluations) - 0.5, -0.7), title="Same episodes, 95% intervals")
+    right.margins(x=0.12)
+    right.locator_params(axis="x", nbins=5)
     save_figure(figure, path)
+
+
+def _draw_residuals(panel: "Axes", plan: Convergence) -> None:
+    changes, seconds = np.abs(plan.residuals), f"{plan.seconds:.3g} s"
+    panel.plot(np.arange(len(changes)) + 1, changes, ".-", color=COLOURS[0])
+    panel.xaxis.set_major_locator(import_extra("matplotlib.ticker", "plot").MaxNLocator(6, integer=True, min_n_ticks=1))
+    if plan.model.horizon is None:
+        panel.set(xlabel="iteration", ylabel="change", title=f"{plan.planner}: {plan.status} in {seconds}")
+        panel.set_yscale("log" if np.any(changes != 0) else "linear")
+    else:  # each step has values of its own, so there is nothing to converge
+        title = f"{plan.planner}: a backward pass in {seconds}"
+        panel.set(xlabel="steps before the end", ylabel="change from the step after", title=title, ylim=(0, None))
 
 
 def plot_charts(charts: Sequence[Chart], path: PathLike) -> None:
@@ -150,7 +191,7 @@ def plot_charts(charts: Sequence[Chart], path: PathLike) -> None:
     legend: dict[str, Artist] = {}
     for panel, chart in zip(panels, charts, strict=True):
         legend |= _draw_chart(panel, chart)
-    figure.legend(list(legend.values()), list(map(_literal, legend)), loc="outside right center", frameon=False)
+    figure.legend(list(legend.values()), list(map(literal, legend)), loc="outside right center", frameon=False)
     save_figure(figure, path)
 
 
@@ -170,12 +211,12 @@ def _draw_chart(panel: "Axes", chart: Chart) -> dict[str, "Artist"]:
             panel.fill_between(line.places, *band, color=colour, alpha=0.15, linewidth=0)
     if chart.optimum is not None:
         entries["optimal"] = panel.axhline(chart.optimum, color="black", linestyle=":", linewidth=1)
-    panel.set(xlabel=chart.x_label, ylabel=chart.y_label, title=_literal(chart.title[:_LONGEST_TITLE]))
+    panel.set(xlabel=chart.x_label, ylabel=chart.y_label, title=literal(chart.title[:_LONGEST_TITLE]))
     if chart.is_logarithmic:
         panel.set_xscale("log")
     return entries
 
 
-def _literal(text: str) -> str:
-    """Matplotlib reads dollars as mathematics."""
+def literal(text: str) -> str:
+    """A user's text, which Matplotlib would read as mathematics between two dollars."""
     return text.replace("$", r"\$")

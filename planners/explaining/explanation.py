@@ -9,7 +9,7 @@ from typing import Any, Literal
 from factored_gym.support.text_tables import abridged, format_table, html_table, html_text
 
 _SHOWN_PARTS = 3  # of a gap; the others are added up
-_SHOWN_ALTERNATIVES, _SHOWN_VALUES = 12, 12  # so that a large model still fits a screen
+_SHOWN_ALTERNATIVES, _SHOWN_VALUES = 8, 12  # so that a large model still fits a screen
 
 
 @dataclass(frozen=True)

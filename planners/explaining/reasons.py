@@ -27,7 +27,8 @@ from factored_gym.support.checks import check_integer
 from factored_gym.support.text_tables import abridged
 
 _ROUNDING = 1e-11  # of the Q-value or the reward's scale: a smaller part is no part
-_NAMED = 3  # variables, or features, in the name of a part
+_NAMED = 3  # variables in the name of a part
+_LONGEST_FEATURES = 40  # characters. Longer lists of features are only counted there
 
 
 def explain(function: LinearValue | TabularValue, observation: Observations, t: int, count: int) -> Explanation:
@@ -122,10 +123,9 @@ def _by_features(function: LinearValue, state: Ints, actions: Ints, t: int) -> I
 
 def _value_part(scope: tuple[str, ...], amount: float, features: dict[str, float]) -> Part:
     name = f"value of the next {abridged(scope, _NAMED) or 'state'}" + " together" * (len(scope) > 1)
-    if len(features) > _NAMED:
-        name += f" ({len(features):,} features)"
-    elif features:
-        name += f" (feature{'s' * (len(features) > 1)} {', '.join(features)})"
+    if features:
+        listed, kind = ", ".join(features), "feature" + "s" * (len(features) > 1)
+        name += f" ({kind} {listed})" if len(listed) <= _LONGEST_FEATURES else f" ({len(features):,} {kind})"
     return Part("value", name, amount, scope, features)
 
 

@@ -4,6 +4,7 @@ It knows only matrices. Libraries of rule learners count every mistake alike, an
 costs what it loses in Q, so the few rules go to the decisions that matter.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ _BEAM = 12  # beginnings of rules that get further tests, by each of two ranking
 _LENIENCE = 0.1  # half the beam counts losses only so much, since a further test may yet exclude them
 _REVISIONS = 3  # passes over the list; more seldom change it
 _LEAST_SHARE = 0.01  # of the cost that is left: a rule that saves less is not worth its reading
+_SURE = 3  # standard errors. Among thousands of tests, some save less than this by chance
 _TEST_PRICE = 0.25  # of the least saving of a rule
 
 
@@ -33,12 +35,13 @@ class RuleSearch:
         holds: Shape (tests, n). Of equally good tests, and choices, the first is taken.
         costs: Shape (choices, n). Where a choice is illegal, the cost of what the env does in its place.
         legal: Shape (choices, n).
+        counts: How often each state was sampled. `costs` are for all those visits together.
         least_saving: What a rule must save.
     """
 
-    def __init__(self, holds: Bools, costs: Floats, legal: Bools, least_saving: float) -> None:
+    def __init__(self, holds: Bools, costs: Floats, legal: Bools, counts: Floats, least_saving: float) -> None:
         self._holds, self._costs, self._legal, self._least_saving = holds, costs, legal, least_saving
-        self._by_state = np.ascontiguousarray(holds.T, dtype=np.float32)
+        self._counts, self._by_state = counts, np.ascontiguousarray(holds.T, dtype=np.float32)
 
     def run(self, max_rules: int) -> list[Entry]:
         """The list."""
@@ -51,7 +54,7 @@ class RuleSearch:
                 entries = revised
             else:
                 entries = self._with_best_default(longer)
-        return entries
+        return self._pruned(entries)
 
     def cost(self, entries: Sequence[Entry]) -> float:
         """The sum over the states."""
@@ -90,6 +93,21 @@ class RuleSearch:
                     entries = shorter
             if self._loss(entries) >= before:
                 break
+        return entries
+
+    def _pruned(self, entries: list[Entry]) -> list[Entry]:
+        """Drops the tests and rules whose saving may be the sample's luck, the most doubtful first."""
+        while len(entries) > 1:
+            costs, simpler = self._outcome(entries)[1], []
+            for place, (tests, choice) in enumerate(entries[:-1]):
+                simpler.append(others := entries[:place] + entries[place + 1 :])
+                fewer = itertools.combinations(tests, len(tests) - 1) if len(tests) > 1 else ()
+                simpler += [_inserted(others, place, Entry(kept, choice)) for kept in fewer]
+            rises = [self._outcome(candidate)[1] - costs for candidate in simpler]
+            scores = [rise.sum() / (np.sqrt((rise**2 / self._counts).sum()) or 1) for rise in rises]
+            if min(scores) >= _SURE:
+                break
+            entries = self._with_best_default(simpler[int(np.argmin(scores))])
         return entries
 
     def _with_best_rule(self, entries: list[Entry]) -> list[Entry]:

@@ -20,7 +20,7 @@ from factored_gym.planners.explaining.visits import LONGEST_EPISODE, Visits, vis
 from factored_gym.planners.explaining.vocabulary import Quantity, choices_of, frame_of, quantities_of, tests_of
 from factored_gym.planners.linear import LinearValue
 from factored_gym.simulation import effective_horizon
-from factored_gym.support.arrays import Floats, Ints
+from factored_gym.support.arrays import Floats, Ints, starts_of
 from factored_gym.support.checks import check_integer
 from factored_gym.support.errors import InputError, ModelError
 from factored_gym.support.progress import progress_bar
@@ -97,7 +97,7 @@ def _fitted(plan: "Plan", visits: Visits, quantities: list[Quantity], max_rules:
         positions = np.array([choice.positions(frame) for choice in choices])
         allowed = np.full(positions.shape, True) if legal is None else legal[positions, columns]
         played = positions if legal is None else np.where(allowed, positions, legal.argmax(axis=0))
-        search = RuleSearch(holds, costs[played, columns] * weights, allowed, _LEAST_SAVING * typical)
+        search = RuleSearch(holds, costs[played, columns] * weights, allowed, visits.counts, _LEAST_SAVING * typical)
         entries = _idle_last(search.run(max_rules), search)
         lists.append([(tuple(tests[k] for k in entry.tests), choices[entry.choice]) for entry in entries])
     return lists
@@ -112,15 +112,34 @@ def _regrets(plan: "Plan", visits: Visits, taken: Ints) -> list[Floats]:
         if network.joint is None:
             table = function.q_values(states, t)
             regrets[0][:, columns] = _falls(table[ours, each], table)
-            continue
-        q_of = _joint_q(function, states, t)
-        best = q_of(ours)
-        for slot, by_value in enumerate(regrets):
-            for position in range(len(by_value)):
-                changed = ours.copy()
-                changed[:, slot] = position
-                by_value[position, columns] = _falls(best, q_of(changed))
+        else:
+            falls = _joint_regrets(_joint_q(function, states, t), ours, model.spaces.action_sizes)
+            for by_value, part in zip(
+                regrets, np.split(falls, starts_of(model.spaces.action_sizes)[1:-1]), strict=True
+            ):
+                by_value[:, columns] = part
     return regrets
+
+
+def _joint_regrets(q_of: Callable[[Ints], Floats], taken: Ints, sizes: tuple[int, ...]) -> Floats:
+    """A row for each value of each variable. One that breaks a budget is tried with the cheapest cut of another."""
+    slots, positions = np.array([(slot, position) for slot, size in enumerate(sizes) for position in range(size)]).T
+    best, each = q_of(taken), np.arange(len(taken))
+
+    def falls_from(base: Ints) -> Floats:
+        rows = []
+        for slot, position in zip(slots, positions, strict=True):
+            changed = base.copy()
+            changed[:, slot] = position
+            rows.append(_falls(best, q_of(changed)))
+        return np.array(rows)
+
+    falls = falls_from(taken)
+    if np.isinf(falls).any():
+        cheapest, cut = np.where(positions[:, None] < taken.T[slots], falls, np.inf).argmin(axis=0), taken.copy()
+        cut[each, slots[cheapest]] = positions[cheapest]
+        falls = np.where(np.isinf(falls), falls_from(cut), falls)
+    return falls
 
 
 def _joint_q(function: "ValueFunction", states: Ints, t: int) -> Callable[[Ints], Floats]:
@@ -142,7 +161,7 @@ def _costs(regrets: Floats, wanted: Ints, weights: Floats, *, is_joint: bool) ->
     order, typical = np.argsort(mistakes), 1.0
     if len(order):
         typical = float(mistakes[order[np.searchsorted(often[order].cumsum(), often.sum() / 2)]])
-    if is_joint:  # beyond a budget, some other variable has to give way
+    if is_joint:  # the nearest legal action will be taken, whatever it costs
         regrets = np.where(regrets < np.inf, regrets, typical)
     differs = np.arange(len(regrets))[:, None] != wanted
     return np.minimum(regrets, _WORST_MISTAKE * typical) + _DISAGREEING * typical * differs, typical

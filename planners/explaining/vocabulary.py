@@ -166,7 +166,10 @@ def _tests(quantity: Quantity, numbers: Floats, most: int) -> Iterator[Test]:
         possible = _totals(quantity)
         cuts = seen if len(seen) <= most else np.unique(np.quantile(numbers, np.linspace(0, 1, most), method="lower"))
         for cut in cuts[:-1]:
-            yield Test(quantity, "<=", cut, (">=", possible[np.searchsorted(possible, cut, side="right")]))
+            above = possible[np.searchsorted(possible, cut, side="right")]
+            yield Test(
+                quantity, "<=" if cut > possible[0] else "=", cut, (">=" if above < possible[-1] else "=", above)
+            )
     if len(quantity.terms) == 1 and (quantity.labels or len(seen) <= _MOST_CONSTANTS):
         for number in np.sort(seen[np.argsort(-counts, kind="stable")[:most]]):
             yield Test(quantity, "=", number, ("!=", number))

@@ -124,3 +124,14 @@ def test_names_stay_text_in_a_notebook():
     for shown in (plan.explain([0])._repr_html_(), plan.rules()._repr_html_()):
         assert "&lt;script&gt;" in shown
         assert not any(markup in shown for markup in ("<script>", "<b>", "<i>", "$x$"))
+
+
+@pytest.mark.parametrize("horizon", [None, 3])
+def test_a_tables_q_values_are_the_same_for_one_state_and_for_all(horizon):
+    """A large batch takes them from a table of expectations, and a small one from the listed outcomes."""
+    plan = Exact().plan(fg.envs.sysadmin_model(5, horizon=horizon))
+    states = np.indices([2] * 5).reshape(5, -1).T
+    one_by_one = np.array([plan.q_values(state, 1) for state in states])
+    assert not plan.value_function._expectations
+    assert plan.q_values(states, 1) == pytest.approx(one_by_one)
+    assert plan.value_function._expectations
