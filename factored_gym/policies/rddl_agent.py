@@ -1,6 +1,6 @@
 """Runs a plan in pyRDDLGym's own simulator."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,22 +25,29 @@ class RDDLAgent(BaseAgent):
 
     Args:
         plan: A plan, or an `fg.Policy`.
+        lookahead: Follow `plan.lookahead_policy()`, which takes longer and often plays better.
 
     Attributes:
         policy: The policy that it follows.
 
     Raises:
-        InputError: If the plan's model did not come from `from_rddl`.
+        InputError: If the plan's model did not come from `from_rddl`, or `lookahead` is asked of a policy.
         MissingExtraError: Without the extra "rddl".
     """
 
-    def __init__(self, plan: actors.PolicyLike) -> None:
+    def __init__(self, plan: actors.PolicyLike, *, lookahead: bool = False) -> None:
         import_extra("pyRDDLGym", "rddl")
+        if not isinstance(lookahead, bool | np.bool_):
+            raise InputError(f"lookahead must be True or False, got {lookahead!r}")
         self.policy = actors.policy_of(plan)
+        if lookahead:
+            if not hasattr(plan, "lookahead_policy"):
+                raise InputError(f"lookahead=True needs a plan, whose values it looks ahead with; got {plan!r}")
+            self.policy = plan.lookahead_policy()
         notes = self.policy.model.metadata.get("rddl") if isinstance(self.policy, Policy) else None
         if notes is None:
             raise InputError(f"RDDLAgent needs a plan for a model from fg.from_rddl, got {plan!r}")
-        self._fluents, self._actions = notes["state_fluents"], notes["action_fluents"]
+        self._fluents, self._notes = notes["state_fluents"], notes
         self._step = 0
 
     def reset(self) -> None:
@@ -57,7 +64,7 @@ class RDDLAgent(BaseAgent):
             The action fluents that differ from their defaults.
 
         Raises:
-            InputError: If the state is of another instance, or the horizon has passed without a `reset()`.
+            InputError: If the state is none of the model's, or the horizon has passed without a `reset()`.
         """
         action = self.policy(self.observation(state), t=self._step)
         self._step += 1
@@ -73,25 +80,39 @@ class RDDLAgent(BaseAgent):
             The model's observation, shape (variables,).
 
         Raises:
-            InputError: If the state is of another instance.
+            InputError: If the state is of another instance, or an integer is outside the model's bounds.
         """
         if strangers := sorted(set(self._fluents) ^ set(state)):
             raise InputError(
                 f"the plan was made for another RDDL instance (or the env is vectorized): "
                 f"the two disagree on {listing(strangers, 3)}"
             )
-        pairs = zip((state[fluent] for fluent in self._fluents), self.policy.model.variables.values(), strict=True)
-        return np.array(
-            [names.index(value.lstrip("@")) if isinstance(value, str) else int(value) for value, names in pairs]
-        )
+        pairs = zip(self._fluents, self.policy.model.variables.values(), strict=True)
+        return np.array([_position(fluent, state[fluent], values) for fluent, values in pairs])
 
-    def action_fluents(self, action: int) -> dict[str, Any]:
+    def action_fluents(self, action: Any) -> dict[str, Any]:
         """Translate an action for pyRDDLGym's `step`.
 
         Args:
-            action: A position in the model's actions.
+            action: A position in the model's actions, or one for each action variable.
 
         Returns:
             The action fluents that differ from their defaults.
         """
-        return dict(self._actions[action])
+        if not self.policy.model.spaces.is_joint:
+            return dict(self._notes["action_fluents"][action])
+        pairs = zip(self._notes["action_variables"], action, strict=True)
+        return {fluent: settings[at] for (fluent, settings), at in pairs if settings[at] is not None}
+
+
+def _position(fluent: str, value: Any, values: Sequence[Any]) -> int:
+    if isinstance(value, str):
+        return values.index(value.lstrip("@"))
+    if not isinstance(values, range):
+        return int(value)
+    if int(value) not in values:
+        raise InputError(
+            f"{fluent} is {value}, outside the model's bounds, {values[0]} to {values[-1]}. "
+            "Import the problem with wider bounds="
+        )
+    return values.index(int(value))

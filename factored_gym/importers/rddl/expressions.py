@@ -5,6 +5,7 @@ equal nodes are one object. Folding constants here is what uncovers each fluent'
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -22,7 +23,14 @@ Numbers: TypeAlias = Any
 """A float, or an array of them that broadcasts over a table's axes. Truth is 1."""
 Operation = Callable[..., Numbers]
 Label: TypeAlias = Any
-"""A fluent's number; or for a draw, the name of the fluent that makes it and a serial number."""
+"""A parent's or an action fluent's number; or for a draw, the name of the fluent that makes it and a serial number."""
+
+DRAWS = ("draw", "Binomial", "Poisson")
+_FIELDS = {"parent": "parents", "action": "actions"} | dict.fromkeys(DRAWS, "draws")
+
+
+class TooLargeError(ModelError):
+    """The work or a list is beyond its limit. With action variables it may not be."""
 
 
 def _folded(function: Operation) -> Operation:
@@ -70,16 +78,16 @@ _OPERATIONS: dict[str, Operation] = {
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Node:
-    """`op` is an operation, "state" or "action" (a fluent, whose number is `label`), or "draw".
+    """`op` is an operation, one of `DRAWS`, "parent" (what a table can have an axis for) or "action" (a fluent).
 
-    A draw is a random index whose probabilities are the operands. Its label, the fluent that makes it and a
-    serial number, keeps two draws with equal probabilities apart, and one that is read twice the same.
+    A "draw" is a random index whose probabilities are the operands. A draw's label keeps two with equal operands
+    apart, and one that is read twice the same.
     """
 
     op: str
     operands: tuple["Expression", ...]
     label: Label
-    states: frozenset[int]
+    parents: frozenset[int]
     actions: frozenset[int]
     draws: frozenset[Label]
 
@@ -93,9 +101,19 @@ def apply(op: str, operands: Iterable[Numbers]) -> Numbers:
         return np.asarray(_OPERATIONS[op](*operands), dtype=float)
 
 
-def states_of(expression: Expression) -> tuple[int, ...]:
-    """The state fluents that it reads, in order."""
-    return tuple(sorted(expression.states)) if isinstance(expression, Node) else ()
+def scope_of(expression: Expression) -> tuple[int, ...]:
+    """The parents that it reads, in order."""
+    return tuple(sorted(expression.parents)) if isinstance(expression, Node) else ()
+
+
+def is_random(expression: Expression) -> bool:
+    """Whether it holds a draw."""
+    return isinstance(expression, Node) and bool(expression.draws)
+
+
+def parts_of(expression: Expression, op: str) -> tuple[Expression, ...]:
+    """Its operands if it is that operation, and otherwise itself."""
+    return expression.operands if isinstance(expression, Node) and expression.op == op else (expression,)
 
 
 class Algebra:
@@ -104,13 +122,22 @@ class Algebra:
     def __init__(self) -> None:
         self._nodes: dict[tuple[object, ...], Node] = {}
         self._steps = 0
+        self._serial = itertools.count()
         self.subject = ""  # what is being built, for messages
+
+    def begin_stage(self) -> None:
+        """Each stage of the import has the whole allowance of steps."""
+        self._steps = 0
+
+    def new_label(self) -> Label:
+        """For a draw. It comes after those of the draws in its operands."""
+        return self.subject, next(self._serial)
 
     def spend(self, steps: int = 1) -> None:
         """Count work, and refuse the problem once there has been too much."""
         self._steps += steps
         if self._steps > _MOST_STEPS:
-            raise ModelError(f"{self.subject} is too large to ground: over {_MOST_STEPS:,} steps")
+            raise TooLargeError(f"{self.subject} is too large to ground: over {_MOST_STEPS:,} steps")
 
     def node(self, op: str, operands: tuple[Expression, ...] = (), label: Label = None) -> Node:
         """The one node with these parts, unsimplified."""
@@ -118,8 +145,8 @@ class Algebra:
         if key not in self._nodes:
             inner = [operand for operand in operands if isinstance(operand, Node)]
             sets = [
-                frozenset([label] if op == kind else []).union(*(getattr(operand, field) for operand in inner))
-                for kind, field in [("state", "states"), ("action", "actions"), ("draw", "draws")]
+                frozenset([label] if _FIELDS.get(op) == field else []).union(*(getattr(part, field) for part in inner))
+                for field in ("parents", "actions", "draws")
             ]
             self.spend(sum(map(len, sets)) // _SET_MEMBERS_PER_STEP)
             self._nodes[key] = Node(op, operands, label, *sets)
@@ -158,25 +185,37 @@ class Algebra:
             return chances.index(1)
         return self.node("draw", chances, label)
 
+    def complement(self, chance: Expression) -> Expression:
+        """1 - chance."""
+        return self.make("+", 1, self.make("*", -1, chance))
+
+    def coin(self, chance: Expression) -> Expression:
+        """A new Bernoulli draw."""
+        return self.draw(self.new_label(), [self.complement(chance), chance])
+
+    def rebuilt(self, node: Node, operands: Iterable[Expression]) -> Expression:
+        """The same operation or draw, on other operands."""
+        if node.op in ("and", "or"):
+            return self.connect(node.op, operands)
+        if node.op == "draw":
+            return self.draw(node.label, operands)
+        return self.node(node.op, tuple(operands), node.label) if node.op in DRAWS else self.make(node.op, *operands)
+
     def substitute(self, expression: Expression, field: str, values: Mapping[Label, Expression]) -> Expression:
-        """Replace some of the "actions" or "draws"."""
+        """Replace some of the "parents", "actions" or "draws"."""
         done: dict[Node, Expression] = {}
 
         def visit(node: Expression) -> Expression:
             if not isinstance(node, Node) or values.keys().isdisjoint(getattr(node, field)):
                 return node
-            if f"{node.op}s" == field and node.label in values:
+            if _FIELDS.get(node.op) == field and node.label in values:
                 return values[node.label]
             if node not in done:
                 self.spend(1 + len(node.operands) // _OPERANDS_PER_STEP)
-                if node.op in ("and", "or"):
-                    done[node] = self.connect(node.op, map(visit, node.operands))
-                elif node.op == "draw":
-                    done[node] = self.draw(node.label, map(visit, node.operands))
-                elif node.op == "if" and not isinstance(condition := visit(node.operands[0]), Node):
+                if node.op == "if" and not isinstance(condition := visit(node.operands[0]), Node):
                     done[node] = visit(node.operands[1 if condition else 2])
                 else:
-                    done[node] = self.make(node.op, *map(visit, node.operands))
+                    done[node] = self.rebuilt(node, map(visit, node.operands))
             return done[node]
 
         return visit(expression)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from factored_gym.importers.rddl.expressions import Algebra, Expression, Node
+from factored_gym.importers.rddl.expressions import DRAWS, Algebra, Expression, Label, Node
 from factored_gym.importers.rddl.parsing import Lifted, Tree
 from factored_gym.importers.rddl.rounding import Order
 from factored_gym.importers.rddl.tokens import OTHERWISE
@@ -24,19 +24,21 @@ _AGGREGATES = {"sum": "+", "avg": "+", "prod": "*", "minimum": "min", "maximum":
 
 @dataclass(frozen=True)
 class Fluent:
-    """A ground state or action fluent. `initial` is its value at the start, or its default."""
+    """A ground state or action fluent. `initial` is its number at the start, or its default."""
 
     base: str
     arguments: tuple[int, ...]
     name: str
     key: str  # pyRDDLGym's name
-    values: tuple[str, ...]
+    names: tuple[str, ...]  # of its values; none if it is an integer
     is_boolean: bool
     initial: int
 
 
 class Grounder:
-    """Non-fluents are folded in, and intermediate and next-state fluents are written out where they are read.
+    """Non-fluents are folded in, and intermediate fluents are written out where they are read.
+
+    Of n state fluents, the k-th is parent k, and its next value is parent n + k.
 
     Args:
         lifted: A problem that has passed the type checks.
@@ -50,17 +52,19 @@ class Grounder:
         self.algebra = Algebra()
         self.states = self._fluents(lifted.state_fluents)
         self.actions = self._fluents(lifted.action_fluents)
+        self.sure_draws: set[Label] = set()
+        """Those that are a whole cpf, and so are made in every step."""
         self._known: dict[tuple[str, tuple[int, ...]], Expression] = {}
-        for op, fluents in [("state", self.states), ("action", self.actions)]:
-            for number, fluent in enumerate(fluents):
-                self._known[fluent.base, fluent.arguments] = self.algebra.node(op, label=number)
+        for number, (prime, fluent) in enumerate(itertools.product(("", "'"), self.states)):
+            self._known[fluent.base + prime, fluent.arguments] = self.algebra.node("parent", label=number)
+        for number, fluent in enumerate(self.actions):
+            self._known[fluent.base, fluent.arguments] = self.algebra.node("action", label=number)
         for name, values in (lifted.non_fluents | (lifted.state_fluents if at_start else {})).items():
             self._known.update({(name, arguments): value for arguments, value in self._entries(name, values)})
-        self._serial = itertools.count()
 
     def next_value(self, fluent: Fluent) -> Expression:
         """A state fluent's cpf."""
-        return self._fluent(fluent.base + "'", fluent.arguments)
+        return self._cpf(fluent.base + "'", fluent.arguments)
 
     def ground(self, tree: Tree, subject: str) -> Expression:
         """An expression without free variables. `subject` names it in messages."""
@@ -70,12 +74,17 @@ class Grounder:
     def _fluent(self, base: str, arguments: tuple[int, ...]) -> Expression:
         """The value of one ground fluent. A next value's name ends in a prime."""
         if (base, arguments) not in self._known:
-            parameters, tree = self._lifted.cpfs[base]
-            reader, self.algebra.subject = self.algebra.subject, self._name(base, arguments)
-            bindings = {variable: value for (variable, _), value in zip(parameters, arguments, strict=True)}
-            self._known[base, arguments] = self._ground(tree, bindings)
-            self.algebra.subject = reader
+            self._known[base, arguments] = self._cpf(base, arguments)
         return self._known[base, arguments]
+
+    def _cpf(self, base: str, arguments: tuple[int, ...]) -> Expression:
+        parameters, tree = self._lifted.cpfs[base]
+        reader, self.algebra.subject = self.algebra.subject, self._name(base, arguments)
+        value = self._ground(tree, {variable: at for (variable, _), at in zip(parameters, arguments, strict=True)})
+        self.algebra.subject = reader
+        if isinstance(value, Node) and value.op in DRAWS:
+            self.sure_draws.add(value.label)
+        return value
 
     def _ground(self, tree: Tree, bindings: Bindings) -> Expression:
         if isinstance(tree, str):
@@ -156,16 +165,19 @@ class Grounder:
         if distribution in ("KronDelta", "DiracDelta"):
             return self._ground(parts[0], bindings)
         if distribution == "Bernoulli":
-            chance = self._ground(parts[0], bindings)
-            chances = [self._complement(chance), chance]
-        elif distribution in ("Discrete", "UnnormDiscrete"):
+            return algebra.coin(self._ground(parts[0], bindings))
+        if distribution in ("Binomial", "Poisson"):
+            return algebra.node(
+                distribution, tuple(self._ground(part, bindings) for part in parts), algebra.new_label()
+            )
+        if distribution in ("Discrete", "UnnormDiscrete"):
             chances = self._listed_chances(distribution, parts, bindings)
         else:
             chances = list(self._each(parts[:-1], parts[-1][0], bindings))
         if distribution.startswith("Unnorm"):
             total = algebra.make("+", *chances)
             chances = [algebra.make("/", chance, total) for chance in chances]
-        return algebra.draw((algebra.subject, next(self._serial)), chances)
+        return algebra.draw(algebra.new_label(), chances)
 
     def _listed_chances(self, distribution: str, parts: Sequence[Tree], bindings: Bindings) -> list[Expression]:
         """A value that is not listed has no chance."""
@@ -177,11 +189,8 @@ class Grounder:
         listed = [name for name in self._objects(kind) if name in given and name not in rest]
         chances = {name: self._ground(given[name], bindings) for name in listed}
         for name in rest:
-            chances[name] = self._complement(self.algebra.make("+", *chances.values()))
+            chances[name] = self.algebra.complement(self.algebra.make("+", *chances.values()))
         return [chances.get(name, 0) for name in self._objects(kind)]
-
-    def _complement(self, chance: Expression) -> Expression:
-        return self.algebra.make("+", 1, self.algebra.make("*", -1, chance))
 
     def _objects(self, kind: str) -> list[str]:
         return self._lifted.type_to_objects[kind]
@@ -203,7 +212,7 @@ class Grounder:
         fluents = []
         for base, values in initial.items():
             kind = self._lifted.variable_ranges[base]
-            names = ("false", "true") if kind == "bool" else tuple(self._objects(kind))
+            names = ("false", "true") if kind == "bool" else () if kind == "int" else tuple(self._objects(kind))
             for arguments, value in self._entries(base, values):
                 key = self._lifted.ground_var(base, self._spelt(base, arguments))
                 fluents.append(

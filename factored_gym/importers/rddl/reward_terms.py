@@ -1,20 +1,21 @@
-"""Splits a ground reward into terms that each read few state fluents."""
+"""Splits a ground reward, which holds no draws, into terms that each read few parents."""
 
 from collections import defaultdict
+from collections.abc import Callable
 
-from factored_gym.importers.rddl.expressions import Algebra, Expression, Node, states_of
+from factored_gym.importers.rddl.expressions import Algebra, Expression, Node, scope_of
 
 
-def reward_terms(reward: Expression, algebra: Algebra) -> list[Expression]:
-    """Summands, with those that read the same state fluents put together again."""
+def reward_terms(reward: Expression, algebra: Algebra, fits: Callable[[Expression], bool]) -> list[Expression]:
+    """Summands. Those that read the same parents are put together again, where a table over these `fits`."""
     by_scope = defaultdict(list)
     for term in _summands(reward, algebra):
-        by_scope[states_of(term), term if isinstance(term, Node) and term.draws else None].append(term)
+        by_scope[scope_of(term), None if fits(term) else term].append(term)
     return [algebra.make("+", *terms) for terms in by_scope.values()]
 
 
 def _summands(expression: Expression, algebra: Algebra) -> list[Expression]:
-    if not isinstance(expression, Node) or (len(expression.states) <= 1 and len(expression.draws) <= 1):
+    if not isinstance(expression, Node) or len(expression.parents) <= 1:
         return [expression]
     op, operands, make = expression.op, expression.operands, algebra.make
     if op == "+":

@@ -64,10 +64,10 @@ def _refuse_unsupported(lifted: Lifted) -> None:
             f"{name} is an observation fluent: the problem is partially observed, and a factored MDP is not"
         )
     for name in (*lifted.state_fluents, *lifted.action_fluents):
-        if lifted.variable_ranges[name] in ("real", "int"):
-            kind = {"real": "real-valued", "int": "integer-valued"}[lifted.variable_ranges[name]]
+        if lifted.variable_ranges[name] == "real":
             raise ModelError(
-                f"the {lifted.variable_types[name]} {name} is {kind}; only boolean and enumerated ones can be imported"
+                f"the {lifted.variable_types[name]} {name} is real-valued; "
+                "only boolean, enumerated and integer ones can be imported"
             )
     if not lifted.state_fluents:
         raise ModelError("the domain has no state fluent")
@@ -229,6 +229,10 @@ class _Checker:
         if distribution == "Bernoulli":
             self._number(parts, scope, distribution)
             return "bool"
+        if distribution in ("Binomial", "Poisson"):
+            self._number(parts, scope, distribution)
+            self._number(parts[:-1], scope, distribution, "int")
+            return "int"
         if distribution in ("Discrete", "UnnormDiscrete"):
             (_, kind), *cases = parts
             self._uncovered(kind, [label for _, (label, _) in cases], distribution)
@@ -237,5 +241,6 @@ class _Checker:
         if distribution.endswith("Discrete(p)"):
             return self._aggregate(distribution.removesuffix("(p)"), parts[:-1], parts[-1][0], scope)
         raise ModelError(
-            f"{self._subject} draws from {distribution}; only Bernoulli and Discrete draws can be imported"
+            f"{self._subject} draws from {distribution}; "
+            "only Bernoulli, Discrete, Binomial and Poisson draws can be imported"
         )

@@ -181,16 +181,20 @@ def test_what_cannot_be_represented_is_refused_by_name(tmp_path, old, new, which
 
 
 def test_limits_name_what_exceeds_them():
-    with pytest.raises(fg.MemoryLimitError, match=r"lit\(b\) depends on 3 state fluents"):
-        fg.from_rddl(*LAMPS, max_table_rows=6)
+    with pytest.raises(fg.MemoryLimitError, match=r"spark\(a\) needs a table of 3 rows.*max_table_rows=2"):
+        fg.from_rddl(*LAMPS, max_table_rows=2)
     with pytest.raises(fg.ModelError, match="'mend', 'care' has more than max_actions=3"):
         fg.from_rddl(*LAMPS, max_actions=3)
 
 
-def test_a_reward_on_the_next_state_becomes_its_expectation_with_a_warning(tmp_path):
-    with pytest.warns(UserWarning, match="pays its expectation"):
-        model = fg.from_rddl(*edited(tmp_path, "(lit(?l) - 0.5", "(lit'(?l) - 0.5"))
-    assert rows_and_reward(model, [1, 0, 2], 0)[1] == pytest.approx((0.6 + 0.2) / 2)
+def test_a_reward_on_the_next_state_is_paid_as_it_happened(tmp_path):
+    env, paid = fg.FactoredEnv(fg.from_rddl(*edited(tmp_path, "(lit(?l) - 0.5", "(lit'(?l) - 0.5"))), set()
+    for seed in range(50):
+        env.reset(seed=seed, options={"state": {"lit(a)": "true", "lit(b)": "false", "weather": "storm"}})
+        following, reward, *_ = env.step(0)
+        assert reward == following[:2].sum() / 2
+        paid.add(reward)
+    assert paid == {0, 0.5, 1}
 
 
 @pytest.mark.parametrize("encoding", ["latin-1", "utf-8-sig", "utf-16"])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.model.network.joint.elimination import Elimination
+from factored_gym.model.network.joint.elimination import cheapest_elimination
 from factored_gym.model.network.joint.rules import Rules
 from factored_gym.model.network.joint.search import LocalSearch
 from factored_gym.model.network.table_index import TableIndex
@@ -41,7 +41,7 @@ class Decision:
         parts = (np.array(part, dtype=np.int64) for part in (variables, strides, self.starts[:-1]))
         self.index = TableIndex(starts_of([len(scope) for scope in self.scopes]), *parts)
         """Finds the row of each term that `full` actions select."""
-        self.elimination = Elimination(rules, self.scopes, self.starts)
+        self.elimination = cheapest_elimination(rules, self.scopes, self.starts)
         self.is_exact = self.elimination.is_affordable
 
     @property
@@ -98,7 +98,22 @@ class Decision:
         sizes = np.array(self.rules.sizes[: self.rules.n_free])
         mixed = np.random.RandomState(0).randint(sizes, size=(_RESTARTS // 2, len(sizes)))
         mixed[0] = 0
-        return np.vstack([mixed, sizes - 1 - mixed])
+        starts = np.vstack([mixed, sizes - 1 - mixed])
+        thinned = np.array([self._within_budgets(start) for start in starts])
+        # A search takes one step for each variable that it must reset. A few such steps help it; many only cost.
+        return np.where((thinned != starts).sum(axis=1, keepdims=True) > _SEARCH_STEPS, thinned, starts)
+
+    def _within_budgets(self, action: Ints) -> Ints:
+        """The action, with first values in place of what the budgets cannot pay for."""
+        rules, firsts, action = self.rules, starts_of(self.rules.sizes)[: self.rules.n_free], action.copy()
+        extra = rules.spending[:, firsts + action] - rules.spending[:, firsts]
+        room = [budget.widest[1] for budget in rules.budgets] - rules.spending[:, firsts].sum(axis=1)
+        for variable in np.random.RandomState(0).permutation(len(action)):
+            if np.any(extra[:, variable] > np.maximum(room, 0)):
+                action[variable] = 0
+            else:
+                room = room - extra[:, variable]
+        return action
 
     def _blocks(self, n: int, peak: int) -> list[slice]:
         return column_blocks(n, peak, min(max(_CACHED_CELLS, _LEAST_BLOCK * peak), _MOST_CELLS))

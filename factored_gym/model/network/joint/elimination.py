@@ -1,23 +1,24 @@
 """The best joint action exactly, by eliminating one variable after another for a whole batch of states.
 
 One table is carried along. Its axes are the variables that eliminated ones were tied to, the count of each budget so
-far, and the batch.
+far, and the batch. A count holds its axis, a *slot*, only from its first variable to its last.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from factored_gym.model.network.joint.rules import Rules
+from factored_gym.model.network.joint.rules import Rules, Tally
 from factored_gym.model.nodes import Scope
 from factored_gym.support.arrays import Floats, Ints
 
 _MOST_WORK = 400_000  # cells for each state: about half a millisecond, which is what a local search takes
 _CACHED_LAYOUTS = 32  # one for each largest limit that a batch has had
+_FEW_TALLIES = 4  # so few multiply the work by little, in any order
 _MOST_AXES = 30  # NumPy 1 allows 32
 
 
@@ -26,9 +27,10 @@ class _Step:
     variable: int
     after: Scope  # the variables that the table has once this one is gone
     widening: tuple[Any, ...]  # gives the table the axes (variable, *after)
-    rows: Ints  # (terms, variable, *after, 1 for each tally): the cells of the terms that are taken in here
-    increments: Ints  # (values, tallies)
-    closing: list[int]  # the tallies whose last variable this is
+    rows: Ints  # (terms, variable, *after, 1 for each slot): the cells of the terms that are taken in here
+    increments: Ints  # (values, slots)
+    tallies: list[int]  # the one in each slot; -1 if it is free
+    closing: list[int]  # the slots of the tallies whose last variable this is
 
 
 @dataclass(frozen=True)
@@ -39,33 +41,44 @@ class _Layout:
     kind: np.dtype[Any]  # holds any value's position
 
 
+def cheapest_elimination(rules: Rules, scopes: Sequence[Scope], starts: Ints) -> "Elimination":
+    """Where budgets cross, as rows and columns do, it pays to finish each of the shorter ones before the next."""
+    tried, tallies = [Elimination(rules, scopes, starts, _order(rules, scopes))], rules.budgets + rules.ties
+    if len(tallies) > _FEW_TALLIES:
+        longest = sorted(len(tally.increments) for tally in tallies)[(len(tallies) - 1) // 2]
+        short = [tuple(tally.increments) for tally in tallies if len(tally.increments) <= longest]
+        tried.append(Elimination(rules, scopes, starts, _order(rules, [*scopes, *short])))
+    return min(tried, key=lambda elimination: (not elimination.is_affordable, elimination.work))
+
+
 class Elimination:
     """For terms with these scopes, whose cells begin at the rows `starts`. Use it only if it `is_affordable`."""
 
-    def __init__(self, rules: Rules, scopes: Sequence[Scope], starts: Ints) -> None:
+    def __init__(self, rules: Rules, scopes: Sequence[Scope], starts: Ints, order: Sequence[int]) -> None:
         self._rules, self._tallies = rules, rules.budgets + rules.ties
         self._steps: list[_Step] = []
         self._layouts = lru_cache(_CACHED_LAYOUTS)(self._layouts_for)
         self.work = self.peak = 0
         """Cells for each state: those visited in all, and the most in one step."""
-        order = _order(rules, scopes)
         place = {variable: k for k, variable in enumerate(order)}
         buckets: list[list[int]] = [[] for _ in order]
         for term, scope in enumerate(scopes):
             buckets[min(map(place.__getitem__, scope))].append(term)
         lasts = [max(tally.increments, key=place.__getitem__) for tally in self._tallies]
-        before, lengths = Scope(), np.ones(len(lasts), dtype=np.int64)
-        caps = np.array([max(tally.widest[1], 0) + 1 for tally in self._tallies], dtype=np.int64)
-        for variable, terms in zip(order, buckets, strict=True):
+        slots = _slots(self._tallies, place)
+        self._n_slots = n_slots = slots.shape[1]
+        before, lengths = Scope(), np.ones(n_slots, dtype=np.int64)
+        caps = np.array([*(max(tally.widest[1], 0) + 1 for tally in self._tallies), 1], dtype=np.int64)
+        for variable, terms, held in zip(order, buckets, slots.tolist(), strict=True):
             tied = {other for term in terms for other in scopes[term]}
             axes = tuple(sorted({variable, *before, *tied}, key=place.__getitem__))
-            increments = np.zeros((rules.sizes[variable], len(lasts)), dtype=np.int64)
-            for number, tally in enumerate(self._tallies):
-                increments[:, number] = tally.increments.get(variable, 0)
-            lengths = np.minimum(lengths + increments.max(axis=0), caps)
+            increments = np.zeros((rules.sizes[variable], n_slots), dtype=np.int64)
+            for slot, number in enumerate(held):
+                increments[:, slot] = self._tallies[number].increments.get(variable, 0) if number >= 0 else 0
+            lengths = np.minimum(lengths + increments.max(axis=0), caps[held])
             cells = math.prod(rules.shape(axes)) * math.prod(lengths.tolist())
             self.work, self.peak = self.work + cells, max(self.peak, cells)
-            self.is_affordable = self.work <= _MOST_WORK and len(axes) + len(lasts) <= _MOST_AXES
+            self.is_affordable = self.work <= _MOST_WORK and len(axes) + n_slots <= _MOST_AXES
             if not self.is_affordable:
                 return
             shape = [rules.sizes[axis] if axis in tied or axis == variable else 1 for axis in axes]
@@ -74,10 +87,10 @@ class Elimination:
                 grids = np.indices(shape, sparse=True)
                 positions = [grids[axes.index(other)] for other in scopes[term]]
                 cell_rows[...] = starts[term] + np.ravel_multi_index(positions, rules.shape(scopes[term]))
-            closing = [number for number, last in enumerate(lasts) if last == variable]
+            closing = [slot for slot, number in enumerate(held) if number >= 0 and lasts[number] == variable]
             widening = tuple(slice(None) if axis in before else None for axis in axes)
             self._steps.append(
-                _Step(variable, axes[1:], widening, rows[(..., *[None] * len(lasts))], increments, closing)
+                _Step(variable, axes[1:], widening, rows[(..., *[None] * n_slots)], increments, held, closing)
             )
             before, lengths[closing] = axes[1:], 1
 
@@ -96,21 +109,22 @@ class Elimination:
             max(int(min(high.max(), tally.widest[1])), 0) + 1
             for (_, high), tally in zip(limits, self._tallies, strict=True)
         ]
-        table, picks = np.zeros((*[1] * len(caps), n)), []
-        for step, layout in zip(self._steps, self._layouts(tuple(caps)), strict=True):
+        table, picks = np.zeros((*[1] * self._n_slots, n)), []
+        for step, layout in zip(self._steps, self._layouts((*caps, 1)), strict=True):
             table, pick = _eliminate(table[step.widening], values.take(step.rows, axis=0), layout, track, random)
             closed = []
-            for number in step.closing:
-                table, count = _close(table, len(step.after) + number, limits[number], random)
+            for slot in step.closing:
+                table, count = _close(table, len(step.after) + slot, limits[step.tallies[slot]], random)
                 closed.append(count)
             picks.append((pick, closed))
         return table.reshape(n), self._backtrack(picks, n) if track else None
 
     def _layouts_for(self, caps: tuple[int, ...]) -> list[_Layout]:
-        """A count's axis grows with what can have been spent so far, up to its cap."""
-        layouts, old = [], [1] * len(caps)
+        """A count's axis grows with what can have been spent so far, up to its cap. The last cap is a free slot's."""
+        layouts, old = [], [1] * self._n_slots
         for step in self._steps:
-            new = [min(n + int(most), cap) for n, most, cap in zip(old, step.increments.max(axis=0), caps, strict=True)]
+            grown = zip(old, step.increments.max(axis=0).tolist(), step.tallies, strict=True)
+            new = [min(length + most, caps[number]) for length, most, number in grown]
             lead, moves = (slice(None),) * len(step.after), []
             for value, shifts in enumerate(step.increments.tolist()):
                 kept = [min(length, room - shift) for length, room, shift in zip(old, new, shifts, strict=True)]
@@ -124,19 +138,31 @@ class Elimination:
             is_filled = bool(moves) and moves[0][2][len(lead) :] == tuple(slice(0, length) for length in new)
             kind = np.min_scalar_type(len(step.increments) - 1)
             layouts.append(_Layout((*self._rules.shape(step.after), *new), moves, is_filled, kind))
-            old = [1 if number in step.closing else length for number, length in enumerate(new)]
+            old = [1 if slot in step.closing else length for slot, length in enumerate(new)]
         return layouts
 
     def _backtrack(self, picks: list[tuple[Any, list[Ints]]], n: int) -> Ints:
         chosen, columns = np.zeros((len(self._rules.sizes), n), dtype=np.int64), np.arange(n)
-        counts = np.zeros((len(self._tallies), n), dtype=np.int64)
+        counts = np.zeros((self._n_slots, n), dtype=np.int64)
         for step, (pick, closed) in zip(self._steps[::-1], picks[::-1], strict=True):
             later = [chosen[variable] for variable in step.after]
-            for number, count in zip(step.closing[::-1], closed[::-1], strict=True):
-                counts[number] = _look_up(count, (*later, *counts, columns))
+            for slot, count in zip(step.closing[::-1], closed[::-1], strict=True):
+                counts[slot] = _look_up(count, (*later, *counts, columns))
             chosen[step.variable] = _look_up(pick, (*later, *counts, columns))
             counts -= step.increments[chosen[step.variable]].T
         return chosen
+
+
+def _slots(tallies: Sequence[Tally], place: Mapping[int, int]) -> Ints:
+    """Shape (steps, slots): the tally that each slot counts at each step, or -1."""
+    spans = sorted((min(map(place.__getitem__, tally.increments)), number) for number, tally in enumerate(tallies))
+    slots: list[Ints] = []
+    for first, number in spans:
+        slot = next((slot for slot in slots if slot[first] < 0), None)
+        if slot is None:
+            slots.append(slot := np.full(len(place), -1))
+        slot[first : max(map(place.__getitem__, tallies[number].increments)) + 1] = number
+    return np.array(slots, dtype=np.int64).reshape(len(slots), len(place)).T
 
 
 def _eliminate(table: Floats, terms: Floats, layout: _Layout, track: bool, random: Any) -> tuple[Floats, Any]:

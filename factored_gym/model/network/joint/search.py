@@ -26,6 +26,11 @@ class LocalSearch:
         self._variables = np.repeat(np.arange(rules.n_free), rules.sizes[: rules.n_free])
         self._positions = np.arange(len(self._variables)) - self._first_moves[self._variables]
         self._spending = rules.spending[:, : len(self._variables)]
+        self._spenders = []  # for each budget: its variables, their moves, and each move's place among the variables
+        for budget in rules.budgets:
+            members = np.array(sorted(budget.increments))
+            moves = np.flatnonzero(np.isin(self._variables, members))
+            self._spenders.append((members, moves, np.searchsorted(members, self._variables[moves])))
         self._adding = increments_matrix(rules.ties, starts_of(rules.sizes))[:, : len(self._variables)]
         # For each wide sum, its totals in increasing order.
         self._totals = [tie.widest[0] - tie.increments[rules.n_free + k] for k, tie in enumerate(rules.ties)]
@@ -38,8 +43,8 @@ class LocalSearch:
                 *(v for tie, stride in zip(rules.ties, sums, strict=True) if stride for v in tie.increments),
             }
             for variable in sorted(v for v in movers if v < rules.n_free):
-                moves = range(self._first_moves[variable], self._first_moves[variable + 1])
-                entries += [(move, term, strides.get(variable, 0), *sums) for move in moves]
+                own = range(self._first_moves[variable], self._first_moves[variable + 1])
+                entries += [(move, term, strides.get(variable, 0), *sums) for move in own]
         columns = np.array(entries, dtype=np.int64).reshape(-1, 3 + len(rules.ties)).T
         self._moves, self._terms, self._strides, self._sum_strides = *columns[:3], columns[3:]
         shape, is_guard = (2 * len(self._variables), len(entries)), self._terms >= n_paid
@@ -103,9 +108,13 @@ class LocalSearch:
             )
         differences = values.take(changed * n + columns) - values.take(rows * n + columns)[self._terms]
         paid, guarded = (self._adder @ differences).reshape(2, -1, n)
-        for adds, (low, high) in zip(self._spending, bounds, strict=True):
-            spent = adds[held]
+        for adds, (members, moves, owners), (low, high) in zip(self._spending, self._spenders, bounds, strict=True):
+            spent = adds[held[members]]
             count = spent.sum(axis=0)
-            after = count + adds[:, None] - spent[self._variables]
-            guarded += np.abs(count - np.clip(count, low, high)) - np.abs(after - np.clip(after, low, high))
+            after = count + adds[moves, None] - spent[owners]
+            guarded[moves] += _excess(count, low, high) - _excess(after, low, high)
         return paid, paid + guarded
+
+
+def _excess(count: Ints, low: Floats, high: Floats) -> Floats:
+    return np.maximum(np.maximum(low - count, count - high), 0)
