@@ -124,21 +124,6 @@ def fvi_and_alp(write: bool) -> None:
     publish(PAGE, "machine", machine(), write)
 
 
-def certificates(write: bool) -> None:
-    model = sysadmin_model(30)
-    plan = FVI().plan(model)
-    rows = []
-    for label, limit in [("pairs", 5000), ("triples (the default)", 30_000), ("runs of four", 150_000)]:
-        bounds = fg.certify(plan, model, max_constraints=limit)
-        rows.append([label, f"{limit:,}", f"{bounds.lower:.1f}", f"{bounds.upper:.1f}", str(bounds).split(" of ")[0]])
-    publish(
-        PAGE,
-        "certificates",
-        table(["Bound's basis", "`max_constraints`", "Lower limit", "Upper bound", "Of optimal"], rows),
-        write,
-    )
-
-
 def small_tasks(write: bool) -> None:
     tasks: list[tuple[str, dict[str, Any]]] = [
         ("SysAdmin-v0", {"topology": topology, "dynamics": kind})
@@ -230,6 +215,6 @@ def frames(write: bool) -> None:
 
 
 if __name__ == "__main__":
-    sections = [divergence, projection_quality, sample_size, fvi_and_alp, certificates]
+    sections = [divergence, projection_quality, sample_size, fvi_and_alp]
     sections += [small_tasks, large_tasks, joint_tasks, queues, frames]
     run_sections(__doc__, {section.__name__: section for section in sections})

@@ -26,7 +26,7 @@ from factored_gym.support.files import check_writable
 if TYPE_CHECKING:
     from factored_gym.planners.plan import Plan
 
-_CERTIFICATE_EPISODES = 10_000  # at least: with fewer, the noise of the lower bound is most of the gap
+_CERTIFICATE_EPISODES = 2000  # at least: with the control, the lower limit's noise is then a small part of the gap
 
 
 def run(options: Namespace) -> int:
@@ -69,8 +69,8 @@ def _plan(options: Namespace) -> Report:
     planner = build_planner(**({} if options.planner == "exact" else {"seed": options.seed}) | settings)
     target = open_target(options)
     _check_rollouts(options, target)
-    if options.certify and (target.model.horizon is not None or target.model.discount == 1):
-        raise InputError("--certify needs a discounted model without a horizon")
+    if options.certify and target.model.criterion == "average":
+        raise InputError("--certify needs a discount, an end or a horizon; there is no bound on the reward per step")
 
     plan = planner.plan(target.model)
     if options.save:
@@ -129,7 +129,7 @@ def _certificate(policy: Policy, options: Namespace) -> Report:
         certificate = certify(policy, policy.model, max(options.episodes, _CERTIFICATE_EPISODES), options.seed)
     except (InputError, PlanningError) as error:  # the plan's report is still worth printing
         return Report(None, ["", f"no certificate: {error}"], 1)
-    facts = attributes(certificate, "lower", "upper", "gap", "share", "confidence")
+    facts = attributes(certificate, "lower", "upper", "gap", "share", "confidence", "method")
     return Report(facts, ["", f"certificate: {certificate}"])
 
 

@@ -1,21 +1,16 @@
 """How far from optimal a policy can be, on a model too large to solve."""
 
-import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-
-from scipy import sparse
+from dataclasses import dataclass
 
 from factored_gym.evaluation import Evaluation, evaluate
+from factored_gym.evaluation.control import Control
 from factored_gym.model import FactoredMDP, ModelSource, model_of
-from factored_gym.model.expectation import scope_of
-from factored_gym.planners.alp.compact_program import CompactProgram
-from factored_gym.planners.alp.planner import ALP, MOST_LISTED_STATES
-from factored_gym.planners.elimination.bucket_tree import TooWideError
-from factored_gym.planners.linear import Basis, BasisLike, make_basis
-from factored_gym.planners.linear.basis_choice import parents_of
-from factored_gym.planners.plan import Plan
+from factored_gym.planners.alp.planner import ALP
+from factored_gym.planners.alp.upper_bound import Method, UpperBound, upper_bound
+from factored_gym.planners.linear import BasisLike, LinearValue
+from factored_gym.planners.surprises import Surprises
+from factored_gym.planners.tabular_value import TabularValue
 from factored_gym.policies import PolicyLike, actors
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.checks import check_integer, check_number
@@ -34,10 +29,11 @@ class Certificate:
 
     Attributes:
         lower: A confidence limit, from rollouts with a control variate.
-        upper: A bound, from the approximate linear program.
+        upper: A bound: the optimum itself where that is cheap, and otherwise from the approximate linear program.
         confidence: One-sided.
         evaluation: The rollouts.
-        n_features: The size of the bound's basis.
+        n_features: The size of the bound's basis; or the states that were solved.
+        method: Where `upper` is from: "optimal" for `Exact`, or `ALP`'s "exact" or "relaxed" constraints.
     """
 
     lower: float
@@ -45,6 +41,7 @@ class Certificate:
     confidence: float
     evaluation: Evaluation
     n_features: int
+    method: Method = "exact"
 
     @property
     def gap(self) -> float:
@@ -80,19 +77,20 @@ def certify(
     progress: bool = True,
     time_limit: float | None = ALP.time_limit,
 ) -> Certificate:
-    """Bound a policy's value from below by rollouts, and the optimal value from above by exact ALP.
+    """Bound a policy's value from below by rollouts, and the optimal value from above.
 
-    Both concern the model, with its endless episodes: the env's wrappers and time limit play no part.
-    Under a budget on many action variables the upper bound is a Lagrangian one: as true, but looser.
+    Both concern the model, over its horizon or without end: the env's wrappers and time limit play no part.
+    The upper bound is the optimum where `Exact` is cheap. Otherwise it is from the approximate linear program, whose
+    constraints are relaxed where the graph is wide, or a budget has many terms: as true, but looser.
 
     Args:
         policy: Any that `evaluate` takes.
-        env: An env or a model, without a horizon. It is discounted, or of total reward.
+        env: An env or a model: discounted, of total reward, or with a horizon.
         episodes: Rollouts for the lower limit, which rests on Student's t.
         seed: For the rollouts.
         confidence: One-sided.
-        basis: For the upper bound. By default the richest of a ladder of bases whose program fits.
-        max_constraints: The largest program to attempt. More gives a tighter bound, and takes longer.
+        basis: For the upper bound's program. By default the richest of a ladder of bases whose program fits.
+        max_constraints: The largest program to attempt; `Exact` gets as much time. More is tighter, and slower.
         progress: Show a bar, if stderr is a terminal.
         time_limit: Seconds for the linear program, or None for no limit.
 
@@ -100,7 +98,7 @@ def certify(
         Both limits. Printed, they read as a sentence.
 
     Raises:
-        InputError: If the model has a horizon or the average criterion, or is too wide, or the policy was made for
+        InputError: If the model has the average criterion, or its tables are too large, or the policy was made for
             another.
         PlanningError: If the rollouts contradict the bound, which means that they missed rare losses; if no bound
             was found; or if at discount 1 an episode did not end.
@@ -114,33 +112,29 @@ def certify(
     check_integer("episodes", episodes, 2)
     check_integer("max_constraints", max_constraints)
     check_number("confidence", confidence, 0, 1, exclusive=True)
-    if model.horizon is not None or model.criterion == "average":
-        raise InputError(
-            "a certificate needs a discounted or total-reward model without a horizon: there is no upper bound for "
-            + ("a horizon" if model.horizon else "the average criterion")
-        )
-    chosen = _richest_basis(model, max_constraints) if basis is None else basis
-    kind = "auto" if model.n_states <= MOST_LISTED_STATES else "exact"  # so few are listed, never sampled
-    bound = ALP(chosen, kind, objective="start", max_constraints=max_constraints, time_limit=time_limit).plan(model)
-    if bound.guarantee != "upper_bound":
-        raise PlanningError(f"there is no certificate with this basis. {bound.explanation}")
+    if time_limit is not None:
+        check_number("time_limit", time_limit, 0, exclusive=True)
+    if model.criterion == "average":
+        raise InputError("there is no certificate for the average criterion; it needs a discount, an end or a horizon")
+    actors.check_same_model(actors.policy_of(policy), model)
+    bound = upper_bound(model, basis, max_constraints, time_limit)
     steps, worst_tail = _cut(model)
     rollouts = evaluate(
-        policy, model, episodes, seed, max_steps=steps, progress=progress, control=_control(policy, bound)
+        policy, model, episodes, seed, max_steps=steps, progress=progress, control=_control(policy, model, bound)
     )
-    if model.discount == 1 and rollouts.lengths.max() >= steps:
+    if model.discount == 1 and model.horizon is None and rollouts.lengths.max() >= steps:
         raise PlanningError(
             f"some of the policy's episodes did not end within {steps:,} steps, so it has no total reward"
         )
     # The optimum is a hard bound, so a mean far above it proves that the rollouts were misleading.
-    slack = _SURE * rollouts.stderr + _CUT_SHARE * abs(bound.start_value) + _ROUNDING * model.network.reward_scale
-    if rollouts.mean > bound.start_value + slack:
+    slack = _SURE * rollouts.stderr + _CUT_SHARE * abs(bound.value) + _ROUNDING * model.network.reward_scale
+    if rollouts.mean > bound.value + slack:
         raise PlanningError(
             f"the rollouts' mean, {rollouts.discounted}, is above the optimum's bound of "
-            f"{bound.start_value:.5g}, so they missed rare, large losses. Use more episodes"
+            f"{bound.value:.5g}, so they missed rare, large losses. Use more episodes"
         )
     lower = rollouts.discounted.lower_limit(confidence) - _unseen_loss(rollouts, confidence) + worst_tail
-    return Certificate(min(lower, bound.start_value), bound.start_value, confidence, rollouts, len(bound.weights))
+    return Certificate(min(lower, bound.value), bound.value, confidence, rollouts, bound.n_features, bound.method)
 
 
 def _unseen_loss(rollouts: Evaluation, confidence: float) -> float:
@@ -153,59 +147,27 @@ def _unseen_loss(rollouts: Evaluation, confidence: float) -> float:
     return -math.log(1 - confidence) / rollouts.episodes * float(rollouts.plain_returns.std())
 
 
-def _control(policy: PolicyLike, bound: Plan) -> Plan | None:
+def _control(policy: PolicyLike, model: FactoredMDP, bound: UpperBound) -> Control | None:
     """The policy's own values if it has some, and otherwise the bound's."""
     function = getattr(actors.policy_of(policy), "value_function", None)
-    if function is not None and function.model.same_process(bound.model):
-        return replace(bound, value_function=function)
-    return bound if len(bound.weights) <= _CHEAP_CONTROL else None
+    if function is not None and function.model.same_process(model):
+        return _Values(function)
+    return bound.plan if bound.method == "optimal" or bound.n_features <= _CHEAP_CONTROL else None
+
+
+class _Values:
+    def __init__(self, function: LinearValue | TabularValue) -> None:
+        self.model, self._function = function.model, function
+
+    def surprises(self) -> Surprises:
+        return Surprises(self._function)
 
 
 def _cut(model: FactoredMDP) -> tuple[int, float]:
     """After how many steps the rollouts are cut, and the least that the steps after those can add."""
-    if model.discount == 1:
-        return effective_horizon(1), 0.0
+    if model.horizon is not None or model.discount == 1:
+        return model.horizon or effective_horizon(1), 0.0
     worst, ordinary = model.network.reward_range[0], _ORDINARY * model.network.reward_scale
     # The worst tail pays the lowest reward in every step, so a huge penalty calls for longer rollouts.
     steps = effective_horizon(model.discount, _TAIL * ordinary / max(abs(worst), ordinary))
     return steps, model.discount**steps * worst / (1 - model.discount)
-
-
-def _richest_basis(model: FactoredMDP, max_constraints: int) -> BasisLike:
-    richest: BasisLike = "singles"
-    for basis in _ladder(model, max_constraints // 8):
-        try:
-            CompactProgram.tightest(basis, max_constraints)
-        except TooWideError:
-            break
-        richest = basis
-    return richest
-
-
-def _forest(basis: Basis) -> Basis:
-    """Only single variables, and pairs that close no cycle: elimination must carry a cycle's ends all the way round."""
-    from scipy.sparse.csgraph import minimum_spanning_tree  # slow to import
-
-    graph = sparse.dok_array((basis.model.n_variables,) * 2)
-    for cell in basis.conjunctions:
-        if len(cell) == 2:
-            graph[scope_of(cell)] = 1
-    kept = {tuple(sorted(pair)) for pair in zip(*minimum_spanning_tree(graph).nonzero(), strict=True)}
-    return Basis(basis.model, [cell for cell in basis.conjunctions if len(cell) < 2 or scope_of(cell) in kept])
-
-
-def _ladder(model: FactoredMDP, most_features: int) -> Iterator[Basis]:
-    """A forest of the graph's pairs; all its scopes; then, in turn, each joined with one more of its parents."""
-    basis = make_basis(model, "graph")
-    if len(forest := _forest(basis)) <= most_features:
-        yield forest
-    parents = [set(model.spaces.names_of(scope)) for scope in parents_of(model)]
-    parents_by_name = dict(zip(model.variable_names, parents, strict=True))
-    while len(basis) <= most_features:
-        yield basis
-        scopes = {frozenset(scope) for scope in basis.scopes}
-        wider = {scope | {parent} for scope in scopes for name in scope for parent in parents_by_name[name]} - scopes
-        added = sum(math.prod(len(model.variables[name]) - 1 for name in scope) for scope in wider)
-        if not wider or len(basis) + added > most_features:
-            return
-        basis = make_basis(model, [sorted(scope) for scope in itertools.chain(scopes, wider)])

@@ -12,14 +12,14 @@ Many joint actions are not taken one by one: their variables are eliminated like
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from factored_gym.planners.elimination.bellman_factors import BellmanFactors, Change, Form, Summand, forms_for
-from factored_gym.planners.elimination.bucket_tree import Bucket, BucketTree, Scope, TooWideError, widen
+from factored_gym.planners.alp.program import Entry, Program
+from factored_gym.planners.elimination.bellman_factors import BellmanFactors, Change, Form, Summand
+from factored_gym.planners.elimination.bucket_tree import Bucket, BucketTree, Scope, widen
 from factored_gym.planners.linear import Basis
 from factored_gym.support.arrays import Floats, Ints
 
@@ -40,69 +40,32 @@ class _Rows:
     incoming: Sequence[_Message]
 
 
-class CompactProgram:
-    """LP variables: the conjunctions' coefficients, the multipliers, then the messages.
+class CompactProgram(Program):
+    """Its own LP variables: the multipliers, then the messages."""
 
-    Raises TooWideError past `most_rows`.
-    """
-
-    def __init__(self, basis: Basis, most_rows: int, form: Form) -> None:
-        factors = BellmanFactors(basis, form)
-        self._tree = BucketTree(factors.scopes, factors.sizes, most_rows)
-        self._multipliers = range(len(basis.conjunctions), factors.n_coefficients)
-        self.n_multipliers = len(self._multipliers)
-        """With any, the program asks more than the constraints do, so its bound is looser."""
-        self.n_variables, self.n_rows, self._most_rows = factors.n_coefficients, 0, most_rows
-        self._rows: list[_Rows] = []
+    def __init__(self, basis: Basis, most_rows: int, form: Form, t: int = 0) -> None:
+        super().__init__(basis, most_rows, form, t)
+        factors = BellmanFactors(basis, form, t)
+        self._tree, self._rows = BucketTree(factors.scopes, factors.sizes, most_rows), list[_Rows]()
+        self.n_weights, self.n_variables = factors.n_weights, factors.n_coefficients
+        self.n_multipliers = self.n_variables - self.n_weights
         self._bound_by_zero(factors.default, factors.changes)
         for ending in factors.endings:  # V ≥ 0 in terminal states
-            self._bound_by_zero([*factors.minus_value, ending], [Change([], [])])
-
-    @classmethod
-    def tightest(cls, basis: Basis, most_rows: int) -> "CompactProgram":
-        """In the first form that fits."""
-        *forms, last = forms_for(basis)
-        for form in forms:
-            with suppress(TooWideError):
-                return cls(basis, most_rows, form)
-        return cls(basis, most_rows, last)
+            self._bound_by_zero([*factors.minus_value, *ending], [Change([], [])])
 
     def inequalities(self) -> tuple[sparse.csr_array, Floats]:
         """A and b of  A z ≤ b."""
-        blocks, limits = [], []
+        blocks = []
         for rows in self._rows:
-            shape, clique = self._tree.shape(rows.bucket.clique), rows.bucket.clique
-            constant, entries = np.zeros(shape), list[tuple[Ints | int, Floats | float]]()
-            for summand in rows.summands:
-                table = widen(summand.table, summand.scope, clique)
-                if summand.coefficient is None:
-                    constant = constant + table
-                else:
-                    entries.append((summand.coefficient, table))
-            entries += [(self._variables(message, clique), 1.0) for message in rows.incoming]
+            clique = rows.bucket.clique
+            entries: list[Entry] = [(self._variables(message, clique), 1.0) for message in rows.incoming]
             entries += [(self._variables(rows.target, clique), -1.0)] if rows.target else []
-            columns, values = (
-                np.zeros((*shape, len(entries)), dtype=np.int64),
-                np.zeros((*shape, len(entries))),
-            )
-            for place, (variables, factors) in enumerate(entries):
-                columns[..., place], values[..., place] = variables, factors
-            possible = np.asarray(constant > -np.inf)
-            starts = len(entries) * np.arange(np.count_nonzero(possible) + 1)
-            parts = values[possible].ravel(), columns[possible].ravel(), starts
-            blocks.append(sparse.csr_array(parts, shape=(len(starts) - 1, self.n_variables)))
-            limits.append(-np.asarray(constant)[possible])
-        if self._multipliers:  # none is negative
-            blocks.append(-sparse.eye_array(self.n_multipliers, self.n_variables, k=self._multipliers.start))
-            limits.append(np.zeros(self.n_multipliers))
-        matrix = sparse.vstack(blocks, format="csr")
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        return matrix, np.concatenate(limits)
+            blocks.append(self.rows(clique, self._tree.shape(clique), rows.summands, entries))
+        return self.stacked(blocks)
 
-    def violation(self, coefficients: Floats, multipliers: Floats) -> float:
+    def violation(self, weights: Floats, rest: Floats) -> float:
         """The true  max Q - V,  or with multipliers a bound on it, by the same elimination on numbers."""
-        coefficients = np.concatenate([coefficients, np.maximum(multipliers, 0)])
+        coefficients = np.concatenate([weights, np.maximum(rest[: self.n_multipliers], 0)])
         messages: dict[_Message | None, Floats] = {}
         for rows in self._rows:
             clique, variable = rows.bucket.clique, rows.bucket.variable
@@ -181,9 +144,7 @@ class CompactProgram:
         summands: list[Summand],
         incoming: list[_Message | None],
     ) -> None:
-        self.n_rows += math.prod(self._tree.shape(bucket.clique))
-        if self.n_rows > self._most_rows:
-            raise TooWideError(f"the linear program has more than {self._most_rows:,} constraints")
+        self.count_rows(math.prod(self._tree.shape(bucket.clique)))
         self._rows.append(_Rows(bucket, target, summands, [message for message in incoming if message]))
 
     def _variables(self, message: _Message, clique: Scope) -> Ints:

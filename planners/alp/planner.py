@@ -11,6 +11,9 @@ from scipy import sparse
 
 from factored_gym.model import FactoredMDP, ModelSource, model_of
 from factored_gym.planners.alp.compact_program import CompactProgram
+from factored_gym.planners.alp.first_step import can_back_up, first_step_rows
+from factored_gym.planners.alp.program import Program
+from factored_gym.planners.alp.relaxed_program import RelaxedProgram
 from factored_gym.planners.alp.sampled_program import SampledProgram, constraint_states
 from factored_gym.planners.alp.solver import InfeasibleError, Solver
 from factored_gym.planners.elimination.bellman_factors import is_exact
@@ -51,14 +54,17 @@ class ALP:
 
     Args:
         basis: As for `FVI`; the graph's scopes by default.
-        constraints: "exact" holds all of them, by variable elimination. "sampled" takes uniform states
-            and random walks from them.
+        constraints: "exact" holds all of them, by variable elimination. "relaxed" holds them too, on a graph of any
+            width, by asking a little more: it maximises each group of neighbouring variables alone.
+            "sampled" takes uniform states and random walks from them.
             "auto" is exact unless the model is too wide. If it is, or needs multipliers, up to 65,536 states are
             taken one by one, which is exact too.
         objective: α: "uniform", or "start", which gives the tightest bound at the start but often a poorer policy.
+            "first_step" minimises the start's best Q-value in its place, which is a tighter bound still. It is the
+            same as "start" where start states or actions are many, or constraints are listed state by state.
         n_samples: States for sampled constraints. By default it follows the number of features.
         seed: For that sample.
-        max_constraints: The largest exact program to attempt.
+        max_constraints: The largest exact or relaxed program to attempt.
         time_limit: Seconds after which the solver gives up, or None for no limit.
 
     Raises:
@@ -80,8 +86,8 @@ class ALP:
     time_limit: float | None = 600.0
 
     def __post_init__(self) -> None:
-        check_choice("constraints", self.constraints, ["auto", "exact", "sampled"])
-        check_choice("objective", self.objective, ["uniform", "start"])
+        check_choice("constraints", self.constraints, ["auto", "exact", "relaxed", "sampled"])
+        check_choice("objective", self.objective, ["uniform", "start", "first_step"])
         check_integer("max_constraints", self.max_constraints)
         check_seed(self.seed)
         if self.time_limit is not None:
@@ -99,7 +105,7 @@ class ALP:
             The plan; its `method` says which constraints it met.
 
         Raises:
-            InputError: If the model has a horizon or the average criterion, or is too wide for constraints="exact".
+            InputError: If the model has a horizon or the average criterion, or is too wide for the chosen constraints.
             PlanningError: If the program is infeasible or unbounded, or was not solved within `time_limit`.
         """
         model, started = model_of(env), time.perf_counter()
@@ -136,7 +142,8 @@ class ALP:
             held = f"on {n_samples:,} sampled states" if n_samples < model.n_states else "for an approximate backup"
             explanation = f"The constraints hold {held} only, so the values are no upper bound."
         else:
-            method, (weights, residuals, is_bound) = "exact", _feasible(basis, solve)
+            method = "relaxed" if self.constraints == "relaxed" else "exact"
+            weights, residuals, is_bound = _feasible(basis, solve)
             if is_bound:
                 guarantee, explanation = "upper_bound", "The values are at least V* in every state."
             else:
@@ -145,35 +152,43 @@ class ALP:
                     "here, so the values are no proved upper bound."
                 )
             if n_samples is None and program is not None and program.n_multipliers:
-                explanation += " Budgets or sums of action variables were relaxed by Lagrange multipliers."
+                explanation += " Budgets or wide sums were relaxed by Lagrange multipliers."
         value = LinearValue(basis, weights)
         return Plan(value, "ALP", method, "converged", guarantee, explanation, np.array(residuals), n_samples=n_samples)
 
-    def _exact_program(self, basis: Basis) -> CompactProgram | None:
+    def _exact_program(self, basis: Basis) -> Program | None:
         try:
-            program = CompactProgram.tightest(basis.spelled_out, self.max_constraints)
+            kind = RelaxedProgram if self.constraints == "relaxed" else CompactProgram
+            program = kind.tightest(basis.spelled_out, self.max_constraints)
         except (TooWideError, MemoryLimitError) as error:
             if self.constraints == "auto":
                 return None
+            looser = "constraints='relaxed', or " * (self.constraints == "exact")
             raise InputError(
-                f"the model is too wide for exact constraints with this basis: {error}. Use smaller scopes "
-                "(basis='singles'), raise max_constraints, or use constraints='sampled', which gives no bound"
+                f"the model is too wide for {self.constraints} constraints with this basis: {error}. Use smaller "
+                f"scopes (basis='singles'), raise max_constraints, or use {looser}constraints='sampled', which gives "
+                "no bound"
             ) from None
         require_memory(_BYTES_PER_ROW * program.n_rows, f"a linear program of {program.n_rows:,} constraints")
         return program
 
     def _costs(self, basis: Basis) -> Floats:
         start = list(basis.model.start.values())
-        return basis.means(start if self.objective == "start" else [np.full(len(row), 1 / len(row)) for row in start])
+        return basis.means(start if self.objective != "uniform" else [np.full(len(row), 1 / len(row)) for row in start])
 
-    def _solve_exact(self, basis: Basis, program: CompactProgram, solver: Solver, margin: float) -> _Solved:
+    def _solve_exact(self, basis: Basis, program: Program, solver: Solver, margin: float) -> _Solved:
         matrix, limits = program.inequalities()
+        n, n_own = len(basis.conjunctions), matrix.shape[1] - len(basis.conjunctions)
+        costs = np.concatenate([self._costs(basis), np.zeros(n_own)])
+        if self.objective == "first_step" and can_back_up(basis):
+            by_weights, by_starts, more, chances = first_step_rows(basis)
+            by_weights.resize(len(more), matrix.shape[1])
+            matrix = sparse.block_array([[matrix, None], [by_weights, by_starts]], format="csr")
+            costs, limits = np.concatenate([0 * costs, chances]), np.concatenate([limits, more])
         if basis.functions is not None:
-            n = len(basis.conjunctions)
             matrix = sparse.hstack([matrix[:, :n] @ basis.mixing.T, matrix[:, n:]], format="csr")
-        costs = np.concatenate([self._costs(basis), np.zeros(matrix.shape[1] - len(basis))])
         weights, rest = np.split(solver.minimise(basis.model, costs, matrix, limits - margin, None), [len(basis)])
-        return weights, [program.violation(basis.coefficients(weights), rest[: program.n_multipliers])]
+        return weights, [program.violation(basis.coefficients(weights), rest[:n_own])]
 
     def _solve_sampled(self, basis: Basis, states: Ints, solver: Solver, margin: float) -> _Solved:
         """Constraint generation: only the few constraints that bind ever reach the solver."""

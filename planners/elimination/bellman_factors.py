@@ -15,6 +15,7 @@ from factored_gym.model.network.options import Choices, Terms
 from factored_gym.model.network.rewards import reward_ancestors
 from factored_gym.planners.elimination import legality
 from factored_gym.planners.elimination.bucket_tree import Scope, TooWideError, widen
+from factored_gym.planners.elimination.local_tables import LocalTables
 from factored_gym.planners.linear import Basis, LinearValue
 from factored_gym.support.arrays import Floats, Ints, column_blocks
 
@@ -103,26 +104,37 @@ class BellmanFactors:
     """`default` sums to Q - V under the default tables, and `changes` holds one entry for each choice.
 
     Terminal states and illegal actions are masked with -inf, so a maximum never picks them. Where action variables are
-    variables of the sum, there is one choice, which changes nothing. The multipliers' coefficients follow the
-    conjunctions'; if there are any, the sum's maximum is only a bound on that of Q - V.
+    variables of the sum, there is one choice, which changes nothing.
+
+    The first `n_weights` coefficients are the conjunctions'. With a horizon they come twice: for step t + 1, then for
+    step t. Those of the multipliers follow; if there are any, the sum's maximum is only a bound on that of Q - V.
+    `most_cells` is as for `LocalTables`.
     """
 
-    def __init__(self, basis: Basis, form: Form) -> None:
+    def __init__(self, basis: Basis, form: Form, t: int = 0, most_cells: int | None = None) -> None:
         self._network = network = basis.model.network
-        self.sizes, self.n_coefficients = network.nodes.sizes, len(basis.conjunctions)
+        first = 0 if basis.model.horizon is None else len(basis.conjunctions)
+        self.sizes, self.n_weights = network.nodes.sizes, first + len(basis.conjunctions)
+        self.n_coefficients, self._local = self.n_weights, LocalTables(network.nodes, t, most_cells)
         lookahead, terminals = _lookahead(basis, form), network.factors.terminals
-        self.minus_value = [Summand(k, -1.0, self._indicators(cell)) for k, cell in enumerate(basis.conjunctions)]
-        backup, self.changes = _backup(lookahead, basis.model.discount)
+        self.minus_value = [
+            Summand(k, -1.0, self._indicators(cell)) for k, cell in enumerate(basis.conjunctions, first)
+        ]
+        backup, self.changes = _backup(lookahead, basis.model.discount, self._local)
         going_on = [self._mask(condition, keep=False) for condition in terminals]
         self.default = [*self.minus_value, *backup, *going_on]
-        self.endings = [self._mask(condition) for condition in terminals]
-        """For each terminal condition, a mask that leaves only its states."""
         if isinstance(lookahead.options, Terms):
             self.default += [*self._by_action_variables(lookahead.options), *self._rules(form)]
             self.changes = [Change([], [])]
         else:
             for change, masks in zip(self.changes, self._masks_by_choice(), strict=True):
                 change.added.extend(masks)
+        self.default += self._multiplied(self._local.ties())
+        self.endings: list[list[Summand]] = []
+        """For each terminal condition, what leaves only its states."""
+        for condition in terminals:
+            self._local = LocalTables(network.nodes, t, most_cells)
+            self.endings.append([self._mask(condition), *self._multiplied(self._local.ties())])
 
     @property
     def scopes(self) -> Iterable[Scope]:
@@ -150,6 +162,9 @@ class BellmanFactors:
                 slacks += legality.budget_slacks(nodes, rule)
             else:
                 yield self._mask(legality.budget_condition(nodes, rule))
+        yield from self._multiplied(list(map(self._local, slack)) for slack in slacks)
+
+    def _multiplied(self, slacks: Iterable[legality.Slack]) -> Iterator[Summand]:
         for slack in slacks:
             yield from (Summand(self.n_coefficients, 1.0, (table,)) for table in slack)
             self.n_coefficients += 1
@@ -173,7 +188,7 @@ class BellmanFactors:
         return tuple(Table((node,), (np.arange(self.sizes[node]) == at) * 1.0) for node, at in cell)
 
     def _mask(self, condition: Table, *, keep: bool = True) -> Summand:
-        table = legality.without_sums(self._network.nodes, condition)
+        table = self._local(condition)
         return Summand(None, 1.0, (Table(table.scope, np.where(table.values == keep, 0.0, -np.inf)),))
 
 
@@ -192,10 +207,10 @@ def _lookahead(basis: Basis, form: Form) -> Lookahead:
     return lookahead
 
 
-def _backup(lookahead: Lookahead, discount: float) -> tuple[list[Summand], list[Change]]:
+def _backup(lookahead: Lookahead, discount: float, local: LocalTables) -> tuple[list[Summand], list[Change]]:
     """Q under the default tables, and what each option changes."""
     expectation, readings = lookahead.expectation, lookahead.rewards.readings
-    marginal, reward_table = _tables_of(expectation.marginals), _tables_of(readings)
+    marginal, reward_table = _tables_of(expectation.marginals, local), _tables_of(readings, local)
 
     def discounted(conjunction: int, marginals: Sequence[int]) -> Summand:
         return Summand(conjunction, discount, tuple(map(marginal, marginals)))
@@ -211,13 +226,13 @@ def _backup(lookahead: Lookahead, discount: float) -> tuple[list[Summand], list[
     return [*expected, *(rewards[source] for source in lookahead.rewards.defaults)], changes
 
 
-def _tables_of(readings: Readings) -> Callable[[int], Table]:
+def _tables_of(readings: Readings, local: LocalTables) -> Callable[[int], Table]:
     cells = 0
 
     @cache
     def table_of(row: int) -> Table:
         nonlocal cells
-        table = readings.as_table(row)
+        table = None if (given := readings.as_table(row)) is None else local(given)
         if table is None or (cells := cells + table.cells.size) > _MOST_CELLS:
             raise TooWideError("through sums or shared draws, an expectation depends on too many variables")
         return table

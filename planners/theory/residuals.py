@@ -157,5 +157,5 @@ def _eliminated_above(floor: float, factors: BellmanFactors, basis: Basis, coeff
         errors.append(float(np.max(tree.maximum(negated + allowed) - level)))
     for ending in factors.endings:
         for summands in (factors.minus_value, [summand.negated() for summand in factors.minus_value]):
-            errors.append(float(tree.maximum(summand.given(coefficients) for summand in [*summands, ending])))
+            errors.append(float(tree.maximum(summand.given(coefficients) for summand in summands + ending)))
     return max(0.0, *errors)

@@ -35,6 +35,8 @@ def test_plan_saves_plots_and_evaluates_alike(run):
         ("plan CoffeeRobot --option projection=normalized --episodes 20", "guarantee: contraction"),
         ("plan FrozenLake-v1 --discount 0.99 --episodes 20", "value of the start: 0.542"),
         ("plan --rddl Navigation_MDP_ippc2011 1 --episodes 20", "horizon=40"),
+        ("describe --rddl SysAdmin_MDP_ippc2011 1 --set joint=true", "1,024 joint actions"),
+        ("plan pump.json --set horizon=5 --planner exact --certify --json", '"method": "optimal"'),
         ("evaluate Highway-v0 --policy heuristic --episodes 5", "heuristic"),
         (
             "compare pump.json --agents fvi,qlearning --option qlearning.final_epsilon=0.2 --steps 50 --seeds 2 "

@@ -94,8 +94,8 @@ def test_the_certificate_on_the_ring_of_30():
     model = sysadmin_model(30)
     plan = FVI().plan(model)
     # 304.2 is the bound of a separate implementation, by constraint generation.
-    assert fg.certify(plan, model, 100, basis="graph").upper == pytest.approx(304.2, abs=0.05)
-    assert fg.certify(plan, model, 2000).share >= 0.92
+    assert ALP("graph", objective="start").plan(model).start_value == pytest.approx(304.2, abs=0.05)
+    assert fg.certify(plan, model, 200, max_constraints=3000).share >= 0.93
 
 
 def test_a_certificate_brackets_the_true_values():

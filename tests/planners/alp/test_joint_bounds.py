@@ -172,9 +172,8 @@ def test_many_joint_actions_are_certified_and_sampled_without_a_list():
     model = fleet(30, [fg.Budget(names("fix", 30), at_most=5)])
     plan = ALP("singles", "sampled", n_samples=1500).plan(model)
     assert (plan.guarantee, plan.action_search) == ("none", "elimination")
-    # Pairs all the way round do not fit in so few rows, and single variables alone would bound it far more loosely.
-    certificate = fg.certify(plan, model, 100, max_constraints=8000)
-    assert certificate.n_features == 1 + 30 + 29
+    certificate = fg.certify(plan, model, 100, max_constraints=2000)
+    assert certificate.method == "relaxed"
     assert certificate.share > 0.9
     assert theory.bellman_error(plan, n_samples=200).method == "sampled"
     with pytest.raises(fg.InputError, match="needs a list of the joint actions"):

@@ -8,7 +8,6 @@ from factored_gym.model.factors import SparseCells, Table
 from factored_gym.model.network.inference.program import KNOWN
 from factored_gym.model.network.inference.queries import Answer, Inference, Source
 from factored_gym.model.network.inference.schedule import Schedule
-from factored_gym.model.network.known import over_variables
 from factored_gym.model.network.storage import Storage, storage_of
 from factored_gym.model.network.table_index import TableIndex
 from factored_gym.support.arrays import Floats, Ints
@@ -58,19 +57,19 @@ class Readings:
         return result
 
     def as_table(self, row: int) -> Table | None:
-        """One entry as a function of the state variables, for a model that reads no step; None if it is too wide."""
+        """One entry as a function of known nodes; None if it is too wide to be tabulated."""
         (source, place), tables = self.entries[row], self._inference.tables
         table = source.table if isinstance(source, Answer) else tables.tables[source]
         if table is None or (isinstance(source, Answer) and source.is_sampled):
             return None
-        if tables.nodes.n_cells(tables.nodes.without_sums(table.scope)) > _WIDEST_TABLE:
+        if tables.nodes.n_cells(table.scope) > _WIDEST_TABLE:
             return None
         shape = table.cells.shape[: len(table.scope)]
         if isinstance(table.cells, SparseCells) and table.cells.shape != shape:
             column = table.cells.matrix[:, [place]].toarray().reshape(shape)
         else:
             column = table.values.reshape(*shape, -1)[..., place]
-        return over_variables(tables.nodes, Table(table.scope, column))
+        return Table(table.scope, column)
 
 
 def _gather(storage: Storage, entries: list[tuple[int, int, int]]) -> tuple[Ints, Storage, TableIndex]:
