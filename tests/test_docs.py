@@ -3,6 +3,7 @@
 A block after `<!-- slow -->` is only parsed. One after `<!-- printed -->` is what the block before it prints.
 """
 
+import json
 import re
 import shlex
 
@@ -13,6 +14,7 @@ import factored_gym as fg
 from factored_gym.agents.sb3 import DEFAULTS
 from factored_gym.cli import main
 from factored_gym.cli.parser import _EXAMPLES, build_parser
+from factored_gym.registration import TASKS
 from tests.examples import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -57,3 +59,14 @@ def test_the_documented_rl_settings_are_the_real_ones():
         r"\| `(ppo|maskable_ppo|a2c|dqn)` \| `(.*)` \|", (ROOT / "docs" / "comparison.md").read_text("utf-8")
     )
     assert {name: eval(f"dict(n_envs=10, {settings})") for name, settings in rows} == DEFAULTS
+
+
+def test_the_notebook_has_the_code_of_its_tutorial():
+    (notebook,) = (ROOT / "docs").rglob("*.ipynb")
+    cells = json.loads(notebook.read_text("utf-8"))["cells"]
+    blocks = re.findall(r"```python\n(.*?)\n```", notebook.with_suffix(".md").read_text("utf-8"), re.DOTALL)
+    assert ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"] == blocks
+
+
+def test_the_gallery_has_every_task():
+    assert set(re.findall(r"^## (\S+-v\d+)$", (ROOT / "docs" / "gallery.md").read_text("utf-8"), re.MULTILINE)) == set(TASKS)
