@@ -20,6 +20,7 @@ PACKAGES = {
     "factored_gym.agents": "fg.agents",
 }
 MARKER = re.compile(r"<!-- api: (.*?) -->")
+OPTIMAL = re.compile(r"\b([VQvw])\*(?![\w*])")  # as in V*: MkDocs would take two such stars for emphasis
 
 
 def on_startup(**_: Any) -> None:
@@ -29,14 +30,15 @@ def on_startup(**_: Any) -> None:
     for folder, place in (("factored_gym", tree), ("planners", tree / "planners"), ("envs", tree / "envs")):
         shutil.copytree(ROOT / folder, place, ignore=shutil.ignore_patterns("__pycache__"))
     for path in tree.rglob("*.py"):  # only under the plural does it show an example as code
-        path.write_text(path.read_text("utf-8").replace(" Example:\n", " Examples:\n"), "utf-8")
+        text = path.read_text("utf-8").replace(" Example:\n", " Examples:\n")
+        path.write_text(OPTIMAL.sub(r"\1∗", text), "utf-8")
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """Other comments only mark places for scripts and tests, and one beside a table would become a row of it."""
     # The line before a marker is for those who read the plain page.
     markdown = re.sub(rf".*\n\n{MARKER.pattern}", lambda marker: "\n".join(entries(marker[1])), markdown)
-    return re.sub(r"^<!--.*-->$", "", markdown, flags=re.MULTILINE)
+    return re.sub(r"^<!--.*-->$", "", OPTIMAL.sub(r"\1∗", markdown), flags=re.MULTILINE)
 
 
 def entries(marker: str) -> Iterator[str]:
