@@ -49,6 +49,7 @@ __all__ = [
     "ModelWarning",
     "MyopicPolicy",
     "Override",
+    "PlanQualityWarning",
     "PlanningError",
     "Policy",
     "Precondition",

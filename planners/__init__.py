@@ -2,11 +2,13 @@
 
 from factored_gym.planners import projections, theory
 from factored_gym.planners.alp import ALP, Certificate, certify
+from factored_gym.planners.diagnosis import Diagnosis
 from factored_gym.planners.exact import Exact, FlatMDP, PolicyValue, to_arrays
 from factored_gym.planners.explaining import Alternative, DecisionList, Explanation, Part, Rule
-from factored_gym.planners.fvi import FVI
+from factored_gym.planners.fvi import FVI, PolicyIteration
 from factored_gym.planners.linear import Basis, BasisFunction, make_basis
-from factored_gym.planners.plan import Plan, Round
+from factored_gym.planners.plan import Plan
+from factored_gym.planners.records import Round
 
 __all__ = [
     "ALP",
@@ -16,11 +18,13 @@ __all__ = [
     "BasisFunction",
     "Certificate",
     "DecisionList",
+    "Diagnosis",
     "Exact",
     "Explanation",
     "FlatMDP",
     "Part",
     "Plan",
+    "PolicyIteration",
     "PolicyValue",
     "Round",
     "Rule",

@@ -1,8 +1,9 @@
 """What every planner returns."""
 
+import warnings
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, Protocol
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,84 +11,26 @@ from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP, Observations
 from factored_gym.model.network.inference.sampling import N_SCENARIOS
 from factored_gym.planners import explaining, plan_file
+from factored_gym.planners.diagnosis import Claims, Diagnosis, diagnose
+from factored_gym.planners.diagnosis.record import diagnosis_from
+from factored_gym.planners.greedy_policy import GreedyPolicy, ValueFunction
 from factored_gym.planners.linear import Basis, LinearValue
 from factored_gym.planners.lookahead_policy import LookaheadPolicy
+from factored_gym.planners.records import Guarantee, Round
 from factored_gym.planners.surprises import Surprises
 from factored_gym.planners.tabular_value import TabularValue
 from factored_gym.policies import Policy
 from factored_gym.policies.policy import check_step
 from factored_gym.support.arrays import Floats, Ints, frozen
 from factored_gym.support.checks import check_integer
+from factored_gym.support.errors import ConvergenceWarning, PlanQualityWarning
 from factored_gym.support.files import PathLike
 from factored_gym.support.memory import require_memory
+from factored_gym.support.threads import single_threaded_blas
+from factored_gym.support.warning_site import callers_level
 
 _REPORTED = ("planner", "method", "status", "guarantee", "explanation", "seconds", "n_samples", "blend")
 _REPORTED_SINCE_VERSION_2 = ("gain", "expectations")
-
-Guarantee = Literal["optimal", "upper_bound", "contraction", "none"]
-Status = Literal["converged", "diverged", "oscillated", "max_iterations"]
-
-
-@dataclass(frozen=True)
-class Run:
-    """How an iteration ended: its weights or values, and the change in each of its steps."""
-
-    weights: Floats
-    residuals: list[float]
-    status: Status
-    blend: float | None = None
-    gain: float | None = None
-
-
-class ValueFunction(Protocol):
-    """Batches of states have shape (variables, n), and are already checked."""
-
-    model: FactoredMDP
-    weights: Floats
-
-    def start_value(self) -> float: ...
-    def values(self, states: Ints, t: int) -> Floats: ...
-    def q_values(self, states: Ints, t: int) -> Floats: ...
-    def actions(self, states: Ints, t: int) -> Ints: ...
-    def action(self, state: Ints, t: int) -> int: ...
-
-
-class GreedyPolicy(Policy):
-    """Takes the legal action with the highest Q-value."""
-
-    def __init__(self, function: ValueFunction) -> None:
-        super().__init__(function.model)
-        self.value_function = function
-
-    def act(self, observations: Ints, t: int) -> Ints:
-        """The greedy actions."""
-        return self.model.network.as_played(self.value_function.actions(np.ascontiguousarray(observations.T), t))
-
-    def act_on_one(self, observation: Ints, t: int) -> Any:
-        """The greedy action."""
-        if self.model.spaces.is_joint:
-            return self.act(observation[None], t)[0]
-        return self.value_function.action(observation, t)
-
-
-@dataclass(frozen=True)
-class Round:
-    """One round of the default FVI: a sample, a fit, and the fitted policy's simulated return.
-
-    Attributes:
-        n_features: The size of its basis.
-        n_samples: The distinct states that it was fitted to.
-        iterations: How many its fit took.
-        blend: The λ at which the fit ended; None with a horizon.
-        score: The return on the episodes that select among the rounds, so it leans high for the best.
-            With `criterion="average"`, their reward per step.
-    """
-
-    n_features: int
-    n_samples: int
-    iterations: int
-    blend: float | None
-    score: Estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +39,10 @@ class Plan:
 
     Args:
         value_function: Internal: what `value`, `q_values` and `policy` ask.
+        verdict: Internal: the planner's diagnosis, if it made one.
 
     Attributes:
-        planner: "FVI", "ALP" or "Exact".
+        planner: "FVI", "PolicyIteration", "ALP" or "Exact".
         method: The projection or "table", the kind of constraints, or the exact method.
         status: "converged", "max_iterations", "diverged" or "oscillated".
         guarantee: What is proved. "optimal": the values are V*. "upper_bound": they are at least V* in
@@ -127,6 +71,7 @@ class Plan:
     rounds: tuple[Round, ...] = ()
     gain: float | None = None
     expectations: Literal["exact", "sampled"] = "exact"
+    verdict: Diagnosis | None = None
 
     def __post_init__(self) -> None:
         frozen(self.weights)
@@ -151,6 +96,19 @@ class Plan:
     def converged(self) -> bool:
         """Whether `status` is "converged"."""
         return self.status == "converged"
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis:
+        """Whether the plan can be trusted, and if not, why. The planner has then issued `fg.PlanQualityWarning`.
+
+        A plan that was made without one, or saved by a release that had none, is checked now, in simulation.
+        """
+        found = self.verdict or Diagnosis()
+        if self.verdict is None and isinstance(self.value_function, LinearValue):
+            with single_threaded_blas():
+                claims = Claims(self.model.discount, are_returns=False)  # a calibrated value hides its error
+                found = diagnose(self.value_function, claims, np.random.default_rng(0))
+        return found if self.converged else replace(found, reasons=(self.explanation, *found.reasons))
 
     @property
     def iterations(self) -> int:
@@ -330,6 +288,7 @@ class Plan:
         """
         report = {name: getattr(self, name) for name in _REPORTED + _REPORTED_SINCE_VERSION_2}
         report["rounds"] = list(map(asdict, self.rounds))
+        report["diagnosis"] = self.verdict and asdict(self.verdict)
         assert isinstance(self.value_function, LinearValue | TabularValue)
         plan_file.write_plan(path, self.value_function, self.residuals, report)
 
@@ -365,6 +324,14 @@ def with_expectations(plan: Plan) -> Plan:
     return replace(plan, expectations=expectations, explanation=" ".join([plan.explanation, *caveats]))
 
 
+def warn_unless_trusted(plan: Plan) -> None:
+    """Issues one warning, at the user's line. Only a diagnosis that has been made counts."""
+    if not plan.converged:
+        warnings.warn(plan.explanation, ConvergenceWarning, stacklevel=callers_level())
+    elif plan.verdict is not None and not plan.verdict.trusted:
+        warnings.warn(str(plan.verdict), PlanQualityWarning, stacklevel=callers_level())
+
+
 def load_plan(path: PathLike) -> Plan:
     """Read a plan that `Plan.save` wrote. No code in the file is run.
 
@@ -381,4 +348,6 @@ def load_plan(path: PathLike) -> Plan:
     with plan_file.read_plan(path) as (function, residuals, header):
         rounds = tuple(Round(**entry | {"score": Estimate(**entry["score"])}) for entry in header["rounds"])
         names = _REPORTED if header["version"] == 1 else _REPORTED + _REPORTED_SINCE_VERSION_2
-        return Plan(function, residuals=residuals, rounds=rounds, **{name: header[name] for name in names})
+        verdict = header.get("diagnosis") and diagnosis_from(header["diagnosis"])
+        report = {name: header[name] for name in names}
+        return Plan(function, residuals=residuals, rounds=rounds, verdict=verdict or None, **report)

@@ -135,6 +135,7 @@ def real_objects():
         fg.Policy(model),
         plan,
         plan.rounds[0],
+        plan.diagnosis,
         plan.basis,
         explanation,
         explanation.alternatives[0],

@@ -10,7 +10,7 @@ from factored_gym.agents.q_learning import QLearning
 from factored_gym.agents.rmax import RMax
 from factored_gym.agents.sb3 import DEFAULTS, SB3Agent
 from factored_gym.model import Env
-from factored_gym.planners import ALP, FVI, Exact
+from factored_gym.planners import ALP, FVI, Exact, PolicyIteration
 from factored_gym.policies import PolicyLike, actors
 from factored_gym.policies.baselines import BASELINES
 from factored_gym.support.checks import check_choice, check_keywords
@@ -22,7 +22,12 @@ AgentLike = str | Agent | Planner | PolicyLike
 DEFAULT_STEPS = 100_000
 """A learner's budget in `compare`: about a minute for a neural network."""
 
-PLANNERS: dict[str, Callable[..., Planner]] = {"fvi": FVI, "alp": ALP, "exact": Exact}
+PLANNERS: dict[str, Callable[..., Planner]] = {
+    "fvi": FVI,
+    "policy_iteration": PolicyIteration,
+    "alp": ALP,
+    "exact": Exact,
+}
 
 _BUILDERS: dict[str, Callable[..., Agent | Planner]] = {
     **PLANNERS,

@@ -7,7 +7,7 @@ from typing import Any, Protocol, SupportsFloat
 import gymnasium as gym
 
 from factored_gym.model import Env, FactoredMDP, ModelSource, model_of
-from factored_gym.planners import ALP, FVI, Exact, Plan
+from factored_gym.planners import ALP, FVI, Exact, Plan, PolicyIteration
 from factored_gym.policies import Policy, PolicyLike, actors, heuristic_policy
 from factored_gym.policies.baselines import BASELINES
 from factored_gym.support.errors import InputError, PlanningError
@@ -98,6 +98,8 @@ class PlannerAgent:
             model.network.require_listed()
         if isinstance(self.planner, ALP) and (model.horizon is not None or model.criterion == "average"):
             raise InputError(f"ALP takes no horizon and no average reward, but the env has {model}")
+        if isinstance(self.planner, PolicyIteration) and model.horizon is not None:
+            raise InputError(f"PolicyIteration takes no horizon, but the env has {model}")
         if isinstance(self.planner, FVI) and self.planner.projection != "auto" and is_unbounded(model):
             raise InputError(f"the paper's FVI needs a discount below 1 or a horizon, but the env has {model}")
 

@@ -35,7 +35,8 @@ class Replanner:
     """
 
     def __init__(self, structure: FactoredMDP, experience: Experience, planner: FVI) -> None:
-        self._experience, self._planner = experience, planner
+        # An estimate's plan is judged by the learning curve. Its basis is carried on, which a table's cannot be.
+        self._experience, self._planner = experience, replace(planner, diagnose=False, exact=False)
         # Undiscounted, bonuses could be collected for ever, and an early estimate may have no way to end.
         self._bounded = {"discount": STAND_IN_DISCOUNT} if is_unbounded(structure) else {}
         self._in_rounds = planner.projection == "auto" and planner.samples is None

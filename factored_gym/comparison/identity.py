@@ -16,8 +16,8 @@ import numpy as np
 
 from factored_gym.agents.catalogue import network_of
 from factored_gym.model import Env, FactoredMDP, model_of
+from factored_gym.planners.greedy_policy import GreedyPolicy
 from factored_gym.planners.linear import Basis
-from factored_gym.planners.plan import GreedyPolicy
 from factored_gym.policies import actors
 from factored_gym.simulation import time_limit
 from factored_gym.simulation.wrappers import PLAIN_WRAPPERS

@@ -8,6 +8,7 @@ import numpy as np
 
 from factored_gym.model.network import Network
 from factored_gym.support.arrays import Floats, Ints
+from factored_gym.support.deadline import check_time
 
 LONGEST_UNDISCOUNTED = 100_000
 """Steps. An undiscounted episode that lasts longer is taken never to end."""
@@ -44,6 +45,7 @@ class Episodes(Protocol):
 def rollout(episodes: Episodes, act: Actor, max_steps: int) -> Iterator[Step]:
     """Play until all episodes are over, or for `max_steps`. The listener may stop early, or move the states."""
     for t in range(max_steps):
+        check_time()
         yield episodes.advance(act(episodes.observations, t), t)
         if episodes.is_over:
             return

@@ -9,6 +9,7 @@ from factored_gym.support.errors import (
     ModelError,
     ModelWarning,
     PlanningError,
+    PlanQualityWarning,
 )
 from factored_gym.support.memory import get_memory_limit, set_memory_limit
 
@@ -20,6 +21,7 @@ __all__ = [
     "MissingExtraError",
     "ModelError",
     "ModelWarning",
+    "PlanQualityWarning",
     "PlanningError",
     "get_memory_limit",
     "set_memory_limit",

@@ -25,7 +25,11 @@ class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 
 
-class ConvergenceWarning(UserWarning):
+class PlanQualityWarning(UserWarning):
+    """A plan should not be trusted; `plan.diagnosis` has the reasons."""
+
+
+class ConvergenceWarning(PlanQualityWarning):
     """A planner stopped before it converged."""
 
 

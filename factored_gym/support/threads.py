@@ -17,6 +17,8 @@ from typing import TypeVar
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
+from factored_gym.support.deadline import current_deadline
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_THREADS = 8  # more only queue for the interpreter's lock and for memory
@@ -58,13 +60,21 @@ def one_thread() -> Iterator[None]:
 
 def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item], least: int = _LEAST_BLOCKS) -> list[Result]:
     """`map`, on several threads if there are at least `least` blocks. $OMP_NUM_THREADS caps them."""
-    n_threads = min(_available_threads(), len(blocks))
+    n_threads, deadline = min(_available_threads(), len(blocks)), current_deadline()
+
+    def work_through(share: Sequence[Item]) -> list[Result]:
+        results = []
+        for block in share:
+            deadline.check()
+            results.append(function(block))
+        return results
+
     if n_threads < 2 or len(blocks) < least:
-        return [function(block) for block in blocks]
+        return work_through(blocks)
     shares = [blocks[len(blocks) * k // n_threads : len(blocks) * (k + 1) // n_threads] for k in range(n_threads)]
     with ThreadPoolExecutor(n_threads - 1) as pool:
-        others = [pool.submit(lambda share: [function(block) for block in share], share) for share in shares[1:]]
-        return [function(block) for block in shares[0]] + [result for other in others for result in other.result()]
+        others = [pool.submit(work_through, share) for share in shares[1:]]
+        return work_through(shares[0]) + [result for other in others for result in other.result()]
 
 
 def _available_threads() -> int:

@@ -16,11 +16,13 @@ from factored_gym.planners.alp.program import Program
 from factored_gym.planners.alp.relaxed_program import RelaxedProgram
 from factored_gym.planners.alp.sampled_program import SampledProgram, constraint_states
 from factored_gym.planners.alp.solver import InfeasibleError, Solver
+from factored_gym.planners.diagnosis import Claims, diagnose
 from factored_gym.planners.elimination.bellman_factors import is_exact
 from factored_gym.planners.elimination.bucket_tree import TooWideError
 from factored_gym.planners.linear import Basis, BasisLike, LinearValue, make_basis
 from factored_gym.planners.penalties import plan_around_penalties
-from factored_gym.planners.plan import Guarantee, Plan, with_expectations
+from factored_gym.planners.plan import Plan, warn_unless_trusted, with_expectations
+from factored_gym.planners.records import Guarantee
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number, check_seed
 from factored_gym.support.errors import InputError, MemoryLimitError
@@ -66,6 +68,7 @@ class ALP:
         seed: For that sample.
         max_constraints: The largest exact or relaxed program to attempt.
         time_limit: Seconds after which the solver gives up, or None for no limit.
+        diagnose: Check the policy in simulation, and warn if it should not be trusted; see `plan.diagnosis`.
 
     Raises:
         InputError: If an argument is out of range.
@@ -84,11 +87,13 @@ class ALP:
     seed: int | None = 0
     max_constraints: int = 60_000
     time_limit: float | None = 600.0
+    diagnose: bool = True
 
     def __post_init__(self) -> None:
         check_choice("constraints", self.constraints, ["auto", "exact", "relaxed", "sampled"])
         check_choice("objective", self.objective, ["uniform", "start", "first_step"])
         check_integer("max_constraints", self.max_constraints)
+        check_choice("diagnose", self.diagnose, [True, False])
         check_seed(self.seed)
         if self.time_limit is not None:
             check_number("time_limit", self.time_limit, 0, exclusive=True)
@@ -118,6 +123,11 @@ class ALP:
         solver = Solver(self.time_limit)
         with single_threaded_blas():
             plan = plan_around_penalties(model, lambda softened: self._plan(softened, solver))
+            if self.diagnose:
+                assert isinstance(plan.value_function, LinearValue)
+                claims = Claims(model.discount, are_returns=False)
+                plan = replace(plan, verdict=diagnose(plan.value_function, claims, np.random.default_rng(self.seed)))
+        warn_unless_trusted(plan)
         return replace(with_expectations(plan), seconds=time.perf_counter() - started)
 
     def _plan(self, model: FactoredMDP, solver: Solver) -> Plan:

@@ -55,7 +55,9 @@ def upper_bound(model: FactoredMDP, basis: BasisLike, max_constraints: int, time
     chosen, fit = (
         _richest(model, max_constraints) if basis is None else _fitted(make_basis(model, basis), max_constraints)
     )
-    planner = ALP(chosen, objective="first_step", max_constraints=max_constraints, time_limit=time_limit)
+    planner = ALP(
+        chosen, objective="first_step", max_constraints=max_constraints, time_limit=time_limit, diagnose=False
+    )
     if model.horizon is None and model.n_states <= MOST_LISTED_STATES:  # so few can be listed, which is exact
         return _from_alp(planner, model)
     if isinstance(fit, Exception):

@@ -15,7 +15,8 @@ from factored_gym.planners.exact.equations import MOST_FACTORED_STATES
 from factored_gym.planners.exact.policy_table import tabulate
 from factored_gym.planners.exact.state_spaces import StateSpace, WholeSpace, state_space
 from factored_gym.planners.exact.work import Ledger
-from factored_gym.planners.plan import Guarantee, Plan, Run
+from factored_gym.planners.plan import Plan
+from factored_gym.planners.records import Guarantee, Run
 from factored_gym.planners.tabular_value import TabularValue
 from factored_gym.policies import PolicyLike, actors
 from factored_gym.support.arrays import Floats

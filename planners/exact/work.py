@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from factored_gym.model.network import Network
 from factored_gym.model.network.inference.links import links_to
+from factored_gym.support.deadline import check_time
 
 CALL = 1.2e-5
 """A few NumPy calls on small arrays."""
@@ -41,6 +42,7 @@ class Ledger:
 
     def spend(self, work: float) -> None:
         """Call it before the work is done, where that is possible."""
+        check_time()
         self.require(work)
         self.spent += work
 

@@ -26,7 +26,8 @@ from factored_gym.support.errors import InputError, ModelError
 from factored_gym.support.progress import progress_bar
 
 if TYPE_CHECKING:
-    from factored_gym.planners.plan import Plan, ValueFunction
+    from factored_gym.planners.greedy_policy import ValueFunction
+    from factored_gym.planners.plan import Plan
 
 _ROUNDS = 3
 _STATES, _FEWEST_STATES = 8000, 1000  # sampled in a round

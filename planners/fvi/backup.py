@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from factored_gym.model.expectation.lookahead import Expansion, Lookahead, Weighing
 from factored_gym.planners.linear import Basis
 from factored_gym.support.arrays import Floats, Ints, expand_runs
+from factored_gym.support.deadline import check_time
 from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import map_blocks
 
@@ -27,7 +28,7 @@ class SampledBackup:
     has moved by that share of their spread, and only evaluated in between, as in modified policy iteration.
     """
 
-    def __init__(self, basis: Basis, states: Ints, laziness: float = 0.0) -> None:
+    def __init__(self, basis: Basis, states: Ints, laziness: float = 0.0, t: int | None = None) -> None:
         self._laziness = laziness if basis.lookahead.decision is not None else 0.0
         self._chosen: dict[int, Ints] = {}  # for each part, the flat places of its actions' gains
         self._when_chosen = np.zeros(0)
@@ -35,7 +36,7 @@ class SampledBackup:
         self.n_expanded = 0
         """The states that have been backprojected so far, with repeats."""
         self._store: Floats | None = None
-        self._backproject(basis.model.network.step_class((basis.model.horizon or 1) - 1))
+        self._backproject(basis.model.network.step_class((basis.model.horizon or 1) - 1 if t is None else t))
 
     def _backproject(self, t: int) -> None:
         self._t, lookahead, states, n = t, self._lookahead, self._states, self._states.shape[1]
@@ -66,6 +67,7 @@ class SampledBackup:
 
     def __call__(self, weights: Floats, t: int = 0) -> Floats:
         """The backed-up value of each sampled state at step t, shape (n,)."""
+        check_time()
         if (step := self._basis.model.network.step_class(t)) != self._t:
             self._backproject(step)
         weighing = self._lookahead.weigh(self._basis.coefficients(weights))

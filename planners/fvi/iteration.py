@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from factored_gym.model import FactoredMDP
-from factored_gym.planners.plan import Run
+from factored_gym.planners.records import Run
 from factored_gym.support.arrays import Floats
 from factored_gym.support.memory import require_memory
 
@@ -44,11 +44,18 @@ def iterate(
 
 
 def backward_pass(
-    backup: Callable[[Floats, int], Floats], project: Operator, model: FactoredMDP, n_features: int, *, clip: bool
+    backup: Callable[[Floats, int], Floats],
+    project: Operator,
+    model: FactoredMDP,
+    n_features: int,
+    *,
+    clip: bool,
+    later_values: Callable[[], Floats] | None = None,
 ) -> Run:
     """One weight vector for each step, from the last to the first.
 
     With `clip`, targets are kept within what the remaining steps can earn, so errors cannot compound without bound.
+    If the sample changes on the way, `later_values` gives the next step's values on that of the latest backup.
     """
     assert model.horizon is not None
     require_memory(
@@ -65,6 +72,6 @@ def backward_pass(
             weights[: t + 1] = 0
             return Run(weights[:-1], residuals, "diverged")
         weights[t] = project(np.clip(targets, *attainable) if clip else targets)
-        residuals.append(float(np.abs(targets - previous).max()))
+        residuals.append(float(np.abs(targets - (later_values() if later_values else previous)).max()))
         previous = targets
     return Run(weights[:-1], residuals, "converged")

@@ -2,34 +2,40 @@
 
 import time
 import warnings
+from contextlib import nullcontext, suppress
 from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
 from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
 from factored_gym.planners import projections
-from factored_gym.planners.exact import Exact
+from factored_gym.planners.diagnosis import Claims, diagnose
+from factored_gym.planners.exact import Exact, solve_within
 from factored_gym.planners.fvi.auto import Settings, plan_in_rounds
 from factored_gym.planners.fvi.auto.long_run import is_end_in_sight
 from factored_gym.planners.fvi.backup import SampledBackup
 from factored_gym.planners.fvi.iteration import backward_pass, iterate
-from factored_gym.planners.fvi.report import report, with_long_run
+from factored_gym.planners.fvi.report import report, report_rounds
 from factored_gym.planners.fvi.table import (
+    SECOND_CHANCE_SECONDS,
     as_plan_of_fvi,
+    fitting_seconds,
     is_too_faint,
     is_total_reward,
     needs_a_search,
     needs_a_table,
     refuse_if_endless,
 )
-from factored_gym.planners.linear import BasisLike, LinearValue, make_basis
+from factored_gym.planners.linear import Basis, BasisLike, LinearValue, make_basis
 from factored_gym.planners.linear.basis_choice import NAMED_BASES
 from factored_gym.planners.penalties import plan_around_penalties
-from factored_gym.planners.plan import Plan
+from factored_gym.planners.plan import Plan, warn_unless_trusted
 from factored_gym.planners.states.uniform import uniform_states
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number, check_seed
+from factored_gym.support.deadline import OutOfTimeError, time_limit
 from factored_gym.support.errors import ConvergenceWarning, InputError, MemoryLimitError
 from factored_gym.support.memory import require_memory
 from factored_gym.support.progress import progress_bar
@@ -37,6 +43,8 @@ from factored_gym.support.threads import single_threaded_blas
 
 # For the paper's algorithm: a dense pseudoinverse of this size takes about a second.
 _LEAST_SAMPLES, _SAMPLES_PER_FEATURE = 4096, 5
+_DEFAULT_FEATURES = 1500  # a round with so many takes about ten seconds
+_TABLE_SHARE = 0.4  # of a time limit, for a table. Its price is known only within a factor of two
 _WEIGHT_TOLERANCE = 1e-7  # of one step's reward: the paper's fixed point to as many digits as anyone compares
 _LEAST_STEPS = 100  # with a small discount, a projection that is no contraction still needs about so many
 _UNDISCOUNTED_STEPS = 2000  # in place of what a contraction needs, where there is no discount to tell
@@ -50,7 +58,7 @@ class FVI:
     With the default `projection="auto"`, G is least squares for as long as that converges and moves
     towards the paper's normalised projection if it does not. Planning runs in rounds, which sample where
     the policy goes and grow the basis; the round with the best simulated return is kept. It takes every
-    criterion. Where a fit cannot hold the values and the states are few enough, it keeps a table of them as `Exact`
+    criterion. Where that is cheaper than a fit, or a fit cannot hold the values, it keeps a table of them as `Exact`
     does: `plan.method` is "table", and the basis has one feature for each state.
 
     With any other projection this is the paper's Algorithm 1: one uniform sample, one-hot features, w = 0
@@ -69,6 +77,13 @@ class FVI:
         max_features: The budget of automatic features.
         samples: Observations to use as the one sample.
         progress: Show a bar, if stderr is a terminal.
+        exact: Whether a table may take the place of the fit. It never does if `basis`, `projection`, `n_samples`,
+            `samples` or `rounds` is given.
+        time_limit: For "auto": stop after so many seconds, with the best plan so far. It takes the place of the default
+            budget, so a long one buys more rounds, larger samples and more than the default `max_features`.
+            The plan then depends on the machine's speed.
+        diagnose: Check the plan in simulation, and warn if it should not be trusted. Otherwise that waits until
+            `plan.diagnosis` is read, and the planner tries no remedy.
 
     Raises:
         InputError: If an argument is out of range, or two do not go together.
@@ -89,9 +104,13 @@ class FVI:
     _: KW_ONLY
     rounds: int | None = None
     grow: bool | None = None
-    max_features: int = 1500
+    max_features: int = _DEFAULT_FEATURES
     samples: Observations | None = field(default=None, repr=False)
     progress: bool = True
+    exact: bool = True
+    time_limit: float | None = None
+    diagnose: bool = True
+    by_policies: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name in ("n_samples", "max_iterations", "rounds"):
@@ -103,6 +122,12 @@ class FVI:
             check_choice("basis", self.basis, NAMED_BASES)
         check_integer("max_features", self.max_features)
         check_choice("grow", self.grow, [None, True, False])
+        check_choice("exact", self.exact, [True, False])
+        check_choice("diagnose", self.diagnose, [True, False])
+        if self.time_limit is not None:
+            check_number("time_limit", self.time_limit, 0, exclusive=True)
+            if not self._is_default:
+                raise InputError("time_limit needs projection='auto'; the paper's algorithm has no plan until it ends")
         check_seed(self.seed)
         if not self._is_default:
             projections.resolve(self.projection)
@@ -118,7 +143,8 @@ class FVI:
             env: A model, or an env that has one. Wrappers and the env's time limit play no part.
 
         Returns:
-            The plan. If it did not converge it says so, and `ConvergenceWarning` is issued.
+            The plan. If `plan.diagnosis` does not trust it, `PlanQualityWarning` is issued; if it did not converge,
+            that warning is a `ConvergenceWarning`.
 
         Raises:
             InputError: If there is no model, or the basis or the samples do not suit it.
@@ -131,16 +157,9 @@ class FVI:
                 "the paper's algorithm needs a discount below 1, or a horizon: its convergence rests on the discount. "
                 "Use projection='auto', or plan for model.replace(discount=0.99)"
             )
-        with single_threaded_blas():
-            plan = self._plan_as_table(model) if self._is_free and needs_a_table(model, self.max_features) else None
-            if plan is None:
-                plan = plan_around_penalties(model, self._plan_with_weights)
-                if self._is_free and is_too_faint(plan):
-                    plan = self._plan_as_table(model) or plan
-                elif self._is_free and needs_a_search(plan):
-                    plan = self._plan_as_table(model, reachable=True) or plan
-        if not plan.converged:
-            warnings.warn(plan.explanation, ConvergenceWarning, stacklevel=2)
+        with single_threaded_blas(), time_limit(self.time_limit) if self._is_default else nullcontext():
+            plan = self._plan(model)
+        warn_unless_trusted(plan)
         return replace(plan, seconds=time.perf_counter() - started)
 
     @property
@@ -152,51 +171,77 @@ class FVI:
         return self.basis is None or (isinstance(self.basis, str) and self.basis == "auto")
 
     @property
-    def _is_free(self) -> bool:
+    def _may_keep_a_table(self) -> bool:
         """Whether the user has asked for nothing that only a fit can give."""
         asked = (self.samples, self.n_samples, self.rounds)
-        return self._is_default and self._chooses_basis and all(argument is None for argument in asked)
+        return self.exact and self._is_default and self._chooses_basis and all(argument is None for argument in asked)
 
-    def _plan_as_table(self, model: FactoredMDP, reachable: bool | None = None) -> Plan | None:
-        """None if the states do not fit in memory."""
+    def _plan(self, model: FactoredMDP) -> Plan:
+        if not self._may_keep_a_table:
+            return plan_around_penalties(model, self._plan_with_weights)
+        if needs_a_table(model, self.max_features) and (table := self._plan_as_table(model)):
+            return table
+        basis = make_basis(model, self.basis, budget=self.max_features)
+        seconds = fitting_seconds(basis, self._settings(model, None).sample_size(basis))
+        if table := self._plan_as_table(model, seconds=_TABLE_SHARE * self.time_limit if self.time_limit else seconds):
+            return table
+        plan = plan_around_penalties(
+            model, lambda each: self._plan_with_weights(each, basis if each is model else None)
+        )
+        if is_too_faint(plan):
+            return self._plan_as_table(model) or plan
+        if needs_a_search(plan):
+            return self._plan_as_table(model, reachable=True) or plan
+        if self.time_limit is None and plan.verdict is not None and not plan.verdict.trusted:
+            return self._plan_as_table(model, reachable=True, seconds=SECOND_CHANCE_SECONDS) or plan
+        return plan
+
+    def _plan_as_table(self, model: FactoredMDP, reachable: bool | None = None, seconds: float = 0) -> Plan | None:
+        """None if the states do not fit in memory or in the time limit, or would take more than about `seconds`."""
         exact = Exact(reachable=reachable, tol=self.tol, max_iterations=self.max_iterations, progress=self.progress)
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)  # `plan` issues it
+        with suppress(MemoryLimitError, OutOfTimeError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # `plan` issues it
+            if not seconds:
                 return as_plan_of_fvi(exact.plan(model))
-        except MemoryLimitError:
-            return None
+            table = solve_within(model, seconds, exact=exact, may_restrict=bool(reachable))
+            return table and as_plan_of_fvi(table)
+        return None
 
-    def _plan_with_weights(self, model: FactoredMDP) -> Plan:
+    def _plan_with_weights(self, model: FactoredMDP, basis: Basis | None = None) -> Plan:
         random = np.random.default_rng(self.seed)
         if not self._is_default:
             return self._plan_as_published(model, random)
-        if is_total_reward(model) and not is_end_in_sight(model, random):
-            # Rounds that cannot end are slow to give up, so the matter is settled first.
-            refuse_if_endless(model)
-            if self.rounds is None and not (first := self._plan_in_rounds(model, 1, random)).converged:
-                return first
-        return self._plan_in_rounds(model, self.rounds, random)
-
-    def _plan_in_rounds(self, model: FactoredMDP, rounds: int | None, random: np.random.Generator) -> Plan:
-        basis = make_basis(model, self.basis, budget=self.max_features)
+        basis = basis or make_basis(model, self.basis, budget=self.max_features)
         if self.grow and basis.functions is not None:
             raise InputError("grow needs a basis of scopes; it cannot extend BasisFunctions")
-        settings = Settings(
+        with suppress(OutOfTimeError):
+            if is_total_reward(model) and not is_end_in_sight(model, random):
+                # Rounds that cannot end are slow to give up, so the matter is settled first.
+                refuse_if_endless(model)
+                if self.rounds is None and not (first := self._plan_in_rounds(basis, 1, random)).converged:
+                    return first
+        return self._plan_in_rounds(basis, self.rounds, random)
+
+    def _plan_in_rounds(self, basis: Basis, rounds: int | None, random: np.random.Generator) -> Plan:
+        with progress_bar("planning", rounds, "round", self.progress) as bar:
+            outcome = plan_in_rounds(basis, self._settings(basis.model, rounds), random, bar)
+        return report_rounds(outcome, "PolicyIteration" if self.by_policies else "FVI", random)
+
+    def _settings(self, model: FactoredMDP, rounds: int | None) -> Settings:
+        return Settings(
             n_samples=self.n_samples,
             samples=self._given_states(model),
             rounds=rounds,
-            max_features=self.max_features,
+            feature_budget=self.max_features,
             grows=self._chooses_basis if self.grow is None else self.grow,
             chooses_basis=self._chooses_basis,
             tol=self.tol,
             max_iterations=self.max_iterations or _SPARE_ITERATIONS * self._contraction_steps(model),
+            by_policies=self.by_policies,
+            diagnoses=self.diagnose,
+            time_limit=self.time_limit,
+            may_exceed_budget=self.max_features == _DEFAULT_FEATURES,
         )
-        with progress_bar("planning", rounds, "round", self.progress) as bar:
-            best, history = plan_in_rounds(basis, settings, random, bar)
-        value, run = best.fit.value, best.fit.run
-        plan = replace(report(value, run, "auto", run.blend == 0, best.fit.n_samples), rounds=tuple(history))
-        return with_long_run(plan, value, random) if model.discount == 1 and model.horizon is None else plan
 
     def _plan_as_published(self, model: FactoredMDP, random: np.random.Generator) -> Plan:
         projection = projections.resolve(self.projection)
@@ -229,7 +274,8 @@ class FVI:
                     backup, project, len(basis), tol, self.max_iterations or _SPARE_ITERATIONS * steps, patience
                 )
         value = LinearValue(basis, run.weights)
-        return report(value, run, projection.name, projection.guarantees_convergence, states.shape[1])
+        plan = report(value, run, projection.name, projection.guarantees_convergence, states.shape[1])
+        return replace(plan, verdict=diagnose(value, Claims(model.discount), random)) if self.diagnose else plan
 
     def _given_states(self, model: FactoredMDP) -> Ints | None:
         if self.samples is None:

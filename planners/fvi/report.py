@@ -4,10 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from factored_gym.planners.fvi.auto import Outcome
+from factored_gym.planners.fvi.auto.fitting import Fit
 from factored_gym.planners.fvi.auto.long_run import endless_share, simulated_gain
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import LinearValue
-from factored_gym.planners.plan import Guarantee, Plan, Run, with_expectations
+from factored_gym.planners.plan import Plan, with_expectations
+from factored_gym.planners.records import Guarantee, Run
+from factored_gym.support.deadline import OutOfTimeError, time_limit
+
+_HOW = {
+    "policies": "Approximate policy iteration need not settle; this is the best policy that it came upon.",
+    "sum": "The values add up those of parts of the model, each of which was solved as if it were alone.",
+}
 
 
 def report(value: LinearValue, run: Run, method: str, contracts: bool, n_samples: int) -> Plan:
@@ -36,6 +45,30 @@ def report(value: LinearValue, run: Run, method: str, contracts: bool, n_samples
     return with_expectations(replace(plan, n_samples=n_samples, blend=run.blend))
 
 
+def report_rounds(outcome: Outcome, planner: str, random: np.random.Generator) -> Plan:
+    """The plan of the round that was kept."""
+    with time_limit(None):  # however late it is, there must be a plan
+        plan = replace(
+            _report_fit(outcome.fit), planner=planner, rounds=tuple(outcome.history), verdict=outcome.diagnosis
+        )
+    if plan.model.discount < 1 or plan.model.horizon is not None:
+        return plan
+    try:
+        return with_long_run(plan, outcome.fit.value, random)
+    except OutOfTimeError:  # what the round's own episodes showed must do
+        return replace(plan, gain=outcome.score) if plan.model.criterion == "average" else plan
+
+
+def _report_fit(fit: Fit) -> Plan:
+    plan, recipe = report(fit.value, fit.run, "auto", fit.run.blend == 0, fit.n_samples), fit.recipe
+    if recipe.solver == "values":
+        return plan
+    how = _HOW[recipe.solver] if fit.run.residuals else "No values were fitted."
+    if recipe.fitted_discount != plan.model.discount:
+        how += f" Its values are those of a discount of {recipe.fitted_discount:g}, but for a constant."
+    return with_expectations(replace(plan, explanation=f"{how} Nothing is proved about the policy's quality."))
+
+
 def with_long_run(plan: Plan, value: LinearValue, random: np.random.Generator) -> Plan:
     """Adds what only a long simulation tells of a plan without a discount: its gain, or whether it ends."""
     if plan.model.criterion == "average":
@@ -47,7 +80,7 @@ def with_long_run(plan: Plan, value: LinearValue, random: np.random.Generator) -
             "way. Check the terminal conditions, ask for more rounds, or give a discount below 1."
         )
         return replace(plan, status="diverged", explanation=explanation)
-    if plan.blend != 1:
+    if plan.blend not in (1, None):
         caveat = (
             f" It settled only at a blend of {plan.blend:g}, which acts as a discount: the values understate totals."
         )

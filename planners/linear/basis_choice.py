@@ -62,7 +62,7 @@ def make_basis(model: FactoredMDP, basis: BasisLike, *, one_hot: bool = False, b
     name = "auto" if basis is None else basis
     check_choice("basis", name, NAMED_BASES)
     if name in ("auto", "graph"):
-        scopes, cells = _graph(model, budget)
+        scopes, cells = graph_scopes(model, budget)
         if name == "auto" and not one_hot:
             scopes += _affordable_tuples(model, budget)
     else:
@@ -101,7 +101,7 @@ def parents_of(model: FactoredMDP) -> list[Scope]:
     return [model.factors.state_variables(factor.scope, _WIDEST_PARENT) for factor in model.factors.transitions]
 
 
-def _graph(model: FactoredMDP, budget: int) -> tuple[list[Scope], list[Conjunction]]:
+def graph_scopes(model: FactoredMDP, budget: float) -> tuple[list[Scope], list[Conjunction]]:
     """Scopes, and single cells of the reward and terminal tables that are too wide to take whole."""
     factors, sizes = model.factors, model.sizes
     scopes: list[Scope] = [(variable,) for variable in range(model.n_variables)]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import factored_gym as fg
-from factored_gym.planners import ALP, FVI, Exact
+from factored_gym.planners import ALP, FVI, Exact, PolicyIteration
 from tests.brute_force import random_case
 from tests.examples import DATA, pump
 from tests.samples import seasonal_shop
@@ -24,6 +24,7 @@ FIELDS = (
     "rounds",
     "gain",
     "expectations",
+    "diagnosis",
     "start_value",
 )
 
@@ -35,6 +36,8 @@ FIELDS = (
         (FVI(), 3),
         (FVI(projection="normalized"), None),
         (ALP(), None),
+        (PolicyIteration(), None),
+        (FVI(exact=False), 3),
         (Exact(), None),
         (Exact(reachable=True), 3),
     ],

@@ -21,6 +21,7 @@ from factored_gym.model.network.inference import CERTAIN, Entry, Readings
 from factored_gym.model.network.options import Ancestors, Options, options_for
 from factored_gym.model.network.rewards import reward_ancestors
 from factored_gym.support.arrays import Floats, Ints, column_blocks, expand_runs, starts_of
+from factored_gym.support.deadline import check_time
 
 
 def scope_of(conjunction: Conjunction) -> tuple[int, ...]:
@@ -60,6 +61,7 @@ class Expectation:
         """For each conjunction, the marginals whose product it is under the default tables."""
         by_choice: list[list[tuple[int, tuple[int, ...]]]] = []
         for overrides, touched in self.options.touching(items):
+            check_time()
             by_choice.append([(number, marginals_of(number, overrides)) for number in touched])
         distinct = sorted({variant for brought in by_choice for variant in brought})
         variants = {variant: number for number, variant in enumerate(distinct)}

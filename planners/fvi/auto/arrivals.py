@@ -1,10 +1,12 @@
-"""Variables that are drawn afresh in each step from odds that follow the step, such as the request that has just come.
+"""Variables that are drawn afresh in each step, such as the request that has just come.
 
-Features of such a variable would have other expectations at every step. It needs none: the values are fitted to the
-backup averaged over it, and so are those of the other variables just before it arrives.
+They need no features: the values are fitted to the backup averaged over them, and so are those of the other variables
+just before they arrive. Where their odds follow the step, features of them would have other expectations at each.
 """
 
+from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +33,17 @@ def arrivals_of(model: FactoredMDP) -> list[int]:
     return found if is_alone and nodes.n_cells(found) <= TUNING.most_arrivals else []
 
 
+def memoryless_variables(model: FactoredMDP) -> list[int]:
+    """Those whose odds never change, if nothing reads their next values and their combinations are few."""
+    factors, nodes = model.factors, model.factors.nodes
+    scopes = [factor.scope for factor in (*factors.transitions, *factors.intermediates, *factors.rewards)]
+    read = set().union(*scopes, *(rule.terms for rule in nodes.sums.values()))
+    found = [v for v, factor in enumerate(factors.transitions) if not factor.cases and not factor.scope]
+    found = [v for v in found if nodes.first_next + v not in read]
+    is_plain = not factors.terminals and len(found) < model.n_variables
+    return found if is_plain and nodes.n_cells(found) <= TUNING.most_arrivals else []
+
+
 def without_arrivals(basis: Basis) -> Basis:
     """The features that read none of them. A table keeps all its features, since it is exact."""
     arrivals = set(arrivals_of(basis.model))
@@ -45,29 +58,53 @@ def averaged_by(basis: Basis) -> list[int]:
     return arrivals if all(set(arrivals).isdisjoint(scope_of(cell)) for cell in basis.conjunctions) else []
 
 
-def thinned(basis: Basis, samples: Samples) -> Samples:
+def thinned(basis: Basis, samples: Samples, averaged: Sequence[int], most_states: int) -> Samples:
     """A part of the sample that is affordable under every combination. Its states are in the order of their hashes."""
-    n_combinations = basis.model.factors.nodes.n_cells(averaged_by(basis))
-    most = max(TUNING.averaged_states // n_combinations, TUNING.least_samples_per_feature * len(basis) // 2)
-    return samples if len(samples) <= most else Samples(samples.states[:, :most], samples.counts[:most])
+    if not averaged:
+        return samples
+    n_combinations = basis.model.factors.nodes.n_cells(averaged)
+    most = max(most_states // n_combinations, TUNING.least_samples_per_feature * len(basis) // 2)
+    if len(samples) <= most:
+        return samples
+    kept = np.linspace(0, len(samples) - 1, most).astype(np.int64)
+    return Samples(samples.states[:, kept], samples.counts[kept])
+
+
+def backup_for(
+    basis: Basis, states: Ints, averaged: Sequence[int], laziness: float = 0.0, t: int | None = None
+) -> "AveragedBackup | SampledBackup":
+    """`t` is the first step that it will be asked for; by default the last."""
+    return AveragedBackup(basis, states, list(averaged), t) if averaged else SampledBackup(basis, states, laziness, t)
 
 
 class AveragedBackup:
     """Each sampled state's backup under every combination of the arrivals, weighted by its chance at that step."""
 
-    def __init__(self, basis: Basis, states: Ints) -> None:
-        self._model, self._arrivals = basis.model, averaged_by(basis)
+    def __init__(self, basis: Basis, states: Ints, arrivals: list[int], t: int | None) -> None:
+        self._model, self._arrivals = basis.model, arrivals
+        # If nothing else reads the step, the expansion that is made for one serves all.
+        self._one_step = 0 if any(basis.model.factors.transitions[v].scope for v in arrivals) else None
         combinations, n = all_states(self._model.factors.nodes.shape(self._arrivals)), states.shape[1]
         require_memory(2 * combinations.shape[1] * states.size, "the sample under every arrival", "Lower n_samples.")
         copies = np.tile(compact(self._model.sizes, states), combinations.shape[1])
         copies[self._arrivals] = np.repeat(combinations, n, axis=1)
-        self._backup, self._n = SampledBackup(basis, copies), n
-        self.cost, self.n_expanded = self._backup.cost, self._backup.n_expanded
+        self._backup, self._n = SampledBackup(basis, copies, t=t if self._one_step is None else 0), n
+        self.cost = self._backup.cost
+
+    @property
+    def n_expanded(self) -> int:
+        """As `SampledBackup.n_expanded`."""
+        return self._backup.n_expanded
 
     def __call__(self, weights: Floats, t: int = 0) -> Floats:
         """Shape (n,)."""
-        factors = self._model.factors
-        rows = [factors.transitions[v].default.values[t - 1] if t else factors.start[v].values for v in self._arrivals]
-        # Nothing else reads the step, so the expansion that was made for the last one serves all.
-        backups = self._backup(weights, (self._model.horizon or 1) - 1)
+        backups = self._backup(weights, t if self._one_step is None else self._one_step)
+        rows: list[Any] = [self._odds(variable, t) for variable in self._arrivals]
         return reduce(np.kron, rows) @ backups.reshape(-1, self._n)
+
+    def _odds(self, variable: int, t: int) -> Floats:
+        factors = self._model.factors
+        if self._model.horizon and not t:
+            return factors.start[variable].values
+        table = factors.transitions[variable].default
+        return table.values[t - 1] if table.scope else table.values

@@ -5,15 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from factored_gym.model import FactoredMDP
-from factored_gym.planners.fvi.auto.arrivals import AveragedBackup, averaged_by, thinned
+from factored_gym.planners.accounts import Accounts
+from factored_gym.planners.diagnosis import Claims
+from factored_gym.planners.fvi.auto.arrivals import backup_for, thinned
+from factored_gym.planners.fvi.auto.phases import Phases
+from factored_gym.planners.fvi.auto.policy_iteration import iterate_policies
+from factored_gym.planners.fvi.auto.recipe import Recipe
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
-from factored_gym.planners.fvi.backup import SampledBackup
 from factored_gym.planners.fvi.iteration import Operator, backward_pass
 from factored_gym.planners.linear import Basis, LinearValue, Samples
 from factored_gym.planners.linear.regression import Regression
-from factored_gym.planners.plan import Run
+from factored_gym.planners.records import Run
 from factored_gym.support.arrays import Floats
 
 _ROUNDING = 1e-12  # the relative noise of one backup and fit
@@ -28,21 +32,49 @@ class Fit:
     n_samples: int
     work: float
     n_expanded: int
+    recipe: Recipe
+
+    @property
+    def claims(self) -> Claims:
+        """What its values are meant to be."""
+        is_sum = self.recipe.solver == "sum"
+        return Claims(self.recipe.fitted_discount, not is_sum, is_sum, bool(self.recipe.averaged))
 
 
-def fit(basis: Basis, samples: Samples, earlier: LinearValue | None, tol: float, max_iterations: int) -> Fit:
-    """Fit the basis to its own backups on the sample, starting from `earlier`."""
-    samples = thinned(basis, samples) if averaged_by(basis) else samples
-    laziness = 0 if basis.is_table or basis.model.horizon else TUNING.laziness
-    regression, states = regression_on(basis, samples), samples.states
-    backup = AveragedBackup(basis, states) if averaged_by(basis) else SampledBackup(basis, states, laziness)
-    if basis.model.horizon is not None:
-        run = backward_pass(backup, regression, basis.model, len(basis), clip=True)
+def fit(recipe: Recipe, samples: list[Samples], earlier: LinearValue | None, tol: float, settings: Settings) -> Fit:
+    """Fit the recipe's basis to its own backups, starting from `earlier`. Each phase of a horizon may have a sample."""
+    basis, model = recipe.basis, recipe.basis.model
+    if recipe.solver == "sum":
+        weights = np.where(basis.is_numeric, recipe.fitted_discount / (model.discount or 1), 0)
+        run = Run(np.tile(weights, (model.horizon, 1)) if model.horizon else weights, [0.0], "converged")
+        return Fit(LinearValue(basis, run.weights), run, 0, 0, 0, recipe)
+    if recipe.in_phases:
+        phases = Phases(basis, samples, recipe.averaged)
+        run = phases.run()
+        return Fit(LinearValue(basis, run.weights), run, phases.n_samples, phases.work, phases.n_expanded, recipe)
+    sample = thinned(basis, samples[0], recipe.averaged, TUNING.averaged_states)
+    gram_work = len(basis) ** 2 * len(sample) / TUNING.gram_speedup
+    if recipe.solver == "policies":
+        most = settings.max_iterations if basis.is_table else 1
+        run = iterate_policies(basis, sample, earlier or myopic_fit(model).value, recipe.fitted_discount, most)
+        n = len(run.residuals)
+        return Fit(LinearValue(basis, run.weights), run, len(sample), 4 * n * gram_work, 3 * n * len(sample), recipe)
+    laziness = 0 if basis.is_table or model.horizon else TUNING.laziness
+    regression, backup = regression_on(basis, sample), backup_for(basis, sample.states, recipe.averaged, laziness)
+    if model.horizon is not None:
+        run = backward_pass(backup, regression, model, len(basis), clip=True)
     else:
-        start = np.zeros(len(basis)) if earlier is None else regression(earlier.values(samples.states, 0))
-        run = iterate_safeguarded(backup, regression, start, tol, max_iterations)
-    work = backup.cost * len(run.residuals) + len(basis) ** 2 * len(samples) / TUNING.gram_speedup
-    return Fit(LinearValue(basis, run.weights), run, len(samples), work, backup.n_expanded)
+        start = np.zeros(len(basis)) if earlier is None else regression(earlier.values(sample.states, 0))
+        most = int(min(settings.max_iterations, 1 + settings.most_work / backup.cost))
+        run = iterate_safeguarded(backup, regression, start, tol, most)
+    work = backup.cost * len(run.residuals) + gram_work
+    return Fit(LinearValue(basis, run.weights), run, len(sample), work, backup.n_expanded, recipe)
+
+
+def myopic_fit(model: FactoredMDP) -> Fit:
+    """Values of 0, whose greedy policy takes the best paid action."""
+    basis, run = Basis(model, []), Run(np.zeros((model.horizon, 1) if model.horizon else 1), [], "converged")
+    return Fit(LinearValue(basis, run.weights), run, 0, 0, 0, Recipe("none", basis, "sum"))
 
 
 def regression_on(basis: Basis, samples: Samples) -> Regression:
@@ -76,25 +108,14 @@ def tolerance(basis: Basis, settings: Settings, sampler: Sampler) -> float:
     return settings.tol or share * model.network.reward_scale
 
 
-def calibrated(fitted: Fit, residuals: Floats) -> Fit:
-    """Adds the constant that makes the Bellman residual zero on average where the policy goes.
-
-    `residuals` holds that average for each step.
-    """
-    basis, model = fitted.value.basis, fitted.value.model
-    if basis.constant is None or model.network.has_terminals or fitted.run.status != "converged":
+def calibrated(fitted: Fit, accounts: Accounts) -> Fit:
+    """Adds the constant that makes the values what the policy earns, on average where it goes. No action changes."""
+    constant = fitted.value.basis.constant
+    if constant is None or fitted.run.status != "converged":
         return fitted
-    if model.criterion == "average":  # values are relative, and are shifted to 0 at the start
-        return _shifted(fitted, -fitted.value.start_value() * basis.constant)
-    shift: Floats | float
-    if model.horizon is None:
-        shift = np.average(residuals, weights=model.discount ** np.arange(len(residuals))) / (1 - model.discount)
-    else:
-        shifts = np.zeros(model.horizon + 1)
-        for t in reversed(range(model.horizon)):
-            shifts[t] = residuals[t] + model.discount * shifts[t + 1]
-        shift = shifts[:-1, None]
-    return _shifted(fitted, shift * basis.constant)
+    if fitted.value.model.criterion == "average":  # values are relative, and are shifted to 0 at the start
+        return _shifted(fitted, -fitted.value.start_value() * constant)
+    return _shifted(fitted, accounts.shifts() * constant)
 
 
 def _shifted(fitted: Fit, shift: Floats) -> Fit:

@@ -1,18 +1,19 @@
 """Grows a basis by the conjunctions that best explain what it cannot yet fit."""
 
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from factored_gym.model.expectation import Conjunction
-from factored_gym.planners.fvi.auto.arrivals import averaged_by, without_arrivals
+from factored_gym.planners.fvi.auto.arrivals import without_arrivals
 from factored_gym.planners.fvi.auto.fitting import regression_on
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import Basis, LinearValue, Samples, make_basis
-from factored_gym.planners.linear.regression import Regression, cross_products, indicators_of, sum_over_blocks
+from factored_gym.planners.linear.regression import Regression, cross_products, indicators_of, sum_over_blocks, units_of
 from factored_gym.support.arrays import Floats, column_blocks
 from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import map_blocks
@@ -43,7 +44,7 @@ def grow(basis: Basis, samples: Samples, value: LinearValue, max_features: int, 
     then takes one at a time, each for what it adds to all that are already in.
     """
     most = min(max(TUNING.least_growth, int(TUNING.growth_share * len(basis))), max_features - len(basis))
-    if most <= 0 or averaged_by(basis):  # its residuals would follow the arrivals, and so would the new features
+    if most <= 0:
         return basis
     targets, regression = _backups(value, samples), regression_on(basis, samples)
     residuals = targets - regression.predict(regression(targets))
@@ -51,7 +52,7 @@ def grow(basis: Basis, samples: Samples, value: LinearValue, max_features: int, 
     if mean_square <= negligible**2:
         return basis
     residuals /= mean_square**0.5
-    shortlist = Basis(basis.model, _shortlist(regression, samples, residuals, TUNING.shortlist_per_feature * most))
+    shortlist = basis.with_conjunctions(_shortlist(regression, samples, residuals, TUNING.shortlist_per_feature * most))
     indicators = indicators_of(shortlist, samples)
     overlap = cross_products(regression.indicators, indicators, samples.counts)
     overlap = solve_triangular(regression.cholesky[0], overlap, lower=True, check_finite=False)
@@ -59,10 +60,14 @@ def grow(basis: Basis, samples: Samples, value: LinearValue, max_features: int, 
     weighted = residuals * samples.counts[:, None]
     blocks = column_blocks(len(samples), len(indicators))
     correlations = sum(indicators[:, block].astype(float) @ weighted[block] for block in blocks)
-    chosen = _forward_selection(gram, np.asarray(correlations), most, 1.0 if samples.complete else TUNING.significance)
+    correlations = np.asarray(correlations)
+    if basis.gauges:
+        units = np.where(shortlist.is_numeric, units_of(indicators, samples.counts), 1) ** 0.5
+        gram, correlations = gram / np.outer(units, units), correlations / units[:, None]
+    chosen = _forward_selection(gram, correlations, most, 1.0 if samples.complete else TUNING.significance)
     if not chosen:
         return basis
-    return Basis(basis.model, basis.conjunctions + [shortlist.conjunctions[k] for k in chosen])
+    return basis.with_conjunctions(basis.conjunctions + [shortlist.conjunctions[k] for k in chosen])
 
 
 def _backups(value: LinearValue, samples: Samples) -> Floats:
@@ -78,41 +83,71 @@ def _backups(value: LinearValue, samples: Samples) -> Floats:
     return np.vstack(map_blocks(of_block, lookahead.blocks(len(samples))))
 
 
-def _shortlist(regression: Regression, samples: Samples, residuals: Floats, length: int) -> list[Conjunction]:
-    """Scores each extension by how well it splits the residual among the states of its conjunction."""
-    basis, sizes = regression.basis, regression.basis.model.sizes
+def _literals(basis: Basis) -> list[Conjunction]:
+    """What a conjunction may be extended by. A variable that has ramps gets no indicators."""
+    sizes, gauges = basis.model.sizes, dict(enumerate(basis.gauges, basis.model.n_variables))
+    ramps = {source: gauge for source, gauge in gauges.items() if gauge.increments is None}
+    ramped = {variable for gauge in ramps.values() for variable in gauge.scope}
     # A binary variable's two values split alike, so one of them is enough.
-    literals = [(variable, value) for variable, size in enumerate(sizes) for value in range(size <= 2, size)]
-    if not literals:
-        return []
-    variables, values = np.array(literals).T
-    columns = np.column_stack([np.ones(len(samples)), residuals]).T * samples.counts
+    plain = [((v, value),) for v, size in enumerate(sizes) if v not in ramped for value in range(size <= 2, size)]
+    return [*plain, *(((source, k),) for source, gauge in ramps.items() for k in range(len(gauge.labels)))]
+
+
+def _split_scores(
+    regression: Regression, literals: Basis, samples: Samples, residuals: Floats
+) -> tuple[Floats, Floats]:
+    """How well each literal splits the residual among the states of each conjunction, and its mean among them."""
+    basis, n_literals = regression.basis, len(literals) - 1
+    kind: Any = np.float64 if basis.gauges else np.float32
+    weights = samples.counts.astype(kind)
+    columns = residuals.T.astype(kind) * weights
 
     def block_sums(block: slice) -> Floats:
-        holds = samples.states[variables, block] == values[:, None]
-        weighted = (columns[:, None, block].astype(np.float32) * holds).reshape(-1, holds.shape[1])
-        return weighted @ regression.indicators[:, block].astype(np.float32).T
+        values, parents = (
+            literals.indicators(samples.states[:, block])[1:],
+            regression.indicators[:, block].astype(kind),
+        )
+        correlations = (columns[:, None, block] * values).reshape(-1, values.shape[1]) @ parents.T
+        weighted, squares = weights[block] * values, parents**2 if basis.gauges else parents
+        means = weighted @ squares.T
+        return np.vstack([means, (weighted * values) @ squares.T if basis.gauges else means, correlations])
 
-    require_memory(48 * len(columns) * len(literals) * len(basis), "growing the basis", "Pass grow=False.")
-    sums = sum_over_blocks(block_sums, len(samples), len(basis) + len(literals) * len(columns))
-    sums = sums.reshape(len(columns), len(literals), len(basis))
-    parents = np.maximum(regression.matrix @ samples.counts, 1)
-    inside, share = sums[0], sums[0] / parents
-    scores = (sums[1:] ** 2).sum(axis=0) / (inside * (1 - share) + 1)
-    scores[(inside == 0) | (share == 1)] = 0
+    require_memory(48 * (len(columns) + 2) * n_literals * len(basis), "growing the basis", "Pass grow=False.")
+    sums = sum_over_blocks(block_sums, len(samples), len(basis) + n_literals * (len(columns) + 1))
+    inside, squares, *correlations = sums.reshape(-1, n_literals, len(basis))
+    matrix = regression.matrix**2 if basis.gauges else regression.matrix
+    share = inside / np.maximum(matrix @ samples.counts, 1e-300)
+    novelty = squares - inside * share
+    scores = np.square(correlations).sum(axis=0) / (np.maximum(novelty, 0) + 1)
+    scores[novelty <= 1e-9 * squares] = 0
+    return scores, share
+
+
+def _shortlist(regression: Regression, samples: Samples, residuals: Floats, length: int) -> list[Conjunction]:
+    """The extensions with the best scores."""
+    basis, sizes = regression.basis, regression.basis.model.sizes
+    literals = basis.with_conjunctions(_literals(basis))
+    if len(literals) == 1:
+        return []
+    scores, share = _split_scores(regression, literals, samples, residuals)
+    sums = {source for source, gauge in enumerate(basis.gauges, len(sizes)) if gauge.increments is not None}
+    for parent, conjunction in enumerate(basis.conjunctions if basis.gauges else []):
+        is_alone, sources = not sums.isdisjoint(dict(conjunction)), dict(conjunction)
+        scores[[is_alone or cell[0][0] in sources for cell in literals.conjunctions[1:]], parent] = 0
 
     known, shortlist = set(basis.conjunctions), dict[Conjunction, None]()
     for place in np.argsort(-scores, axis=None)[: TUNING.ranked_per_shortlisted * length]:
         literal, parent = divmod(int(place), len(basis))
         if len(shortlist) == length or scores[literal, parent] == 0:
             break
-        variable, value = literals[literal]
-        key = tuple(sorted([*basis.conjunctions[parent], (variable, value)]))
+        ((source, value),) = literals.conjunctions[1 + literal]
+        key = tuple(sorted([*basis.conjunctions[parent], (source, value)]))
         # Of two features with the same span, the rarer makes for sparser matrices.
-        rarer = 1 - value if sizes[variable] == 2 and share[literal, parent] > 0.5 else value
-        conjunction = tuple(sorted([*basis.conjunctions[parent], (variable, rarer)]))
-        is_new = key not in known and conjunction not in known
-        if is_new and basis.lookahead.options.stays_cheap(basis.lookahead.expectation.ancestors(conjunction)):
+        is_common = source < len(sizes) and sizes[source] == 2 and share[literal, parent] > 0.5
+        conjunction = tuple(sorted([*basis.conjunctions[parent], (source, 1 - value if is_common else value)]))
+        read, lookahead = basis.variables_of(conjunction), basis.lookahead
+        is_new = key not in known and conjunction not in known and len(set(read)) == len(read)
+        if is_new and lookahead.options.stays_cheap(lookahead.expectation.ancestors(conjunction)):
             shortlist[conjunction] = None
     return list(shortlist)
 

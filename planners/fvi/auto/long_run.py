@@ -25,7 +25,7 @@ def simulated_gain(value: LinearValue, random: np.random.Generator) -> float:
         surpluses.append(q - value.values(observations.T, 0))
         return actions
 
-    length, earlier = TUNING.longest_episode, None
+    length, earlier = TUNING.usual_episode, None
     for step in rollout(episodes, act, TUNING.long_run_steps):
         if step.t + 1 == length:
             latest = np.mean(surpluses[length // 2 :], axis=0)

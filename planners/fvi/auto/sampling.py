@@ -21,6 +21,8 @@ class Visits(Protocol):
     def visited(self) -> Ints: ...
     @property
     def alternatives(self) -> Ints: ...
+    @property
+    def steps(self) -> tuple[Ints, Ints]: ...
 
 
 class Sampler:
@@ -35,16 +37,18 @@ class Sampler:
     def __init__(self, basis: Basis, settings: Settings, random: np.random.Generator) -> None:
         self._model, self._random = basis.model, random
         self.is_complete = self.is_hard_to_reach = False
-        given = settings.samples
+        given, self._phase_pools = settings.samples, list[Ints]()
         self.broad = self._pool = self._draw_broad(basis, settings.sample_size(basis)) if given is None else given
 
     def take_all_states(self) -> None:
         """Start from every state instead, reachable or not."""
         self.broad = self._pool = compact(self._model.sizes, all_states(self._model.sizes))
 
-    def first(self) -> Samples:
-        """The sample of the first round."""
-        return Samples.of(self.broad, self.is_complete)
+    def first(self, most: int | None = None) -> Samples:
+        """The sample of the first round. One that is not complete anyway may be cut down to `most` states."""
+        if most is None or self.is_complete or self.broad.shape[1] <= most:
+            return Samples.of(self.broad, self.is_complete)
+        return Samples.of(self._random.permutation(self.broad, axis=1)[:, :most])
 
     def around(self, latest: Visits, best: Visits, n: int) -> Samples:
         """About n states. A round that went wrong shows where the values mislead; the best one, where they matter."""
@@ -60,6 +64,24 @@ class Sampler:
         alternatives = [some(trial.alternatives, TUNING.alternative_share / 2) for trial in (latest, best)]
         self._pool = np.hstack([earlier, *visited, *alternatives])
         return Samples.of(np.hstack([self._pool, self.broad]) if self.is_complete else self._pool, self.is_complete)
+
+    def uniform(self, n: int) -> Ints:
+        """About n states, whether they occur or not."""
+        return compact(self._model.sizes, uniform_states(self._model, n, self._random))
+
+    def by_phase(self, latest: Visits, n: int) -> list[Samples]:
+        """For each part of the horizon, n states that this round's episodes and earlier ones met in it or beside it."""
+        assert self._model.horizon is not None
+        n_phases, states = min(TUNING.phases, self._model.horizon), np.hstack([latest.visited, latest.alternatives])
+        phases, pools = np.concatenate(latest.steps) * n_phases // self._model.horizon, []
+        for phase in range(n_phases):
+            earlier = (
+                self._phase_pools[phase][:, : int(TUNING.phase_memory * n)] if self._phase_pools else states[:, :0]
+            )
+            near = self._random.permutation(np.flatnonzero(np.abs(phases - phase) <= 1))[: n - earlier.shape[1]]
+            pools.append(self._random.permutation(np.hstack([earlier, states[:, near]]), axis=1))
+        self._phase_pools, least = pools, 1 + int(TUNING.phase_uniform_share * n)
+        return [Samples.of(np.hstack([pool, self.uniform(max(least, n - pool.shape[1]))])) for pool in pools]
 
     def _draw_broad(self, basis: Basis, n: int) -> Ints:
         model, random = self._model, self._random

@@ -1,19 +1,22 @@
 """Which round is the best so far, and whether another is worth its time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from factored_gym.evaluation import Estimate
-from factored_gym.model import FactoredMDP
+from factored_gym.planners.accounts import episode_length
 from factored_gym.planners.fvi.auto.fitting import Fit
+from factored_gym.planners.fvi.auto.recipe import Recipe
 from factored_gym.planners.fvi.auto.sampling import Sampler
-from factored_gym.planners.fvi.auto.settings import Settings
-from factored_gym.planners.fvi.auto.trials import Trial, episode_length, random_return
+from factored_gym.planners.fvi.auto.settings import Settings, expansion_work
+from factored_gym.planners.fvi.auto.trials import Trial
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import Samples
-from factored_gym.planners.plan import Round
+from factored_gym.planners.records import Round
+from factored_gym.support.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -41,54 +44,97 @@ class Candidate:
     @property
     def work(self) -> float:
         """The round's multiplications. A sampled state is expanded to fit, and again to grow."""
-        lookahead = self.fit.value.basis.lookahead
         n_expanded = self.fit.n_expanded + self.fit.n_samples + self.trial.n_steps
-        per_state = TUNING.expansion_work * lookahead.height + lookahead.n_entries + lookahead.inference_work
-        if lookahead.decision is not None:
-            per_state += lookahead.decision.work
-        return self.fit.work + n_expanded * per_state
+        return self.fit.work + n_expanded * expansion_work(self.fit.value.basis) + self.trial.length * TUNING.step_work
+
+    def per_step(self, amount: float) -> float:
+        """A return as the user reads it: under the average criterion, for one step."""
+        return amount / self.trial.length if self.fit.value.model.criterion == "average" else amount
+
+    @property
+    def record(self) -> Round:
+        """What the plan keeps of it."""
+        fit, score = self.fit, Estimate.of(self.trial.scores * self.per_step(1))
+        return Round(len(fit.value.basis), fit.n_samples, len(fit.run.residuals), fit.run.blend, score, fit.recipe.name)
 
 
 class Selection:
     """Takes the rounds one by one. All were scored on the same episodes, so their differences are paired."""
 
-    _best: Candidate
+    best: Candidate
     _anchor: Candidate  # the last round that gained clearly, so that several small gains add up
 
-    def __init__(self, model: FactoredMDP, settings: Settings, sampler: Sampler, random: np.random.Generator) -> None:
-        self._model, self._settings, self._sampler, self._random = model, settings, sampler, random
-        self._top_score, self._patience, self._work = -np.inf, TUNING.patience, list[float]()
-        self.history: list[Round] = []
+    def __init__(
+        self, recipe: Recipe, settings: Settings, sampler: Sampler, random_return: Callable[[], float]
+    ) -> None:
+        self._model, self._sampler, self._random_return = recipe.basis.model, sampler, random_return
+        self._top_score, self._patience, self._bests = -np.inf, TUNING.patience, list[Floats]()
+        self._most_rounds = 1 if settings.samples is not None or recipe.solver == "sum" else TUNING.most_rounds
+        self.is_exact = False
+        """Whether its values are optimal."""
 
-    def add(self, latest: Candidate) -> Candidate:
-        """Returns the best round so far."""
+    def add(self, latest: Candidate) -> None:
+        """Take note of a round."""
         fit = latest.fit
-        if not self.history:
-            self._best = self._anchor = latest
-            is_exact = self._sampler.is_complete and fit.value.basis.is_table and fit.run.blend in (1, None)
-            self._patience = 0 if self._settings.samples is not None or is_exact else TUNING.patience
+        if not self._bests:
+            self.best = self._anchor = latest
+            is_whole = self._sampler.is_complete and fit.value.basis.is_table
+            self.is_exact = is_whole and fit.run.blend in (1, None) and fit.claims.discount == self._model.discount
         else:
             self._patience = self._patience_after(latest)
             self._anchor = latest if self._patience == TUNING.patience else self._anchor
-            self._best = latest if self._is_better(latest) else self._best
-        self._work.append(latest.work)
-        steps = episode_length(self._model) if self._model.criterion == "average" else 1
-        score = Estimate.of(latest.trial.scores / steps)
-        self.history.append(Round(len(fit.value.basis), fit.n_samples, len(fit.run.residuals), fit.run.blend, score))
-        return self._best
+            self.best = latest if self._is_better(latest) else self.best
+        self._bests.append(self.best.trial.scores)
 
     @property
-    def is_done(self) -> bool:
-        """Whether to stop: patience, the rounds or the budget of work have run out."""
-        if self._settings.rounds is not None:
-            return len(self.history) >= self._settings.rounds
-        is_affordable = sum(self._work) + self._work[-1] < TUNING.work_budget or len(self.history) == 1
-        return self._patience <= 0 or len(self.history) >= TUNING.most_rounds or not is_affordable
+    def is_on_probation(self) -> bool:
+        """Whether it has had too few rounds to be compared with other lines."""
+        return len(self._bests) < TUNING.probation
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """What lines are compared by."""
+        return self.best.converged, self.best.cautious_score
+
+    def may_gain_on(self, leader: Candidate) -> bool:
+        """Whether it has patience left, and a few times its latest gain would bring it level with that round."""
+        if not self._has_patience or self.is_on_probation:
+            return self._has_patience
+        gap, gain = (
+            Estimate.of(leader.trial.scores - self.best.trial.scores),
+            np.mean(self._bests[-1] - self._bests[-2]),
+        )
+        return not leader.converged or gap.mean - TUNING.caution * gap.stderr <= TUNING.catching_up * max(
+            float(gain), 0
+        )
+
+    def gain_when_cut(self) -> float | None:
+        """The last round's gain, if that was large and more rounds were wanted."""
+        if len(self._bests) <= TUNING.probation or self._patience < TUNING.patience:
+            return None  # the first gains are always large: they come from sampling where a policy goes
+        gain = Estimate.of(self._bests[-1] - self._bests[-2])
+        least = TUNING.alarming_gain * (self.best.score.mean - self._random_return())
+        return self.best.per_step(gain.mean) if gain.mean - TUNING.caution * gain.stderr > max(least, 0) else None
+
+    @property
+    def _has_patience(self) -> bool:
+        return self._patience > 0 and len(self._bests) < self._most_rounds and not self.is_exact
+
+    def renew(self) -> None:
+        """Start counting afresh, for rounds that will get more effort."""
+        if self._most_rounds > 1:
+            self._patience, self._most_rounds = TUNING.patience, len(self._bests) + TUNING.most_rounds
+
+    def give_up(self) -> None:
+        """No more rounds."""
+        self._patience = 0
 
     def _patience_after(self, latest: Candidate) -> int:
         gain, is_complete = Estimate.of(latest.trial.scores - self._anchor.trial.scores), self._sampler.is_complete
-        lead = self._anchor.score.mean - self._random_return
+        lead = self._anchor.score.mean - self._random_return()
         noticeable = TUNING.noticeable_gain * min(lead, self._model.network.reward_scale * self._steps_that_count)
+        if latest.fit.recipe.solver == "policies":  # where costs pile up, any policy is far ahead of the random one
+            noticeable = min(noticeable, TUNING.noticeable_gain * abs(self._anchor.score.mean))
         # With every state in the sample, nothing is left to discover once two rounds agree on what to do.
         if is_complete and not self._sampler.is_hard_to_reach and self._regret_of_anchor(latest) < noticeable:
             return 0
@@ -107,16 +153,12 @@ class Selection:
         return float(np.average(losses, weights=visited.counts)) * self._steps_that_count
 
     def _is_better(self, latest: Candidate) -> bool:
-        if latest.converged != self._best.converged:
+        if latest.converged != self.best.converged:
             return latest.converged
-        noise = Estimate.of(latest.trial.scores - self._best.trial.scores).stderr
-        self._top_score = max(self._best.cautious_score, self._top_score)
+        noise = Estimate.of(latest.trial.scores - self.best.trial.scores).stderr
+        self._top_score = max(self.best.cautious_score, self._top_score)
         return latest.cautious_score >= self._top_score - self._sampler.is_complete * TUNING.tie_margin * noise
 
     @cached_property
     def _steps_that_count(self) -> float:
         return float(np.sum(self._model.discount ** np.arange(episode_length(self._model))))
-
-    @cached_property
-    def _random_return(self) -> float:
-        return random_return(self._model, self._random)

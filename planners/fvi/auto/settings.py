@@ -1,10 +1,19 @@
 """What the user asked of the default FVI."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
+from factored_gym.planners.accounts import episode_length
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import Basis
 from factored_gym.support.arrays import Ints
+
+
+def expansion_work(basis: Basis) -> float:
+    """The multiplications for one state's Q-values."""
+    lookahead = basis.lookahead
+    work = TUNING.expansion_work * lookahead.height + lookahead.n_entries + lookahead.inference_work
+    return work if lookahead.decision is None else work + lookahead.decision.work
 
 
 @dataclass(frozen=True)
@@ -14,13 +23,40 @@ class Settings:
     n_samples: int | None
     samples: Ints | None
     rounds: int | None
-    max_features: int
+    feature_budget: int
     grows: bool
     chooses_basis: bool
     tol: float | None
     max_iterations: int
+    by_policies: bool = False
+    """Whether every round is one of policy iteration."""
+    diagnoses: bool = True
+    time_limit: float | None = None
+    """It takes the place of the budget of work."""
+    may_exceed_budget: bool = False
+    """Whether `effort` also raises the budget of features."""
+    effort: float = 1
+    """A factor on the size of the samples, which follows the time that is left."""
+    most_work: float = math.inf
+    """For the iterations of one fit."""
+
+    @property
+    def max_features(self) -> int:
+        """How far a basis may grow."""
+        return int(self.feature_budget * max(self.effort, 1) ** 0.5) if self.may_exceed_budget else self.feature_budget
+
+    def within_time(self, basis: Basis) -> "Settings":
+        """With less effort, if the time limit would not otherwise allow a few rounds."""
+        if self.time_limit is None:
+            return self
+        lookahead, steps = basis.lookahead, min(episode_length(basis.model), TUNING.usual_episode)
+        backups = self.sample_size(basis) * steps * (lookahead.height + lookahead.n_entries) / 4
+        expansions = (2 * self.sample_size(basis) + TUNING.scored_episodes[0] * steps) * expansion_work(basis)
+        effort = self.time_limit * TUNING.work_per_second / (TUNING.rounds_in_time * (backups + expansions))
+        return replace(self, effort=min(max(effort, TUNING.least_effort), 1))
 
     def sample_size(self, basis: Basis) -> int:
         """How many states to fit this basis to."""
         most = max(TUNING.usual_most_samples, TUNING.least_samples_per_feature * len(basis))
-        return self.n_samples or min(max(TUNING.samples_per_feature * len(basis), TUNING.least_samples), most)
+        usual = min(max(TUNING.samples_per_feature * len(basis), TUNING.least_samples), most)
+        return self.n_samples or int(self.effort * usual)

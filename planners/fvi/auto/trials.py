@@ -1,5 +1,6 @@
 """Simulates a round's greedy policy: to score it, and to see where it goes."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,11 +10,13 @@ from factored_gym.model import FactoredMDP
 from factored_gym.model.enumeration import all_states, compact, numbers_of
 from factored_gym.model.expectation.q_values import ListedQ
 from factored_gym.model.network import Network
+from factored_gym.planners.accounts import Accounts, episode_length
+from factored_gym.planners.fvi.auto.fitting import Fit
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import Basis, LinearValue
 from factored_gym.planners.states.walks import at_random
-from factored_gym.simulation import SimulatedEpisodes, Step, effective_horizon, rollout
+from factored_gym.simulation import SimulatedEpisodes, Step, rollout
 from factored_gym.support.arrays import Floats, Ints
 
 
@@ -23,19 +26,18 @@ class Trial:
 
     scores: Floats
     """Each scored episode's return, less the part that the plan's values put down to luck."""
-    residuals: Floats
-    """For each step, the scored episodes' mean of max Q - V."""
+    accounts: Accounts
+    """Of the scored episodes."""
     visited: Ints
     """The states to learn from, shape (variables, n)."""
     alternatives: Ints
     """Where other actions would have led from there: the values that each choice was weighed against."""
+    steps: tuple[Ints, Ints]
+    """The step of each of those two."""
     n_steps: int
     """Episodes times their length."""
-
-
-def episode_length(model: FactoredMDP) -> int:
-    """How many steps of an episode are simulated."""
-    return model.horizon or min(effective_horizon(model.discount, TUNING.episode_tail), TUNING.longest_episode)
+    length: int
+    seconds: float
 
 
 def random_return(model: FactoredMDP, random: np.random.Generator) -> float:
@@ -55,19 +57,26 @@ class Trials:
       along with what follows from them; least squares is unstable where a sampled state's successors are missing.
     """
 
-    def __init__(self, basis: Basis, luck: int, random: np.random.Generator, sampler: Sampler) -> None:
+    def __init__(self, basis: Basis, luck: int, random: np.random.Generator, sampler: Sampler, effort: float) -> None:
         self._luck, self._random, self._sampler = luck, random, sampler
         self._model, self._length = basis.model, episode_length(basis.model)
+        # A table has nothing to gain from long episodes, and an end that is not found early is not found late.
+        self._usual_length = self._length if basis.model.horizon else min(self._length, TUNING.usual_episode)
+        self._length = self._usual_length if basis.is_table else self._length
         lookahead = basis.lookahead
         affordable = TUNING.scoring_work // (
-            self._length * (lookahead.height + lookahead.inference_work // TUNING.expansion_work)
+            self._usual_length * (lookahead.height + lookahead.inference_work // TUNING.expansion_work)
         )
-        self._n_scored = int(np.clip(affordable, *TUNING.scored_episodes))
+        self._n_scored = int(np.clip(affordable, *TUNING.scored_episodes) * effort**0.5)
+        if self._length > 2 * self._usual_length:
+            self._n_scored //= 2
 
-    def play(self, value: LinearValue, sample_size: int) -> Trial:
+    def play(self, fitted: Fit, sample_size: int) -> Trial:
         """Score the greedy policy, and collect states for a sample of about this size."""
         model, network, random, n_scored = self._model, self._model.network, self._random, self._n_scored
-        n_exploring = max(TUNING.least_exploring, int(TUNING.exploring_share * sample_size) // self._length)
+        value, started = fitted.value, time.perf_counter()
+        n_exploring = max(TUNING.least_exploring, int(TUNING.exploring_share * sample_size) // self._usual_length)
+        n_exploring = max(n_exploring, TUNING.phase_episodes) if fitted.recipe.in_phases else n_exploring
         n_greedy = n_scored + (0 if self._sampler.is_complete else n_exploring)
         n, shared = n_greedy + n_exploring, np.random.default_rng(self._luck)
         if model.horizon is None and model.n_states < n * self._length and value.basis.lookahead.decision is None:
@@ -80,23 +89,37 @@ class Trials:
 
         player = _Player(value, n_greedy, n_exploring, random)
         episodes = _ForkingEpisodes(network, network.start(uniforms()), uniforms, player, random)
-        scorer = _Scorer(value, episodes.states[:, :n_scored])
+        accounts = Accounts(value, episodes.states[:, :n_scored], fitted.recipe.fitted_discount)
+        is_on_policy = fitted.recipe.in_phases or fitted.recipe.solver == "policies"
+        restart_rate = TUNING.rare_restart_rate if is_on_policy else TUNING.restart_rate
         is_sampled = np.arange(n) >= (n_scored if n_greedy > n_scored else 0)
         visited = [compact(model.sizes, episodes.states[:, is_sampled])]
         alternatives, running = [compact(model.sizes, episodes.states)], ~network.terminal(episodes.states, 0)
         for step in rollout(episodes, player, self._length if running.any() else 0):
-            jumping = n_greedy + np.flatnonzero(random.random(n_exploring) < TUNING.restart_rate)
+            jumping = n_greedy + np.flatnonzero(random.random(n_exploring) < restart_rate)
             restarts = self._sampler.broad
             episodes.states[:, jumping] = restarts[:, random.integers(restarts.shape[1], size=len(jumping))]
             running[jumping] = True
-            scorer.add(step.t, np.asarray(step.rewards), player.promised, episodes.states, running)
             alternatives.append(compact(model.sizes, episodes.others[:, running & is_sampled]))
             if step.t + 1 < self._length:
                 visited.append(compact(model.sizes, episodes.states[:, running & is_sampled]))
             running &= ~network.terminal(episodes.states, step.t + 1)
-            if not running.any():
+            accounts.add(np.asarray(step.rewards), player.promised, episodes.states, running)
+            if not running[: n_greedy if step.t + 1 >= self._usual_length else n].any():
                 break
-        return Trial(scorer.scores(), scorer.residuals, np.hstack(visited), np.hstack(alternatives), n * self._length)
+        steps = tuple(
+            np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts]) for parts in (visited, alternatives)
+        )
+        states, length = (np.hstack(visited), np.hstack(alternatives)), max(accounts.n_steps, self._usual_length)
+        return Trial(
+            accounts.scores(),
+            accounts,
+            *states,
+            (steps[0], steps[1]),
+            n * length,
+            length,
+            time.perf_counter() - started,
+        )
 
 
 class _Player:
@@ -149,34 +172,6 @@ class _ForkingEpisodes(SimulatedEpisodes):
         following, rewards = self.network.step(np.hstack([self.states, self.states]), both, uniforms, t)
         self.states, self.others = following[:, :n], following[:, n:]
         return Step(t, self.numbers, rewards[:n])
-
-
-class _Scorer:
-    """Sums the returns of the first episodes of a batch, with a control variate.
-
-    V(x') - E[V(x') | x, a] has mean zero whatever V is, and the expectation is known exactly.
-    Subtracting it leaves the mean return as it is and removes most of its variance.
-    """
-
-    def __init__(self, value: LinearValue, starts: Ints) -> None:
-        self._value, self._values = value, value.values(starts, 0)
-        self._returns, self._surprises = np.zeros((2, starts.shape[1]))
-        self.residuals = np.zeros(episode_length(value.model))
-
-    def add(self, t: int, rewards: Floats, promised: Floats, following: Ints, running: np.ndarray) -> None:
-        model, n = self._value.model, len(self._returns)
-        self.residuals[t] = np.mean(promised[:n] - self._values)
-        is_last, later = t + 1 == model.horizon, t + 1 if model.horizon else 0
-        self._values = np.zeros(n) if is_last else self._value.values(following[:, :n], later)
-        weights = model.discount**t * running[:n]
-        self._returns += weights * rewards[:n]
-        self._surprises += weights * (rewards[:n] + model.discount * self._values - promised[:n])
-
-    def scores(self) -> Floats:
-        """Poor values would add variance, so only as much is subtracted as explains the returns."""
-        returns, surprises, spread = self._returns, self._surprises, self._surprises.var()
-        share = np.clip(np.mean((returns - returns.mean()) * surprises) / spread, 0, 1) if spread > 0 else 0
-        return returns - share * surprises
 
 
 class _Tabulated(LinearValue):

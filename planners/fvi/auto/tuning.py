@@ -73,6 +73,70 @@ class Tuning:
     stall_least_discount: float = 0.9
     """With a smaller discount, a contraction's rate would be too much to ask of least squares."""
 
+    # Recipes
+    shaped_features: int = 400
+    """For ramps and their pairs before any growth. They are dense, so each costs several times an indicator."""
+    long_discount: float = 0.98
+    """Beyond it, value iteration on ramps takes hundreds of backups and seldom settles; policy iteration goes first."""
+    shortening: float = 5
+    """A plan in trouble also tries a horizon so many times shorter, whose values are easier to fit."""
+    shortest_discount: float = 0.5
+    """Below it a plan is all but myopic."""
+    largest_part: int = 50_000
+    """States of a part of the model that is solved alone."""
+    most_parts: int = 64
+    """With `part_work`, it bounds their time."""
+    part_work: float = 1.0
+    """About the seconds for solving one."""
+    part_discounts: tuple[float, ...] = (0.9, 0.99)
+    """Under the first, a sum of parts attends to the nearest reward; under the second, to all."""
+
+    # Policy iteration
+    lstd_share: float = 0.02
+    """On networks of queues, 0.01 to 0.1 play alike, and at 0.5 the policies get worse from round to round."""
+    policy_ridge: float = 1e-8
+    """Of each feature's own scale. It only makes dependent features solvable."""
+
+    # Phases of a horizon
+    phases: int = 20
+    """Each costs a backprojection. A sample for every single step plays no better."""
+    phase_share: float = 0.4
+    """Of the usual sample, for each phase."""
+    phase_samples_per_feature: int = 3
+    """The least. The ridge and the later steps' weights make up for the rest."""
+    phase_memory: float = 0.45
+    """The share from earlier rounds. Without it, plans swing between spending too soon and hoarding."""
+    phase_uniform_share: float = 0.05
+    """States that no policy has met yet, so that the ramps are not left to guess there."""
+    phase_ridge: float = 0.05
+    """For each sample, in a numeric feature's units. It smooths the change of slope between close knots."""
+    phase_episodes: int = 256
+    """Of each unscored kind. One episode's states within a phase are much alike."""
+
+    # Lines, and time
+    probation: int = 2
+    """Rounds that a line gets before it is compared. The first may have had no policy to sample from."""
+    catching_up: float = 3
+    """A line goes on while so many times its latest gain would reach the leader."""
+    second_stage_share: float = 0.5
+    """Of the budget. With less left, a new line could not finish its probation."""
+    trouble_share: float = 0.4
+    """Of the budget, on top of it if need be, for the remedies of a plan that is not trusted."""
+    least_challenge: float = 2e9
+    """The work that a challenger's fit may always take: a few seconds."""
+    alarming_gain: float = 0.05
+    """Of the lead. If the last round gained so much, the next might have, too."""
+    work_per_second: float = 4e8
+    """About what one core does. It only sizes the samples under a time limit."""
+    rounds_in_time: int = 4
+    """A time limit should allow so many. Several small rounds beat one large one."""
+    least_effort: float = 0.125
+    """Smaller samples than this fit noise."""
+    most_effort: int = 8
+    """Larger ones gain nothing that can be measured, and planning then ends before its time limit."""
+    checking_time: float = 1.0
+    """What is kept back for the diagnosis, in the time of one round's episodes."""
+
     # Without a discount
     undiscounted_gap: float = 0.005
     """It stands for 1 - γ in the tolerance and the ladder: what happens 200 steps on is taken to matter still."""
@@ -90,10 +154,8 @@ class Tuning:
     """As a share of the gain, or of the reward's scale if that is larger: below the loss of most fitted policies."""
 
     # Scoring
-    episode_tail: float = 0.01
-    """An episode is cut where the discount has fallen to this; the rest hardly tells two policies apart."""
-    longest_episode: int = 500
-    """It bounds a round's time where the discount is close to 1."""
+    usual_episode: int = 500
+    """Steps. Longer episodes are not made fewer for it, and go on only while a greedy one has not ended."""
     scoring_work: int = 7_000_000
     """Expansion numbers spent on the scored episodes: about as much time as a fit."""
     scored_episodes: tuple[int, int] = (128, 512)
@@ -106,6 +168,8 @@ class Tuning:
     """From nearly greedy, which goes far, to often wrong, which learns to recover."""
     restart_rate: float = 0.08
     """An exploring episode jumps about every 12 steps: long enough to sample what follows from where it lands."""
+    rare_restart_rate: float = 0.01
+    """In its place for policy iteration and for phases, which are best fitted close to where the policy goes."""
     random_episodes: int = 32
     """The random policy's return only sets the scale of what counts as a gain."""
 
@@ -126,6 +190,8 @@ class Tuning:
     """Multiplications: up to about a minute on one core."""
     expansion_work: int = 5
     """Making one number of an expansion takes as long as so many multiplications."""
+    step_work: int = 400_000
+    """The calls of one simulated step take as long as so many, however few the episodes are."""
     gram_speedup: int = 30
     """BLAS builds the Gram matrix this many times as fast as a backup multiplies."""
 

@@ -30,8 +30,8 @@ def test_the_values_are_those_of_the_seats_before_a_request_is_seen():
     values = np.zeros(SEATS + 1)
     for chances in CHANCES[::-1]:
         values[1:] += chances @ np.maximum(FARES[:, None] - np.diff(values), 0)
-    plan = FVI(rounds=1, max_features=300).plan(flight())
-    assert set(plan.basis.scopes) == {(), ("seats",)}
+    plan, default = (FVI(basis, rounds=2, max_features=500).plan(flight()) for basis in ([["seats"]], None))
+    assert set(default.basis.scopes) == {(), ("seats",)}
     fitted = plan.value([[seats, 0] for seats in range(SEATS + 1)])
     assert np.diff(fitted) == pytest.approx(np.diff(values), abs=0.05)
-    assert fg.planners.Exact().evaluate(plan, plan.model).start_value > 0.999 * values[-1]
+    assert fg.planners.Exact().evaluate(default, plan.model).start_value > 0.999 * values[-1]

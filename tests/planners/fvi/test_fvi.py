@@ -102,7 +102,10 @@ def test_the_papers_projections_give_the_figures_of_a_separate_implementation(pr
 def test_the_default_is_within_half_a_percent_of_optimal(dynamics, topology):
     for seed in range(3):
         assert (
-            share_of_optimal(FVI(seed=seed).plan(sysadmin_model(10, topology, dynamics)), dynamics, topology) >= 0.995
+            share_of_optimal(
+                FVI(seed=seed, exact=False).plan(sysadmin_model(10, topology, dynamics)), dynamics, topology
+            )
+            >= 0.995
         )
 
 
@@ -111,7 +114,7 @@ def test_the_default_is_within_half_a_percent_of_optimal(dynamics, topology):
     [(30, "classic", 271), (30, "ippc", 396), (100, "classic", 702), (100, "ippc", 1032)],
 )
 def test_returns_and_values_on_large_rings(n, dynamics, floor):
-    plan = FVI().plan(sysadmin_model(n, dynamics=dynamics))
+    plan = FVI(exact=False).plan(sysadmin_model(n, dynamics=dynamics))
     result = fg.evaluate(plan, plan.model, 2000 if n == 30 else 600, max_steps=200)
     assert result.mean >= floor
     assert plan.value(np.ones(n, dtype=int)) == pytest.approx(result.mean, rel=0.05)
@@ -129,7 +132,7 @@ def test_the_default_plans_well_on_larger_random_models(seed):
         )
     )
     random, planned = (
-        Exact().evaluate(policy, model).start_value for policy in (fg.RandomPolicy(model), FVI().plan(model))
+        Exact().evaluate(policy, model).start_value for policy in (fg.RandomPolicy(model), FVI(exact=False).plan(model))
     )
     assert planned - random >= 0.99 * (Exact().plan(model).start_value - random)
 
@@ -169,7 +172,9 @@ def test_the_iteration_cap_warns(projection):
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_the_scale_of_the_rewards_does_not_matter(factor):
     model = sysadmin_model()
-    scaled = FVI().plan(model.replace(rewards=[fg.Reward(own.scope, own.table * factor) for own in model.rewards]))
+    scaled = FVI(exact=False).plan(
+        model.replace(rewards=[fg.Reward(own.scope, own.table * factor) for own in model.rewards])
+    )
     optimum = SYSADMIN_OPTIMAL["classic", "ring", 10][0] * factor
     assert Exact().evaluate(scaled, scaled.model).start_value >= 0.995 * optimum
     assert scaled.start_value == pytest.approx(optimum, rel=0.01)
@@ -189,7 +194,7 @@ def test_the_scale_of_the_rewards_does_not_matter(factor):
     ids=["no rewards", "zero rewards", "no future", "one action", "certain", "one state", "one step"],
 )
 def test_degenerate_models_simply_work(model, value):
-    assert FVI().plan(model).start_value == pytest.approx(value, abs=1e-5)
+    assert FVI(exact=False).plan(model).start_value == pytest.approx(value, abs=1e-5)
     assert FVI(projection="normalized").plan(model).converged
 
 

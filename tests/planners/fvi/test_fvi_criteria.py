@@ -21,7 +21,7 @@ def test_the_textbook_totals(basis):
 
 
 def test_a_shortest_path_is_fitted():
-    plan = FVI().plan(slippery_grid(12, dimensions=3))
+    plan = FVI(exact=False).plan(slippery_grid(12, dimensions=3))
     assert (plan.method, plan.converged) == ("auto", True)
     assert plan.start_value == pytest.approx(-3 * 11 / 0.8, rel=1e-3)
     assert Exact().evaluate(plan, plan.model).start_value == pytest.approx(-3 * 11 / 0.8, rel=1e-3)

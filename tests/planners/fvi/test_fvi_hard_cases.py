@@ -30,7 +30,7 @@ def test_the_far_corner_of_a_grid_is_found(n):
         0.99,
         terminals=[fg.Terminal(["x", "y"], lambda x, y: x == y == n - 1)],
     )
-    assert fg.evaluate(FVI().plan(model), model, 1).lengths[0] == 2 * (n - 1)
+    assert fg.evaluate(FVI(exact=False).plan(model), model, 1).lengths[0] == 2 * (n - 1)
 
 
 @pytest.mark.parametrize(("noise", "penalty"), [(3, 0), (20, 0), (4, -1e4)])
@@ -44,14 +44,14 @@ def test_the_end_of_a_long_chain_is_found_amid_noise(noise, penalty):
         dict.fromkeys(["x", *bits], 0),
         0.98,
     )
-    assert fg.evaluate(FVI().plan(model), model, 5).mean == pytest.approx(0.98**99 / 0.02, rel=1e-3)
+    assert fg.evaluate(FVI(exact=False).plan(model), model, 5).mean == pytest.approx(0.98**99 / 0.02, rel=1e-3)
 
 
 @pytest.mark.parametrize("n", [8, 10])
 @pytest.mark.parametrize("offset", [1e6, -1e6])
 def test_a_constant_reward_changes_no_policy(n, offset):
     model, optimum = sysadmin_model(n, dynamics="ippc"), SYSADMIN_OPTIMAL["ippc", "ring", n][0]
-    plan = FVI().plan(model.replace(rewards=[*model.rewards, fg.Reward([], offset)]))
+    plan = FVI(exact=False).plan(model.replace(rewards=[*model.rewards, fg.Reward([], offset)]))
     assert Exact().evaluate(plan, model, check_model=False).start_value >= 0.995 * optimum
     assert plan.start_value - offset / 0.05 == pytest.approx(optimum, rel=0.01)
 
@@ -60,7 +60,7 @@ def test_a_huge_penalty_on_a_needless_action_loosens_no_tolerance():
     ring, optimum = sysadmin_model(), SYSADMIN_OPTIMAL["classic", "ring", 10][0]
     model = ring.replace(actions=[*ring.actions, "bad"], rewards=[*ring.rewards, fg.Reward([], 0, {"bad": -1e9})])
     assert Exact().plan(model).start_value == pytest.approx(optimum, abs=1e-6)
-    assert Exact().evaluate(FVI().plan(model), model).start_value >= 0.995 * optimum
+    assert Exact().evaluate(FVI(exact=False).plan(model), model).start_value >= 0.995 * optimum
     assert ALP().plan(model).start_value == pytest.approx(ALP().plan(ring).start_value, rel=1e-3)
 
 
@@ -74,7 +74,7 @@ def test_an_unreachable_state_may_allow_no_action():
         0.9,
         preconditions=[fg.Precondition(["stay", "move"], ["x"], [True, True, False])],
     )
-    for planner in (FVI(), Exact(), ALP(objective="start")):
+    for planner in (FVI(), FVI(exact=False), Exact(), ALP(objective="start")):
         assert planner.plan(model).start_value == pytest.approx(9, abs=1e-5)
 
 

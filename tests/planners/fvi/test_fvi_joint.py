@@ -35,7 +35,7 @@ def random_plant(seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_it_gets_nearly_all_the_way_from_random_to_optimal(seed):
     model, exact = random_plant(seed), Exact(tol=1e-4)
-    plan = FVI().plan(model)
+    plan = FVI(exact=False).plan(model)
     assert plan.action_search == "elimination"
     assert not plan.basis.is_table
     by_chance, best = exact.evaluate(fg.RandomPolicy(model), model).start_value, exact.plan(model).start_value

@@ -25,7 +25,9 @@ WAYS = {
 def gauged_basis(model, seed):
     """With each feature as a function of a state, written without the basis."""
     random, sizes = np.random.default_rng(seed), model.sizes
-    first, second, pair = (random.normal(size=shape) for shape in [(sizes[0], 3), (sizes[1], 2), (sizes[2], sizes[1], 2)])
+    first, second, pair = (
+        random.normal(size=shape) for shape in [(sizes[0], 3), (sizes[1], 2), (sizes[2], sizes[1], 2)]
+    )
     adds = tuple(np.arange(size) * weight for size, weight in zip(sizes, [1, 3, 1], strict=True))
     of_sum = random.normal(size=(1 + sum(map(max, adds)), 2))
     gauges = [

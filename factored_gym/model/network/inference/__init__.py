@@ -6,6 +6,7 @@ A *readout* asks for the expectations of a few functions in place of a distribut
 - elimination.py sums out one node after another, and convolves a sum's terms. It is exact, and the usual way.
 - long_sums.py finds a reward on a sum of many nearly independent terms, and fourier.py gives its expectation under
   all actions at once. It is exact to rounding, and takes time in proportion to the terms.
+- conditioning.py splits a query into one for each next value, given a small draw that they share. It is exact.
 - listing.py lists the outcomes that have a chance. It is exact, and wins where most tables are certain or sparse.
 - sampling.py draws the ancestors, with the same random numbers in every state. It is for what is too wide for both.
 

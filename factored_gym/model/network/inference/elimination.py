@@ -211,7 +211,7 @@ class Elimination:
         def make() -> Operation:
             order = [labels.index(label) for label in (*axes, *known)]
             columns = table.values.transpose(order).reshape(*(self._sizes[axis] for axis in axes), -1)
-            return Operation(_selector(columns, known, self._nodes.shape(known)), (KNOWN,), cells, cells)
+            return Operation(selector(columns, known, self._nodes.shape(known)), (KNOWN,), cells, cells)
 
         return _Part((Piece(self._program.add(("table", number, drawn), make), axes),), axes)
 
@@ -245,7 +245,7 @@ class Elimination:
         return totals
 
 
-def _selector(columns: Floats, scope: list[int], shape: tuple[int, ...]) -> Callable[[Ints], Floats]:
+def selector(columns: Floats, scope: list[int], shape: tuple[int, ...]) -> Callable[[Ints], Floats]:
     """Takes, for each state, the column that its known nodes select."""
     if not scope:
         return lambda known: columns

@@ -9,6 +9,7 @@ import numpy as np
 
 from factored_gym.model.enumeration import states_at
 from factored_gym.model.factors import Table
+from factored_gym.model.network.inference.conditioning import combine, shared_draws
 from factored_gym.model.network.inference.elimination import Elimination
 from factored_gym.model.network.inference.influence import Influence
 from factored_gym.model.network.inference.links import Link, links_to
@@ -26,6 +27,8 @@ from factored_gym.support.arrays import Floats, Ints
 _WIDEST, _WIDEST_IF_EXACT = 1 << 16, 1 << 20
 _MOST_LISTED = 1 << 12  # outcomes of one state: about as much time again
 _LISTING_WORK = 30  # one outcome at one link takes as long as so many multiplications
+_WORTH_CONDITIONING = 1000  # multiplications: a cheaper query is not worth the making of its parts
+_MOST_SHARED = 64  # values of the draws that are conditioned on; with more, the parts are too large for tables
 # An answer is tabulated if its table is this small, and filling it takes less than a tenth of a second.
 _TABULATED_CELLS, _TABULATING_WORK = 1 << 17, 1 << 26
 _ALL_TABULATED_CELLS, _TINY_TABLE = 1 << 23, 1 << 8  # past the first for all answers together, only tiny ones are
@@ -109,7 +112,7 @@ class Inference:
         roots = nodes_in(targets) if reward is None else tables[reward].scope
         links = links_to(nodes, roots, lambda node: tables[table_of(node)].scope)
         drawn = [table_of(node) for node, term in links if term is None]
-        operation, is_sampled = self._cheapest(links, drawn, table_of, targets, reward)
+        operation, is_sampled = self._cheapest(links, drawn, table_of, targets, reward, chosen)
         if operation not in self._answers:
             read = [*roots, *(node for number in drawn for node in tables[number].scope)]
             read += [nodes.sums[node].terms[term] for node, term in links if term is not None]
@@ -118,7 +121,13 @@ class Inference:
         return self._answers[operation]
 
     def _cheapest(
-        self, links: list[Link], drawn: list[int], table_of: Callable[[int], int], targets: Targets, reward: int | None
+        self,
+        links: list[Link],
+        drawn: list[int],
+        table_of: Callable[[int], int],
+        targets: Targets,
+        reward: int | None,
+        overrides: Mapping[int, int],
     ) -> tuple[int, bool]:
         """The operation, and whether it samples."""
         n_outcomes = math.prod(map(self.listing.branching, drawn))
@@ -127,17 +136,45 @@ class Inference:
             n_cells *= min(n_outcomes, _MOST_LISTED)
         listing_work = _LISTING_WORK * n_outcomes * len(links) + n_cells
         can_list = n_outcomes <= _MOST_LISTED
+        work: float
         try:
             operation, work = self._elimination.compile(links, table_of, targets, reward)
-            if not can_list or work <= listing_work:
-                return operation, False
         except TooWideError:
-            if not can_list and not self._exact:
-                return self._sampling.compile(links, table_of, targets, reward), True
+            operation, work = None, math.inf
+        rival = min(work, listing_work) if can_list else work
+        if (conditioned := self._by_conditioning(table_of, targets, overrides, rival)) is not None:
+            return conditioned, False
+        if operation is not None and work == rival:
+            return operation, False
+        if not can_list and not self._exact:
+            return self._sampling.compile(links, table_of, targets, reward), True
         function = partial(self._by_listing, links, table_of, targets, reward)
         cells = min(n_outcomes, _MOST_LISTED) * len(links) + n_cells
         listed = Operation(function, (KNOWN,), cells, min(listing_work, _TABULATING_WORK))
         return self.program.add(("list", targets, reward, *drawn), lambda: listed), False
+
+    def _by_conditioning(
+        self, table_of: Callable[[int], int], targets: Targets, overrides: Mapping[int, int], rival: float
+    ) -> int | None:
+        """The operation, if its parts are tables and it takes far less than the `rival` work."""
+        nodes, n_cells = self._nodes, math.prod(shape_of(self._nodes, targets))
+        if len(targets) < 2 or rival < _WORTH_CONDITIONING or min(nodes_in(targets)) < nodes.first_next:
+            return None
+        shared = shared_draws(
+            nodes,
+            targets,
+            lambda node: self.tables.tables[table_of(node)].scope,
+            lambda node: self.listing.branching(table_of(node)) == 1,
+        )
+        if not shared or nodes.n_cells(shared) > _MOST_SHARED or 2 * nodes.n_cells(shared) * n_cells > rival:
+            return None
+        tables = []
+        for part in (shared, *((*shared, target) for target in targets)):
+            answer = self._answer(part, None, _among(overrides, self.ancestors(nodes_in(part))))
+            if answer.table is None or answer.is_sampled:
+                return None
+            tables.append(answer.table)
+        return combine(self.program, tables[0], tables[1:], nodes.n_cells(shared))
 
     def _by_listing(
         self, links: Sequence[Link], table_of: Callable[[int], int], targets: Targets, reward: int | None, known: Ints

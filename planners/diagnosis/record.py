@@ -1,0 +1,52 @@
+"""The verdict on a plan."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from factored_gym.evaluation import Estimate
+
+_ESTIMATES = ("earned", "random", "myopic")
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What a check of a plan found. It looks for signs of a bad plan; finding none is no proof of a good one.
+
+    The figures come from episodes that played no part in planning. With `criterion="average"` they are rewards per
+    step. An optimal plan needs no episodes, and has none of them.
+
+    Attributes:
+        reasons: Why the plan should not be trusted: sentences, with their figures.
+        advice: What to try, if there are reasons.
+        claimed: The return that the fitted values promised at the start, before their constant was calibrated.
+        earned: The greedy policy's return.
+        random: The return of acting at random.
+        myopic: The return of taking the best paid action.
+    """
+
+    reasons: tuple[str, ...] = ()
+    advice: str = ""
+    claimed: float | None = None
+    earned: Estimate | None = None
+    random: Estimate | None = None
+    myopic: Estimate | None = None
+
+    @property
+    def trusted(self) -> bool:
+        """Whether there are no `reasons`."""
+        return not self.reasons
+
+    def __str__(self) -> str:
+        verdict = "No sign of a bad plan was found." if self.trusted else "This plan should not be trusted."
+        figures = f"It earns {self.earned}; acting at random earns {self.random}, and myopically {self.myopic}."
+        return " ".join(filter(None, [verdict, *self.reasons, figures if self.earned else "", self.advice]))
+
+
+def diagnosis_from(entry: dict[str, Any]) -> Diagnosis:
+    """The inverse of `dataclasses.asdict`, after a trip through JSON."""
+    estimates = {name: entry[name] and Estimate(**entry[name]) for name in _ESTIMATES}
+    if not isinstance(entry["reasons"], list) or not all(
+        type(text) is str for text in [*entry["reasons"], entry["advice"]]
+    ):
+        raise ValueError("expected a diagnosis in words")
+    return Diagnosis(tuple(entry["reasons"]), entry["advice"], entry["claimed"], **estimates)

@@ -1,0 +1,81 @@
+"""The ways to plan that the rounds try, in stages. The model's structure says which apply, and play decides."""
+
+from dataclasses import replace
+
+from factored_gym.planners.fvi.auto.arrivals import arrivals_of, averaged_by, memoryless_variables
+from factored_gym.planners.fvi.auto.growth import first_basis
+from factored_gym.planners.fvi.auto.parts import parts_of, solved_parts
+from factored_gym.planners.fvi.auto.recipe import Recipe
+from factored_gym.planners.fvi.auto.sampling import Sampler
+from factored_gym.planners.fvi.auto.settings import Settings
+from factored_gym.planners.fvi.auto.tuning import TUNING
+from factored_gym.planners.linear import Basis
+from factored_gym.planners.linear.shapes import ordered_variables, shaped_basis, with_sums, with_whole_scopes
+
+
+class Repertoire:
+    """The recipes for one model. Each stage is made only when it is asked for."""
+
+    def __init__(self, basis: Basis, sampler: Sampler, settings: Settings) -> None:
+        self._model, self._settings, basis = basis.model, settings, first_basis(basis, sampler, settings)
+        self._is_long = basis.model.horizon is None and basis.model.discount > TUNING.long_discount
+        self._is_free = settings.chooses_basis and settings.samples is None and not basis.is_table
+        averaged = tuple(averaged_by(basis))  # the residuals would follow these, and so would new features
+        self._plain = Recipe("indicators", basis, grows=settings.grows and not averaged, averaged=averaged)
+        self._main = self._with_ramps() if self._is_free and ordered_variables(self._model) else self._plain
+
+    def first(self) -> list[Recipe]:
+        """What usually does best on a model of this shape."""
+        main = self._main
+        if self._settings.by_policies or (self._is_long and main is not self._plain):
+            main = self._by_policies(main)
+        is_alone = not self._is_free or self._settings.by_policies or self._settings.rounds is not None
+        return [main] if is_alone else [*self._of_parts(), main]
+
+    def second(self) -> list[Recipe]:
+        """What is worth the work that the first stage has left."""
+        if not self._is_free or self._settings.by_policies:
+            return []
+        main = self._main
+        return [*self._extended(main, "sums", with_sums(main.basis)), main, self._plain]
+
+    def in_trouble(self) -> list[Recipe]:
+        """What may help if the best plan so far cannot be trusted."""
+        if not self._is_free:
+            return []
+        main, settings = self._main, self._settings
+        wider = self._extended(main, "whole scopes", with_whole_scopes(main.basis, settings.max_features))
+        if self._model.horizon is not None:
+            return wider
+        shorter = [self._by_policies(main), self._by_policies(main, TUNING.shortening)]
+        return shorter if settings.by_policies else [*shorter, *wider]
+
+    def _extended(self, recipe: Recipe, addition: str, basis: Basis) -> list[Recipe]:
+        if basis is recipe.basis or recipe.averaged or len(basis) > self._settings.max_features:
+            return []
+        return [replace(recipe, features=f"{recipe.features} and {addition}", basis=basis)]
+
+    def _with_ramps(self) -> Recipe:
+        model, settings = self._model, self._settings
+        averaged = [] if settings.by_policies or self._is_long else arrivals_of(model) or memoryless_variables(model)
+        in_phases, budget = model.horizon is not None, min(TUNING.shaped_features, settings.max_features)
+        basis = shaped_basis(model, budget, averaged, with_pairs=not (in_phases and averaged))
+        # Where next values share draws, a product of ramps costs as much as all products of the same variables' ramps.
+        grows = settings.grows and model.network.is_independent and not averaged and not in_phases
+        return Recipe("ramps", basis, grows=grows, averaged=tuple(averaged), in_phases=in_phases)
+
+    def _by_policies(self, recipe: Recipe, shortening: float = 1) -> Recipe:
+        discount = self._model.discount
+        if discount == 1 or not recipe.basis.is_table:
+            discount = min(discount, 1 - TUNING.undiscounted_gap)
+        if shortening > 1:
+            discount = max(discount**shortening, min(discount, TUNING.shortest_discount))
+        return replace(recipe, solver="policies", discount=discount, averaged=())
+
+    def _of_parts(self) -> list[Recipe]:
+        model = self._model
+        discounts = sorted({min(model.discount, each) for each in TUNING.part_discounts})
+        gauges = solved_parts(model, parts_of(model), discounts)
+        sources = range(model.n_variables, model.n_variables + len(gauges))
+        bases = (Basis(model, [((source, k),) for source in sources], gauges=gauges) for k in range(len(discounts)))
+        return [Recipe("parts", basis, "sum", each) for basis, each in zip(bases, discounts, strict=True) if gauges]
