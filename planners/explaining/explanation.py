@@ -10,6 +10,7 @@ from factored_gym.support.text_tables import abridged, format_table, html_table,
 
 _SHOWN_PARTS = 3  # of a gap; the others are added up
 _SHOWN_ALTERNATIVES, _SHOWN_VALUES = 8, 12  # so that a large model still fits a screen
+_FEW_VALUES = 6  # so many are all named, even if most are the same
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ def _largest(parts: Sequence[Part]) -> list[tuple[str, str]]:
 def _spelled(values: Mapping[str, Any]) -> str:
     """Of many, the most common value is named once."""
     common, count = Counter(values.values()).most_common(1)[0]
-    if len(values) <= _SHOWN_VALUES or 2 * count < len(values):
+    if len(values) <= _FEW_VALUES or 2 * count < len(values):
         return abridged([f"{name}={value}" for name, value in values.items()], _SHOWN_VALUES)
     others = [f"{name}={value}" for name, value in values.items() if value != common]
     return f"{abridged(others, _SHOWN_VALUES)}; the other {count:,} are {common}" if others else f"all are {common}"
