@@ -69,4 +69,6 @@ def test_the_notebook_has_the_code_of_its_tutorial():
 
 
 def test_the_gallery_has_every_task():
-    assert set(re.findall(r"^## (\S+-v\d+)$", (ROOT / "docs" / "gallery.md").read_text("utf-8"), re.MULTILINE)) == set(TASKS)
+    assert set(re.findall(r"^## (\S+-v\d+)$", (ROOT / "docs" / "gallery.md").read_text("utf-8"), re.MULTILINE)) == set(
+        TASKS
+    )

@@ -60,7 +60,8 @@ class Evaluator:
             return [(math.nan, 0.0) if math.isnan(node) else (1.0, float(node))]
         if node not in self._known:
             self._algebra.spend(5 + self._steps_per_pass)
-            self._known[node] = _merged(self._compute(node))
+            with np.errstate(all="ignore"):  # what is undefined becomes NaN, and is found later
+                self._known[node] = _merged(self._compute(node))
         return self._known[node]
 
     def _compute(self, node: Node) -> Outcomes:

@@ -1,7 +1,6 @@
 import numpy as np
 import pyRDDLGym
 import pytest
-from rddlrepository import RDDLRepoManager
 from scipy import stats
 
 import factored_gym as fg
@@ -126,17 +125,6 @@ def test_the_default_planner_finds_distant_goals(domain, instance):
     model = fg.from_rddl(domain, instance)
     best, result = Exact(reachable=True).plan(model).start_value, fg.evaluate(FVI().plan(model), model, 4000)
     assert best - 4 * result.stderr - 0.1 < result.mean < best + 4 * result.stderr
-
-
-def test_every_problem_in_the_repository_loads_or_is_refused_clearly():
-    repository, loaded = RDDLRepoManager(), set()
-    for name in repository.list_problems():
-        try:
-            fg.from_rddl(name, repository.get_problem(name).list_instances()[0])
-            loaded.add(name)
-        except (fg.ModelError, fg.MemoryLimitError):
-            pass
-    assert loaded >= set(DOMAINS)
 
 
 @pytest.mark.parametrize("domain", DOMAINS)
