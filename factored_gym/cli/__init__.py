@@ -1,7 +1,7 @@
 """The `factored-gym` command. Only the parser is imported until a command runs, so that --help is quick.
 
-`parser` reads the command line, `targets` and `user_code` find the model, `commands`, `describe` and `explain` do the
-work, and `console` prints.
+`parser` reads the command line, `targets` and `user_code` find the model, `commands` does the work, with `describe`,
+`planning` and `explain`, and `console` prints.
 """
 
 import os
@@ -16,8 +16,6 @@ from factored_gym.cli.parser import build_parser
 from factored_gym.support.errors import InputError, MissingExtraError, PlanningError
 
 __all__ = ["main"]
-
-_FAILED, _MISTAKE, _INTERRUPTED = 1, 2, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -37,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = parser.parse_args(arguments)
         if options.command is None:
             parser.print_help()
-            return _MISTAKE
+            return console.MISTAKE
         return _run(options)
 
 
@@ -48,25 +46,25 @@ def _run(options: Namespace) -> int:
         return commands.run(options)
     except BrokenPipeError:  # as after `| head`; Python would complain again when it flushes at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _FAILED
+        return console.FAILED
     except (InputError, MissingExtraError, OSError, gym.error.Error) as error:
         if isinstance(error, OSError) and error.filename:
             console.say("error", f"{error.filename}: {error.strerror}")
         else:
             console.say("error", error)
-        return _MISTAKE
+        return console.MISTAKE
     except PlanningError as error:
         console.say("error", error)
-        return _FAILED
+        return console.FAILED
     except MemoryError:
         console.say("error", "the machine ran out of memory; a lower FACTORED_GYM_MEMORY_LIMIT refuses such work early")
-        return _FAILED
+        return console.FAILED
     except KeyboardInterrupt:
         resumable = options.command == "compare" and options.out
         console.say("interrupted", "run the same command again to resume" if resumable else "stopped by Ctrl-C")
-        return _INTERRUPTED
+        return console.INTERRUPTED
     except Exception as error:
         if user_code.place_of(error) is None:  # a fault of ours, whose traceback belongs in a bug report
             raise
         console.say("error", user_code.explain(error))
-        return _MISTAKE
+        return console.MISTAKE

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import gymnasium as gym
 
+from factored_gym.cli import planning
+from factored_gym.cli.console import FAILED, INTERRUPTED
 from factored_gym.cli.describe import describe, list_tasks
 from factored_gym.cli.explain import explain
 from factored_gym.cli.parser import Settings
@@ -19,7 +21,7 @@ from factored_gym.model import find_model
 from factored_gym.policies import Policy, actors
 from factored_gym.policies.baselines import baselines_of, has_heuristic
 from factored_gym.simulation import FactoredEnv, time_limit
-from factored_gym.support.checks import check_choice, check_integer, check_keywords
+from factored_gym.support.checks import check_choice, check_integer
 from factored_gym.support.errors import InputError, PlanningError
 from factored_gym.support.files import check_writable
 
@@ -57,24 +59,21 @@ def _check_outputs(options: Namespace) -> None:
 
 
 def _plan(options: Namespace) -> Report:
-    from factored_gym.agents.catalogue import PLANNERS
     from factored_gym.drawing import plots
 
     # Every mistake that can be seen now is reported before the work starts.
     if options.plot:
         plots.check_plottable(options.plot)
-    build_planner, settings = PLANNERS[options.planner], as_settings(options.option, "--option")
-    check_keywords(build_planner, settings)
-    check_integer("--seed", options.seed, 0)
-    planner = build_planner(**({} if options.planner == "exact" else {"seed": options.seed}) | settings)
+    planner = planning.planner_of(options)
     target = open_target(options)
     _check_rollouts(options, target)
     if options.certify and target.model.criterion == "average":
         raise InputError("--certify needs a discount, an end or a horizon; there is no bound on the reward per step")
 
-    plan = planner.plan(target.model)
+    plan, interrupted = planning.plan_until_interrupted(planner, target.model)
     if options.save:
         plan.save(options.save)
+    diagnosis, certifies = planning.diagnosis_of(plan, planner), options.certify and not interrupted
     policy, control = _policy_of(plan, options), plan if options.control else None
     results = {plan.planner: _roll_out(policy, target, options, control)}
     notes = []
@@ -85,41 +84,18 @@ def _plan(options: Namespace) -> Report:
             notes.append(f"no return for {name}: {error}")
     if options.plot:
         plots.plot_plan(plan, results, options.plot)
-    certificate = _certificate(policy, options) if options.certify else Report(None, [])
+    certificate = _certificate(policy, options) if certifies else Report(None, [])
     data = {
         "model": about_model(target.model),
-        "plan": _about_plan(plan),
+        "plan": planning.about_plan(plan, diagnosis) | {"interrupted": interrupted},
         "evaluation": about_evaluation(results[plan.planner]) | {"lookahead": options.lookahead},
         "baselines": {name: about_evaluation(result) for name, result in results.items() if name != plan.planner},
         **({"certificate": certificate.data} if options.certify else {}),
     }
-    lines = [str(target.model), *_plan_lines(plan), "", returns_table(results), *_how_played(options), *notes]
-    lines += certificate.lines
+    lines = [str(target.model), *planning.plan_lines(plan, diagnosis), "", returns_table(results)]
+    lines += [*_how_played(options), *notes, *certificate.lines]
     lines += [f"saved {path}" for path in (options.save, options.plot) if path]
-    return Report(data, lines, certificate.code if plan.converged else 1)
-
-
-def _about_plan(plan: "Plan") -> dict[str, object]:
-    facts = attributes(plan, "planner", "method", "status", "converged", "guarantee", "explanation", "iterations")
-    facts |= attributes(plan, "seconds", "blend", "start_value", "gain", "action_search")
-    return facts | {"n_weights": plan.weights.shape[-1]}
-
-
-def _plan_lines(plan: "Plan") -> list[str]:
-    rounds = f" in the best of {len(plan.rounds)} rounds" if len(plan.rounds) > 1 else ""
-    blend = f", blend {plan.blend:g}" if plan.blend not in (None, 1) else ""
-    is_average = plan.model.criterion == "average"
-    ending = f"{plan.status} after {plan.iterations:,} iterations"
-    if plan.model.horizon is not None and plan.converged:
-        ending = f"a backward pass over {plan.model.horizon:,} steps"
-    return [
-        f"{plan.planner} ({plan.method}{blend}): {plan.weights.shape[-1]:,} weights in {plan.seconds:.2f} s; "
-        f"{ending}{rounds}",
-        f"guarantee: {plan.guarantee}. {plan.explanation}",
-        f"the plan's reward per step: {plan.gain:.6g}"
-        if is_average
-        else f"the plan's value of the start: {plan.start_value:.6g}",
-    ]
+    return Report(data, lines, INTERRUPTED if interrupted else certificate.code if plan.converged else FAILED)
 
 
 def _certificate(policy: Policy, options: Namespace) -> Report:
@@ -128,7 +104,7 @@ def _certificate(policy: Policy, options: Namespace) -> Report:
     try:
         certificate = certify(policy, policy.model, max(options.episodes, _CERTIFICATE_EPISODES), options.seed)
     except (InputError, PlanningError) as error:  # the plan's report is still worth printing
-        return Report(None, ["", f"no certificate: {error}"], 1)
+        return Report(None, ["", f"no certificate: {error}"], FAILED)
     facts = attributes(certificate, "lower", "upper", "gap", "share", "confidence", "method")
     return Report(facts, ["", f"certificate: {certificate}"])
 
@@ -201,7 +177,7 @@ def _compare(options: Namespace) -> Report:
     failures = [attributes(failure, "agent", "seed", "error") for failure in result.failures]
     data = attributes(result, "settings", "versions") | {"summary": result.summary(), "failures": failures}
     saved = [f"saved to {options.out}"] if options.out else []
-    return Report(data, [str(target.model), result.table(), *saved], 1 if failures else 0)
+    return Report(data, [str(target.model), result.table(), *saved], FAILED if failures else 0)
 
 
 def _baseline(name: str, target: Target) -> Policy:

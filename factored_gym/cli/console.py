@@ -9,6 +9,9 @@ from contextlib import ExitStack, contextmanager
 
 from factored_gym.support.checks import one_line
 
+FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
+"""Exit codes."""
+
 _ERROR_HANDLER = "factored_gym.spell_out"
 _SPELLINGS = {"±": "+/-", "≥": ">=", "≤": "<=", "γ": "gamma", "×": "x", "−": "-", "…": "..."}
 

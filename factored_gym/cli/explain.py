@@ -4,6 +4,7 @@ from argparse import Namespace
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+from factored_gym.cli.planning import diagnosis_lines
 from factored_gym.cli.reports import Facts, Report, about_model
 from factored_gym.cli.targets import as_settings
 from factored_gym.model import STEP, FactoredMDP
@@ -32,6 +33,8 @@ def explain(options: Namespace) -> Report:
         check_integer("--rules", options.rules)
     data: Facts = {"model": about_model(model)}
     lines = [str(model)]
+    if plan.verdict is not None and not plan.verdict.trusted:
+        lines += diagnosis_lines(plan.verdict)
     if picture:
         _draw(plan, picture, state, options)
     if state or (options.rules is None and not picture):

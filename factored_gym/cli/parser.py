@@ -10,12 +10,14 @@ from factored_gym.version import __version__
 Settings = dict[str, Any]
 """Keyword arguments, as --set and --option give them. Whoever takes them checks them."""
 
+_PLANNERS = ["fvi", "policy_iteration", "alp", "exact"]
 _EXAMPLES = {
     "list": ["list"],
     "describe": ["describe Highway-v0 --set n_lanes=3", "describe CoffeeRobot-v0 --save coffee.json"],
     "plan": [
         "plan SysAdminRing-v0 --set n_machines=30 --save ring.npz --plot ring.png",
         "plan SysAdminRing-v0 --planner exact",
+        "plan Highway-v0 --time-limit 10 --lookahead --control --episodes 100",
         "plan SysAdminRing-v0 --option projection=normalized",
         "plan SysAdminRing-v0 --set criterion=average --warm-up 50",
         "plan SysAdminRing-v0 --set max_reboots=3",
@@ -116,7 +118,9 @@ def build_parser() -> argparse.ArgumentParser:
     describe.add_argument("--plot", metavar="FILE", help="draw the model's graph (.png, .pdf or .svg)")
 
     plan = command("plan", "Plan, roll the policy out beside the baselines, and print the result.")
-    plan.add_argument("--planner", type=str.lower, choices=["fvi", "alp", "exact"], default="fvi", help="default: fvi")
+    plan.add_argument("--planner", type=str.lower, choices=_PLANNERS, default="fvi", help="default: fvi")
+    plan.add_argument("--time-limit", type=float, metavar="SECONDS", help="plan for so long, and keep the best so far")
+    plan.add_argument("--no-exact", action="store_true", help="fvi: fit features even where a table is cheaper")
     plan.add_argument("--option", help="an argument of the planner; may be repeated", metavar="NAME=VALUE", **pairs)
     plan.add_argument("--certify", action="store_true", help="also bound how far from optimal the policy can be")
     plan.add_argument("--save", metavar="FILE", help="write the plan (.npz)")
@@ -145,7 +149,7 @@ def build_parser() -> argparse.ArgumentParser:
     compare.add_argument(
         "--agents",
         metavar="A,B,...",
-        help="from fvi, alp, exact, rmax, qlearning, ppo, maskable_ppo, a2c, dqn, heuristic, myopic, random",
+        help=f"from {', '.join(_PLANNERS)}, rmax, qlearning, ppo, maskable_ppo, a2c, dqn, heuristic, myopic, random",
     )
     compare.add_argument("--option", help="an agent's setting; may be repeated", metavar="AGENT.NAME=VALUE", **pairs)
     compare.add_argument("--steps", type=int, default=100_000, help="env steps for each learner (default: 100000)")

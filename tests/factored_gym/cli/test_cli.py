@@ -56,7 +56,7 @@ def test_plan_saves_plots_and_evaluates_alike(run):
         ("describe RestlessBandit-v0 --set n_arms=200 --json", f'"n_actions": {2**200},'),
         ("describe SysAdmin-v0 --set n_machines=1030 --set max_reboots=1030 --json", '"n_actions": null'),
         ("plan Queues-v0 --set buffers=2 --planner exact --episodes 5 --max-steps 50", "reward per step"),
-        ("plan SysAdmin-v0 --set n_machines=3 --set max_reboots=2 --episodes 5", "chosen by listing"),
+        ("plan SysAdmin-v0 --set n_machines=3 --set max_reboots=2 --episodes 5 --no-exact", "chosen by listing"),
         ("plan RestlessBandit-v0 --set n_arms=3 --episodes 5 --json", '"action_search": "listing"'),
         ("evaluate Intersections-v0 --set joint=true --policy heuristic --episodes 5", "256 joint actions"),
         ("plan --help", "examples:"),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import factored_gym as fg
-from factored_gym.planners import ALP, FVI, BasisFunction, Exact
+from factored_gym.planners import ALP, FVI, BasisFunction, Exact, PolicyIteration
 from factored_gym.registration import TASKS
 from tests.arbitrary_plans import arbitrary_plan
 from tests.decision_examples import switches, taps
@@ -90,7 +90,8 @@ def test_every_task_is_explained(name):
 
 
 def test_other_planners_and_saved_plans_are_explained():
-    for plan in [ALP().plan(pump()), *map(fg.load_plan, sorted(DATA.glob("plan_v*.npz")))]:
+    long_run = PolicyIteration(rounds=1, diagnose=False).plan(pump(criterion="average", discount=None))
+    for plan in [ALP().plan(pump()), long_run, *map(fg.load_plan, sorted(DATA.glob("plan_v*.npz")))]:
         observation = fg.FactoredEnv(plan.model).reset(seed=0)[0]
         for other in plan.explain(observation).alternatives:
             assert other.q == pytest.approx(plan.q_value(observation, plan.model.encode_action(other.action)))
