@@ -8,7 +8,7 @@ import numpy as np
 from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP
 from factored_gym.model.factors import Factor, SparseCells
-from factored_gym.planners.accounts import episode_length
+from factored_gym.planners.accounts import Accounts, episode_length
 from factored_gym.planners.diagnosis.evidence import Evidence, gather
 from factored_gym.planners.diagnosis.record import Diagnosis
 from factored_gym.planners.linear import LinearValue
@@ -43,6 +43,14 @@ class Claims:
     """Whether they were never made to agree with their own backups."""
     are_averaged: bool = False
     """Whether they leave out some variables, and are meant to agree with the backups only on average over those."""
+    is_vouched_for: bool = False
+    """Whether other values, which `are_faithful`, play no better. The errors of these are then no sign of anything."""
+
+
+def are_faithful(accounts: Accounts, lead: float) -> bool:
+    """Whether values kept their promises on these episodes, with room to spare."""
+    gap, spread = abs(accounts.overestimates.mean()), accounts.residual_spread * accounts.steps_that_count
+    return bool(gap <= _OVERCLAIM * lead / 2 and spread <= _UNEVEN * lead / 2)
 
 
 def diagnose(value: LinearValue, claims: Claims, random: np.random.Generator) -> Diagnosis:
@@ -50,9 +58,10 @@ def diagnose(value: LinearValue, claims: Claims, random: np.random.Generator) ->
     model, evidence = value.model, gather(value, claims.discount, random)
     judge = _Judge(model, evidence)
     reasons = [*judge.behind(), *judge.endless(), *judge.missed_rewards()]
-    reasons += judge.unkept_promises() if claims.are_returns else ()
-    if claims.are_unfitted or (claims.are_returns and not claims.are_averaged):
-        reasons += judge.uneven_values(claims.are_unfitted)
+    if not claims.is_vouched_for:
+        reasons += judge.unkept_promises() if claims.are_returns else ()
+        if claims.are_unfitted or (claims.are_returns and not claims.are_averaged):
+            reasons += judge.uneven_values(claims.are_unfitted)
     if not model.spaces.is_joint and len(model.network.choices) == 1:  # there is only one policy
         reasons = []
     is_comparable = claims.are_returns and claims.discount == model.discount and model.criterion != "average"

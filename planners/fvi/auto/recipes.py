@@ -1,6 +1,7 @@
 """The ways to plan that the rounds try, in stages. The model's structure says which apply, and play decides."""
 
 from dataclasses import replace
+from functools import cached_property
 
 from factored_gym.planners.fvi.auto.arrivals import arrivals_of, averaged_by, memoryless_variables
 from factored_gym.planners.fvi.auto.growth import first_basis
@@ -30,7 +31,8 @@ class Repertoire:
         if self._settings.by_policies or (self._is_long and main is not self._plain):
             main = self._by_policies(main)
         is_alone = not self._is_free or self._settings.by_policies or self._settings.rounds is not None
-        return [main] if is_alone else [*self._of_parts(), main]
+        # Many-valued variables put rewards far away. Without them, parts wait until there is trouble.
+        return [main] if is_alone or main is self._plain else [*self._of_parts, main]
 
     def second(self) -> list[Recipe]:
         """What is worth the work that the first stage has left."""
@@ -46,9 +48,9 @@ class Repertoire:
         main, settings = self._main, self._settings
         wider = self._extended(main, "whole scopes", with_whole_scopes(main.basis, settings.max_features))
         if self._model.horizon is not None:
-            return wider
+            return [*self._of_parts, *wider]
         shorter = [self._by_policies(main), self._by_policies(main, TUNING.shortening)]
-        return shorter if settings.by_policies else [*shorter, *wider]
+        return shorter if settings.by_policies else [*self._of_parts, *shorter, *wider]
 
     def _extended(self, recipe: Recipe, addition: str, basis: Basis) -> list[Recipe]:
         if basis is recipe.basis or recipe.averaged or len(basis) > self._settings.max_features:
@@ -72,6 +74,7 @@ class Repertoire:
             discount = max(discount**shortening, min(discount, TUNING.shortest_discount))
         return replace(recipe, solver="policies", discount=discount, averaged=())
 
+    @cached_property
     def _of_parts(self) -> list[Recipe]:
         model = self._model
         discounts = sorted({min(model.discount, each) for each in TUNING.part_discounts})

@@ -8,7 +8,8 @@ from functools import cache, partial
 
 import numpy as np
 
-from factored_gym.planners.diagnosis import Diagnosis, diagnose
+from factored_gym.planners.accounts import Accounts
+from factored_gym.planners.diagnosis import Diagnosis, are_faithful, diagnose
 from factored_gym.planners.fvi.auto.fitting import Fit, calibrated, myopic_fit
 from factored_gym.planners.fvi.auto.lines import Line
 from factored_gym.planners.fvi.auto.recipe import Recipe
@@ -53,6 +54,7 @@ class _Contest:
         self._random_return = cache(partial(random_return, basis.model, random))
         self._lines, self._history, self._work = list[Line](), list[Round](), 0.0
         self._budget = TUNING.work_budget if settings.time_limit is None else math.inf
+        self._played: list[tuple[float, Accounts]] = []
         self._verdicts: list[tuple[Candidate, Diagnosis]] = []
 
     def run(self) -> None:
@@ -117,6 +119,7 @@ class _Contest:
                 continue
             self._history.append(latest.record)
             self._work += latest.work
+            self._played.append((latest.score.mean, latest.trial.accounts))
             self._bar.update()
             current_deadline().keep(self._leader.selection.best.trial.seconds * TUNING.checking_time)
 
@@ -144,5 +147,15 @@ class _Contest:
         best = self._leader.selection.best
         if not self._verdicts or self._verdicts[-1][0] is not best:
             random = np.random.default_rng([self._luck, len(self._verdicts) + 1])
-            self._verdicts.append((best, diagnose(best.fit.value, best.fit.claims, random)))
+            claims = replace(best.fit.claims, is_vouched_for=self._is_vouched_for(best))
+            self._verdicts.append((best, diagnose(best.fit.value, claims, random)))
         return self._verdicts[-1][1]
+
+    def _is_vouched_for(self, best: Candidate) -> bool:
+        """A round can play well on values that are far off, as when a blend below 1 has shrunk them."""
+        if len(self._played) == 1:
+            return False
+        lead = best.score.mean - self._random_return()
+        least = best.score.mean - TUNING.vouching_margin * lead
+        peers = [each for score, each in self._played if score >= least and each is not best.trial.accounts]
+        return lead > 0 and any(are_faithful(accounts, lead) for accounts in peers)

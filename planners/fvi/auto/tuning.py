@@ -126,6 +126,8 @@ class Tuning:
     """The work that a challenger's fit may always take: a few seconds."""
     alarming_gain: float = 0.05
     """Of the lead. If the last round gained so much, the next might have, too."""
+    vouching_margin: float = 0.03
+    """Of the lead. A round that earns so nearly as much as the best has found much the same policy."""
     work_per_second: float = 4e8
     """About what one core does. It only sizes the samples under a time limit."""
     rounds_in_time: int = 4
