@@ -77,4 +77,4 @@ plugins:
             show_source: false
             merge_init_into_class: true
             docstring_section_style: list
-            docstring_options: {warn_missing_types: false, returns_named_value: false, returns_multiple_items: false}
+            docstring_options: {warn_missing_types: false, returns_multiple_items: false}

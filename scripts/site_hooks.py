@@ -38,6 +38,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     """Other comments only mark places for scripts and tests, and one beside a table would become a row of it."""
     # The line before a marker is for those who read the plain page.
     markdown = re.sub(rf".*\n\n{MARKER.pattern}", lambda marker: "\n".join(entries(marker[1])), markdown)
+    markdown = re.sub(r"^ {2,3}- ", "    - ", markdown, flags=re.MULTILINE)  # MkDocs nests a list only by four spaces
     return re.sub(r"^<!--.*-->$", "", OPTIMAL.sub(r"\1∗", markdown), flags=re.MULTILINE)
 
 
