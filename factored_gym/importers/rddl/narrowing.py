@@ -43,8 +43,7 @@ class Narrower:
 
     def stays_whole(self, expression: Expression) -> bool:
         """Whether one table over all its parents is small enough."""
-        is_known = all(self.circuit.parents[number].stage == Stage.KNOWN for number in scope_of(expression))
-        return self._fits(expression, _WHOLE if is_known else _WHOLE_PART)
+        return self._fits(expression, _WHOLE if self._is_known(expression) else _WHOLE_PART)
 
     def lifted(
         self,
@@ -116,6 +115,9 @@ class Narrower:
     def _rows(self, expression: Expression) -> int:
         return self.circuit.rows(expression.parents) if isinstance(expression, Node) else 1
 
+    def _is_known(self, expression: Expression) -> bool:
+        return all(self.circuit.parents[number].stage == Stage.KNOWN for number in scope_of(expression))
+
     def _fits(self, expression: Expression, most: int) -> bool:
         if self._rows(expression) > min(most, self.circuit.most_rows):
             return False
@@ -143,6 +145,8 @@ class Narrower:
         for operand in sorted(dict.fromkeys(operands), key=self._rows, reverse=True):
             if self._rows(best) <= self._small:
                 break
+            if is_random(operand) and self.stays_whole(best) and self._is_known(best):
+                continue  # next values that read only what is known are the quickest to plan with
             with suppress(TooWideError):
                 stand_in = self.circuit.cut(operand)
                 operands = [stand_in if other is operand else other for other in operands]

@@ -62,7 +62,8 @@ class Expectation:
         by_choice: list[list[tuple[int, tuple[int, ...]]]] = []
         for overrides, touched in self.options.touching(items):
             check_time()
-            by_choice.append([(number, marginals_of(number, overrides)) for number in touched])
+            variants_here = ((number, marginals_of(number, overrides)) for number in touched)
+            by_choice.append([pair for pair in variants_here if pair[1] != self.default_marginals[pair[0]]])
         distinct = sorted({variant for brought in by_choice for variant in brought})
         variants = {variant: number for number, variant in enumerate(distinct)}
 

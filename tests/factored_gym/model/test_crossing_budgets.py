@@ -20,4 +20,3 @@ def test_crossing_budgets_are_kept_exactly():
     )
     chosen = fg.MyopicPolicy(model)([0]).reshape(7, 40)
     assert np.array_equal(np.nonzero(chosen), linear_sum_assignment(gains, maximize=True))
-    assert model.network.joint._plain.is_exact

@@ -8,6 +8,7 @@ A *readout* asks for the expectations of a few functions in place of a distribut
   all actions at once. It is exact to rounding, and takes time in proportion to the terms.
 - conditioning.py splits a query into one for each next value, given a small draw that they share. It is exact.
 - listing.py lists the outcomes that have a chance. It is exact, and wins where most tables are certain or sparse.
+- slices.py picks a part of a table that reads nothing drawn but action variables.
 - sampling.py draws the ancestors, with the same random numbers in every state. It is for what is too wide for both.
 
 Each adds operations to one program (program.py), and schedule.py runs them.

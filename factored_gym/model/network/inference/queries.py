@@ -19,6 +19,7 @@ from factored_gym.model.network.inference.program import KNOWN, Operation, Progr
 from factored_gym.model.network.inference.readouts import Readout, Targets, nodes_in, shape_of
 from factored_gym.model.network.inference.sampling import Sampling
 from factored_gym.model.network.inference.schedule import Schedule
+from factored_gym.model.network.inference.slices import Slices
 from factored_gym.model.network.table_set import TableSet
 from factored_gym.model.nodes import Scope
 from factored_gym.support.arrays import Floats, Ints
@@ -59,7 +60,8 @@ class Inference:
         self._sampling, self._answers = Sampling(tables, self.program), dict[int, Answer]()
         self._factors_that_matter = cache(Influence(tables).factors_that_matter)
         self._long_sums = LongSums(tables, self.program, self._distribution, _TABULATED_CELLS)
-        self._fused = cache(self._fused_of)
+        self._fused, self._slices = cache(self._fused_of), Slices(tables)
+        self._tabled = cache(lambda table: Answer(KNOWN, table, is_sampled=False))
         self._answer, self.ancestors = cache(self._answer_of), cache(self._ancestors_of)
         """For some random nodes: their factors and those of their random ancestors, under any action."""
 
@@ -75,12 +77,16 @@ class Inference:
                 return table
             if (answer := self._fused(targets[0], table)) is not None:
                 return answer
+        elif targets == read[:1] and (sliced := self._slices(overrides.get(factor, factor), overrides)) is not None:
+            return self._tabled(sliced)
         return self._answer(targets, None, _among(overrides, self._factors_that_matter(read)))
 
     def reward(self, factor: int, overrides: Mapping[int, int]) -> Source:
         """The expectation of one term of the reward."""
         if self._reads_only_known(table := overrides.get(factor, factor)):
             return table
+        if (sliced := self._slices(table, overrides)) is not None:
+            return self._tabled(sliced)
         # Every ancestor counts here, since a huge reward makes much of a tiny chance.
         ancestors = self.ancestors(self._nodes.random(self.tables.tables[table].scope))
         return self._answer((), table, _among(overrides, ancestors))
