@@ -88,7 +88,7 @@ def stepping(write: bool) -> None:
 
 def _task_row(name: str) -> list[str]:
     model = MODELS[name]()
-    plan, states = FVI().plan(model), fg.FactoredVectorEnv(model, 200, 50)
+    plan, states = FVI(exact=False).plan(model), fg.FactoredVectorEnv(model, 200, 50)
     states.reset(seed=0)
     for _ in range(10):
         observations = states.step(states.action_space.sample())[0]
@@ -119,7 +119,7 @@ def against_ppo(write: bool) -> None:
 
     env, tuned = gym.make("factored_gym/SysAdminRing-v0"), fg.agents.SB3Agent("ppo")
     optimum, rows = Exact().plan(env).start_value, []
-    plans = sorted((FVI(seed=seed).plan(env) for seed in range(9)), key=lambda plan: plan.seconds)
+    plans = sorted((FVI(seed=seed, exact=False).plan(env) for seed in range(9)), key=lambda plan: plan.seconds)
     tuned.warm_up()
     torch.set_num_threads(1)
     contenders: dict[str, Callable[[], Any]] = {
@@ -156,7 +156,7 @@ def scaling(write: bool) -> None:
     for topology, sizes, style in [("ring", [10, 30, 100, 300, 1000], "o-"), ("grid", [9, 16, 36, 64], "s--")]:
         times = []
         for n in sizes:
-            (seconds, _, returns), peak = in_fresh_process(_planned, FVI(), n, topology)
+            (seconds, _, returns), peak = in_fresh_process(_planned, FVI(exact=False), n, topology)
             leads = _leads_over_baselines(returns, n, topology)
             alp_seconds, alp_cells = np.nan, ["not run", ""]
             if n <= LARGEST_FOR_ALP:

@@ -51,7 +51,7 @@ def joint(write: bool) -> None:
     rows = []
     for n_reboots in (None, 10):
         env = gym.make("factored_gym/SysAdminRing-v0", n_machines=100, max_reboots=n_reboots)
-        plan, envs = FVI().plan(env), fg.FactoredVectorEnv(fg.model_of(env), 1024)
+        plan, envs = FVI(exact=False).plan(env), fg.FactoredVectorEnv(fg.model_of(env), 1024)
         observations = envs.reset(seed=0)[0]
         for _ in range(20):
             observations = envs.step(actions := plan.policy(observations))[0]

@@ -104,7 +104,7 @@ def fvi_and_alp(write: bool) -> None:
     figure, (timing, quality) = plots.new_figure(2)
     sizes = [5, 10, 20, 40, 80, 160]
     planners: dict[str, FVI | ALP] = {
-        "default FVI": FVI(),
+        "default FVI": FVI(exact=False),
         "the paper's FVI": FVI(projection="normalized"),
         "ALP": ALP(),
     }
@@ -142,7 +142,9 @@ def small_tasks(write: bool) -> None:
     for name, settings in tasks:
         env = gym.make(f"factored_gym/{name}", **settings)
         values = [Exact().evaluate(policy, env).start_value for policy in baselines(env)]
-        values.append(min(Exact().evaluate(FVI(seed=seed).plan(env), env).start_value for seed in range(10)))
+        values.append(
+            min(Exact().evaluate(FVI(seed=seed, exact=False).plan(env), env).start_value for seed in range(10))
+        )
         values.append(Exact().plan(env).start_value)
         rows.append([task_label(name, settings), *(f"{value:.2f}" for value in values)])
     publish(
@@ -161,7 +163,7 @@ def large_tasks(write: bool) -> None:
     rows = []
     for name, settings in [*tasks, *((f"{task}-v0", {}) for task in large)]:
         env = gym.make(f"factored_gym/{name}", **settings)
-        plan = FVI().plan(env)
+        plan = FVI(exact=False).plan(env)
         scores = [fg.evaluate(policy, env, 8000).discounted for policy in (*baselines(env), plan.policy)]
         rows.append([task_label(name, settings), *scores, f"{plan.start_value:.2f}"])
     publish(
@@ -182,7 +184,7 @@ JOINT_TASKS: list[tuple[str, dict[str, Any]]] = [
 def joint_row(name: str, settings: dict[str, Any]) -> list[object]:
     env = gym.make(f"factored_gym/{name}", **settings)
     started = time.process_time()
-    plan = FVI().plan(env)
+    plan = FVI(exact=False).plan(env)
     seconds = time.process_time() - started
     ruled, planned = (fg.evaluate(policy, env, 1000) for policy in (fg.heuristic_policy(env), plan.policy))
     scores = [ruled.discounted, planned.discounted, fg.Estimate.of(planned.returns - ruled.returns)]

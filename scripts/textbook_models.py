@@ -100,15 +100,15 @@ def odometer(random: Random, n: int | None = None) -> fg.FactoredMDP:
     """A wheel turns on only if all lower ones show their last digit, and those then go back. The last reading pays."""
     n = n or 7
     names, digits = [f"wheel_{k}" for k in range(n)], 3
-    discount = float(random.choice([0.995, 0.998]))
+    discount = float(random.choice([0.985, 0.99]))
 
     def wheel(k: int) -> fg.Transition:
         turn = fg.Override(names[: k + 1], lambda *low: min(low[-1] + (min(low[:-1], default=2) == 2), digits - 1))
         back = {f"turn_{j}": fg.Override([], np.eye(digits)[0]) for j in range(k + 1, n)}
         return fg.Transition(names[k], [names[k]], np.eye(digits), {f"turn_{k}": turn} | back)
 
-    reward = fg.Reward(names[-random.integers(2, 4) :], lambda *high: float(min(high) == digits - 1))
-    start = dict.fromkeys(names, 0) | {names[-1]: digits - 1}
+    reward = fg.Reward(names[-random.integers(3, 6) :], lambda *high: float(min(high) == digits - 1))
+    start = dict.fromkeys(names, 0) | dict.fromkeys(names[-2:], digits - 1)
     return fg.FactoredMDP(
         dict.fromkeys(names, digits),
         [f"turn_{k}" for k in range(n)],
