@@ -109,6 +109,9 @@ class Grounder:
             return algebra.connect("or" if op == "|" else "and", operands)
         if op == "=>":
             return algebra.connect("or", itertools.chain([algebra.make("not", next(operands))], operands))
+        if op == "*":  # a non-fluent that is 0 often spares a whole sum
+            first = next(operands)
+            return algebra.make("*", first, *operands) if first != 0 else 0
         if op == "-":
             *minuend, subtrahend = operands
             return algebra.make("+", *minuend, algebra.make("*", -1, subtrahend))
