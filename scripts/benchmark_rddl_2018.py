@@ -130,7 +130,7 @@ def scores(write: bool) -> None:
         best = max(nothing, random, key=lambda estimate: estimate.mean)
         gap, margin = ours.mean - best.mean, LEVEL_WITHIN * math.hypot(ours.stderr, best.stderr)
         verdicts.append("better" if gap > margin else "worse" if gap < -margin else "level")
-        lines.append([name, ours, nothing, random, verdicts[-1], row["warns"], row["seconds"]])
+        lines.append([name, str(ours), str(nothing), str(random), verdicts[-1], row["warns"], row["seconds"]])
     counts = ", ".join(f"{verdict} on {verdicts.count(verdict)}" for verdict in sorted(set(verdicts)))
     header = ["Instance", "FVI", "Doing nothing", "At random", "FVI is", "Plan warns", "Planning (s)"]
     publish("competition.md", "2018", f"FVI is {counts}. {machine()}\n\n{table(header, lines)}", write)

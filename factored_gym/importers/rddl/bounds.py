@@ -21,6 +21,7 @@ Leaf = tuple[str, int]
 """The `op` and the `label` of a parent or an action fluent."""
 
 _MOST_VALUES = 10_000  # of a range that is found: with more, tables over two fluents are out of reach
+_MOST_GIVEN = 100_000  # of a range that is given: as many as an `fg.Sum` may have
 _MOST_CASES = 1 << 14  # combinations of values that a step is tried on one by one; other fluents count as intervals
 
 
@@ -46,6 +47,8 @@ def _checked(given: Any, fluents: Sequence[Fluent]) -> dict[Fluent, range]:
         is_pair = isinstance(ends, list | tuple) and len(ends) == 2 and all(isinstance(end, Integral) for end in ends)
         if not is_pair or ends[0] > ends[1]:
             raise InputError(f"bounds: {name} needs two integers, (least, greatest), got {pair!r}")
+        if ends[1] - ends[0] >= _MOST_GIVEN:
+            raise InputError(f"bounds: {name} would have more than {_MOST_GIVEN:,} values, each of which is a row")
         spans[key] = range(ends[0], ends[1] + 1)
     ranges = {fluent: span for fluent in integers if (span := spans.get(fluent.name, spans.get(fluent.base)))}
     for fluent, span in ranges.items():

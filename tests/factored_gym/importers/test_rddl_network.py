@@ -212,6 +212,7 @@ def test_leaving_the_bounds_is_an_error_only_when_it_happens(load):
         ({"count": 5}, "needs two integers"),
         ({"count": (3, 0)}, "needs two integers"),
         ({"count": (1, 3)}, "count starts at 0, outside 1 to 3"),
+        ({"count": (0, 10**12)}, "more than 100,000 values"),
         ([0, 3], "must map integer fluents"),
     ],
 )
