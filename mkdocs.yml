@@ -23,6 +23,7 @@ nav:
       - Importing: importing.md
   - Policies:
       - Planners: planners.md
+      - Can the plan be trusted?: diagnosis.md
       - Evaluation: evaluation.md
       - Explaining a plan: explaining.md
       - Certificates: certificates.md

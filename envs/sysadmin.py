@@ -9,7 +9,7 @@ import numpy as np
 from factored_gym.envs.selection import Action, most_urgent, picked, picking
 from factored_gym.envs.topologies import Parents, parents_of
 from factored_gym.model import FactoredMDP, Override, Reward, Sum, Transition
-from factored_gym.model.tabulation import BYTES_PER_CELL
+from factored_gym.model.table_memory import BYTES_PER_CELL
 from factored_gym.policies import Policy, RulePolicy
 from factored_gym.simulation import TaskEnv
 from factored_gym.support.arrays import Floats, Ints

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.model.tabulation import require_table_memory
+from factored_gym.model.table_memory import require_table_memory
 from factored_gym.support.checks import listing, unknown
 from factored_gym.support.errors import ModelError
 

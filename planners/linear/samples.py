@@ -23,5 +23,12 @@ class Samples:
         _, first, counts = np.unique(keys_of(states), return_index=True, return_counts=True)
         return cls(states.take(first, axis=1), counts, complete)
 
+    def thinned(self, most: int) -> "Samples":
+        """At most so many, evenly spread over their order."""
+        if len(self) <= most:
+            return self
+        kept = np.linspace(0, len(self) - 1, most).astype(np.int64)
+        return Samples(self.states[:, kept], self.counts[kept])
+
     def __len__(self) -> int:
         return len(self.counts)

@@ -6,7 +6,8 @@ places costs about what one of 10 does.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from factored_gym.model import FactoredMDP
 from factored_gym.model.expectation import Conjunction, Gauge
 from factored_gym.model.nodes import SumRule
 from factored_gym.planners.linear.basis import Basis, independent_cells
-from factored_gym.planners.linear.basis_choice import graph_scopes
+from factored_gym.planners.linear.basis_choice import graph_scopes, parents_of
+from factored_gym.planners.linear.pipelines import pipeline_sums
 from factored_gym.support.arrays import Floats, Ints
 
 _FEW_VALUES = 8  # up to here an indicator for each value costs no more than ramps
@@ -22,6 +24,8 @@ _EVEN_KNOTS = 4  # parts of the range, for what the knots near 0 leave far apart
 _FINE_RATIO = 1.15  # between knots, where the slope itself is the decision, as a seat's price is
 _MOST_KINKS = 4  # of one reward table. With more it is a curve, which the other knots follow well enough
 _PAIR_KNOTS = 5, 4, 3, 2, 1  # for each variable of a pair: the first of these that the budget allows
+_PIPELINE_KNOTS = 20  # the best level lies anywhere in the range, and an order is as good as its nearest knot
+_LARGEST_PIPELINE_TABLE = 5000  # cells. A larger sum is convolved, and its ramps then cannot be parts of products
 _WIDEST_SCOPE = 10  # variables: the functions of more would not fit any budget
 _LEAST_TERMS = 4  # of a sum that gets ramps. Pairs and triples cover a shorter one
 _MOST_SUMS, _SUM_KNOTS = 4, 6  # each costs a convolution for every state and action
@@ -45,7 +49,7 @@ def shaped_basis(model: FactoredMDP, budget: int, ignored: Sequence[int] = (), *
     fine = {v: _distinct([*knots[v], *_near_zero(model, v, _FINE_RATIO)], model.sizes[v]) for v in ordered}
     if not with_pairs and sum(model.sizes[v] for v in ordered) <= budget // 2:
         fine = {v: _distinct([*knots[v], *range(model.sizes[v])], model.sizes[v]) for v in ordered}
-    gauges = [_ramps((v,), model.variable_names[v], _numbers(model, v), fine[v]) for v in ordered]
+    gauges = [_ramps((v,), model.variable_names[v], _numbers(model, v), _numbers(model, v)[fine[v]]) for v in ordered]
     if not with_pairs and sum(map(len, fine.values())) <= budget:
         knots = fine
     sources = dict(zip(ordered, itertools.count(model.n_variables)))
@@ -62,6 +66,15 @@ def shaped_basis(model: FactoredMDP, budget: int, ignored: Sequence[int] = (), *
         return [tuple(sorted(product)) for part in parts for product in part]
 
     conjunctions: list[Conjunction] = [(literal,) for v in range(model.n_variables) for literal in literals(v)]
+    for stock, gauge in _pipeline_gauges(model, ordered, ignored):
+        ramps = [(model.n_variables + len(gauges), column) for column in range(len(gauge.labels))]
+        gauges.append(gauge)
+        conjunctions += [(ramp,) for ramp in ramps]
+        if (
+            with_pairs and gauge.increments is None
+        ):  # what else moves the stock, such as a season, shifts its best level
+            others = [v for v in parents_of(model)[stock] if v not in gauge.scope and v not in sources]
+            conjunctions += [(literal, ramp) for v in others for literal in literals(v) for ramp in ramps[::2]]
     if with_pairs:
         scopes, cells = graph_scopes(model, np.inf)
         linked = sorted({pair for scope in scopes for pair in itertools.combinations(sorted(scope), 2)})
@@ -82,7 +95,7 @@ def with_sums(basis: Basis) -> Basis:
             values = np.interp(totals, rule.totals, np.asarray(nodes.values[node], dtype=float))
             kinks = np.searchsorted(totals, rule.totals[_kinks(model, node)])
             knots = _distinct([*kinks, *np.linspace(0, len(totals) - 1, _SUM_KNOTS + 1)[1:-1]], len(totals))
-            gauge = _ramps(terms, str(nodes.names_of([node])[0]), values, knots[:_SUM_KNOTS], rule.increments)
+            gauge = _ramps(terms, str(nodes.names_of([node])[0]), values, values[knots[:_SUM_KNOTS]], rule.increments)
             found.setdefault(terms, gauge)
     added = [gauge for gauge in found.values() if gauge.labels][:_MOST_SUMS]
     first = model.n_variables + len(basis.gauges)
@@ -100,6 +113,23 @@ def with_whole_scopes(basis: Basis, budget: int) -> Basis:
         if ramped.isdisjoint(scope) and len(cells) + model.factors.nodes.n_cells(scope) <= budget:
             cells.update(independent_cells(scope, model.sizes))
     return basis.with_conjunctions(cells) if len(cells) > len(basis) else basis
+
+
+def _pipeline_gauges(model: FactoredMDP, stocks: list[int], ignored: Sequence[int]) -> Iterator[tuple[int, Gauge]]:
+    """Evenly spaced ramps of each stock plus what is on its way there."""
+    for stock, weights in pipeline_sums(model, stocks):
+        scope, terms = tuple(weights), [weight * _numbers(model, v) for v, weight in weights.items()]
+        if not set(ignored).isdisjoint(scope):
+            continue
+        signs = {1: " + ", -1: " - "}
+        name = "".join(signs.get(w, f" {w:+d} * ") + model.variable_names[v] for v, w in weights.items())[3:]
+        low, high = sum(map(np.min, terms)), sum(map(np.max, terms))
+        knots = np.unique(np.linspace(low, high, _PIPELINE_KNOTS + 1)[:-1].round())
+        if model.factors.nodes.n_cells(scope) <= _LARGEST_PIPELINE_TABLE:
+            yield stock, _ramps(scope, name, reduce(np.add.outer, terms), knots)
+        elif all(np.array_equal(term, term.round()) for term in terms) and high - low <= _LARGEST_PIPELINE_TABLE:
+            increments = tuple((term - term.min()).astype(np.int64) for term in terms)
+            yield stock, _ramps(scope, name, np.arange(low, high + 1, dtype=float), knots, increments)
 
 
 def _affordable_pairs(
@@ -153,10 +183,10 @@ def _distinct(knots: Iterable[float], size: int) -> list[int]:
 
 
 def _ramps(
-    scope: tuple[int, ...], name: str, values: Floats, knots: list[int], increments: tuple[Ints, ...] | None = None
+    scope: tuple[int, ...], name: str, values: Floats, knots: Floats, increments: tuple[Ints, ...] | None = None
 ) -> Gauge:
     def label(at: float) -> str:
         return f"max({name} {'-+'[at < 0]} {abs(at):g}, 0)" if at else f"max({name}, 0)"
 
-    table = np.maximum(values[:, None] - values[knots], 0)
-    return Gauge(scope, table, tuple(map(label, values[knots].tolist())), increments)
+    table = np.maximum(values[..., None] - knots, 0)
+    return Gauge(scope, table, tuple(map(label, knots.tolist())), increments)

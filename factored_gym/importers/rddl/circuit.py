@@ -19,7 +19,7 @@ from factored_gym.importers.rddl.tables import chances_of, possible_values, with
 from factored_gym.model import Chance, Check, Intermediate, Override, Sum
 from factored_gym.model.building.sums import MOST_VALUES
 from factored_gym.model.building.wiring import scopes_in
-from factored_gym.model.tabulation import BYTES_PER_CELL
+from factored_gym.model.table_memory import BYTES_PER_CELL
 from factored_gym.support.arrays import Floats, Ints, totals_after
 from factored_gym.support.checks import format_count
 from factored_gym.support.errors import MemoryLimitError

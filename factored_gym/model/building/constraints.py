@@ -13,7 +13,7 @@ from factored_gym.model.building.wiring import Wiring
 from factored_gym.model.declarations import Budget
 from factored_gym.model.factors import Case, Factor, Limit, Table
 from factored_gym.model.nodes import Nodes, Weight
-from factored_gym.model.tabulation import require_table_memory
+from factored_gym.model.table_memory import require_table_memory
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import ModelError
 

@@ -12,7 +12,7 @@ from factored_gym.model.building.calls import Calls, Distributions, as_array, is
 from factored_gym.model.building.usage import Usage
 from factored_gym.model.factors import Cells, SparseCells, Table, dense, nonzeros
 from factored_gym.model.nodes import Nodes, Scope
-from factored_gym.model.tabulation import BYTES_PER_CELL, require_table_memory
+from factored_gym.model.table_memory import BYTES_PER_CELL, require_table_memory
 from factored_gym.support.arrays import Bools, Floats
 from factored_gym.support.checks import listing
 from factored_gym.support.errors import ModelError

@@ -29,7 +29,7 @@ from factored_gym.model.declarations import (
 from factored_gym.model.factors import Case, Demand, Factor, Factors, Limit, Table
 from factored_gym.model.nodes import Scope
 from factored_gym.model.spaces import Spaces
-from factored_gym.model.tabulation import require_table_memory
+from factored_gym.model.table_memory import require_table_memory
 from factored_gym.model.values import Values, check_names, check_values
 from factored_gym.support.checks import listing, unknown
 from factored_gym.support.errors import ModelError

@@ -59,15 +59,11 @@ def averaged_by(basis: Basis) -> list[int]:
 
 
 def thinned(basis: Basis, samples: Samples, averaged: Sequence[int], most_states: int) -> Samples:
-    """A part of the sample that is affordable under every combination. Its states are in the order of their hashes."""
+    """A part of the sample that is affordable under every combination."""
     if not averaged:
         return samples
     n_combinations = basis.model.factors.nodes.n_cells(averaged)
-    most = max(most_states // n_combinations, TUNING.least_samples_per_feature * len(basis) // 2)
-    if len(samples) <= most:
-        return samples
-    kept = np.linspace(0, len(samples) - 1, most).astype(np.int64)
-    return Samples(samples.states[:, kept], samples.counts[kept])
+    return samples.thinned(max(most_states // n_combinations, TUNING.least_samples_per_feature * len(basis) // 2))
 
 
 def backup_for(

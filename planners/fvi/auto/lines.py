@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from factored_gym.planners.fvi.auto.fitting import Fit, fit, tolerance
 from factored_gym.planners.fvi.auto.growth import grow
+from factored_gym.planners.fvi.auto.pace import within_memory
 from factored_gym.planners.fvi.auto.phases import phase_size
 from factored_gym.planners.fvi.auto.recipe import Recipe
 from factored_gym.planners.fvi.auto.sampling import Sampler
@@ -12,6 +13,7 @@ from factored_gym.planners.fvi.auto.selection import Candidate, Selection
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.trials import Trials
 from factored_gym.planners.linear import Samples
+from factored_gym.support.errors import MemoryLimitError
 
 
 class Line:
@@ -34,7 +36,11 @@ class Line:
             basis = grow(basis, samples[0], value, settings.max_features, tolerance(basis, settings, self._sampler))
             self.recipe = replace(self.recipe, basis=basis)
         basis = self.recipe.basis
-        self.latest_fit = fit(self.recipe, samples, earlier, tolerance(basis, settings, self._sampler), settings)
+        try:
+            self.latest_fit = fit(self.recipe, samples, earlier, tolerance(basis, settings, self._sampler), settings)
+        except MemoryLimitError:
+            samples = [part.thinned(within_memory(settings, basis, len(part))) for part in samples]
+            self.latest_fit = fit(self.recipe, samples, earlier, tolerance(basis, settings, self._sampler), settings)
         self.latest = Candidate(self.latest_fit, self._trials.play(self.latest_fit, settings.sample_size(basis)))
         self.selection.add(self.latest)
         return self.latest
@@ -47,5 +53,5 @@ class Line:
             size = phase_size(recipe.basis, recipe.averaged, size)
             return sampler.by_phase(self.latest.trial, size) if self.latest else [Samples.of(sampler.uniform(size))]
         if latest is None or best is None:
-            return [sampler.first(size if recipe.basis.gauges else None)]
+            return [sampler.first(size if recipe.basis.gauges or settings.effort < 1 else None)]
         return [sampler.around(latest.trial, best.trial, size)]

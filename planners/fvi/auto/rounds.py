@@ -12,6 +12,7 @@ from factored_gym.planners.accounts import Accounts
 from factored_gym.planners.diagnosis import Diagnosis, are_faithful, diagnose
 from factored_gym.planners.fvi.auto.fitting import Fit, calibrated, myopic_fit
 from factored_gym.planners.fvi.auto.lines import Line
+from factored_gym.planners.fvi.auto.pace import within_time
 from factored_gym.planners.fvi.auto.recipe import Recipe
 from factored_gym.planners.fvi.auto.recipes import Repertoire
 from factored_gym.planners.fvi.auto.sampling import Sampler
@@ -58,7 +59,7 @@ class _Contest:
         self._verdicts: list[tuple[Candidate, Diagnosis]] = []
 
     def run(self) -> None:
-        settings = self._settings = self._settings.within_time(self._basis)
+        settings = self._settings = within_time(self._settings, self._basis)
         self._sampler = Sampler(self._basis, settings, self._random)
         repertoire = Repertoire(self._basis, self._sampler, settings)
         first = repertoire.first()

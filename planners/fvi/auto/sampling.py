@@ -5,13 +5,16 @@ from typing import Protocol
 import numpy as np
 
 from factored_gym.model.enumeration import all_states, compact
+from factored_gym.planners.accounts import episode_length
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import Basis, Samples
 from factored_gym.planners.states.reachable import few_reachable_states
 from factored_gym.planners.states.uniform import uniform_states
-from factored_gym.planners.states.walks import explore, unseen_share
+from factored_gym.planners.states.walks import at_random, explore, unseen_share
+from factored_gym.simulation import SimulatedEpisodes, rollout
 from factored_gym.support.arrays import Ints
+from factored_gym.support.deadline import OutOfTimeError, current_deadline
 
 
 class Visits(Protocol):
@@ -38,7 +41,7 @@ class Sampler:
         self._model, self._random = basis.model, random
         self.is_complete = self.is_hard_to_reach = False
         given, self._phase_pools = settings.samples, list[Ints]()
-        self.broad = self._pool = self._draw_broad(basis, settings.sample_size(basis)) if given is None else given
+        self.broad = self._pool = self._draw_in_time(basis, settings) if given is None else given
 
     def take_all_states(self) -> None:
         """Start from every state instead, reachable or not."""
@@ -82,6 +85,23 @@ class Sampler:
             pools.append(self._random.permutation(np.hstack([earlier, states[:, near]]), axis=1))
         self._phase_pools, least = pools, 1 + int(TUNING.phase_uniform_share * n)
         return [Samples.of(np.hstack([pool, self.uniform(max(least, n - pool.shape[1]))])) for pool in pools]
+
+    def _draw_in_time(self, basis: Basis, settings: Settings) -> Ints:
+        model, deadline, n = self._model, current_deadline(), settings.sample_size(basis)
+        if settings.time_limit is None:
+            return self._draw_broad(basis, n)
+        deadline.keep(max(deadline.left - TUNING.sampling_share * settings.time_limit, 0))
+        try:
+            return self._draw_broad(basis, n)
+        except OutOfTimeError:
+            self.is_complete, self.is_hard_to_reach = False, True
+        finally:
+            if not deadline.is_interrupted:
+                deadline.keep(0)
+        length = min(episode_length(model), TUNING.search_steps)
+        episodes = SimulatedEpisodes.drawing_from(model.network, self._random, 1 + n // length)
+        steps = rollout(episodes, at_random(model, self._random, check=False), length)
+        return compact(model.sizes, np.hstack([episodes.states, *(episodes.states for _ in steps)]))
 
     def _draw_broad(self, basis: Basis, n: int) -> Ints:
         model, random = self._model, self._random

@@ -1,9 +1,8 @@
 """What the user asked of the default FVI."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from factored_gym.planners.accounts import episode_length
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import Basis
 from factored_gym.support.arrays import Ints
@@ -45,18 +44,9 @@ class Settings:
         """How far a basis may grow."""
         return int(self.feature_budget * max(self.effort, 1) ** 0.5) if self.may_exceed_budget else self.feature_budget
 
-    def within_time(self, basis: Basis) -> "Settings":
-        """With less effort, if the time limit would not otherwise allow a few rounds."""
-        if self.time_limit is None:
-            return self
-        lookahead, steps = basis.lookahead, min(episode_length(basis.model), TUNING.usual_episode)
-        backups = self.sample_size(basis) * steps * (lookahead.height + lookahead.n_entries) / 4
-        expansions = (2 * self.sample_size(basis) + TUNING.scored_episodes[0] * steps) * expansion_work(basis)
-        effort = self.time_limit * TUNING.work_per_second / (TUNING.rounds_in_time * (backups + expansions))
-        return replace(self, effort=min(max(effort, TUNING.least_effort), 1))
-
     def sample_size(self, basis: Basis) -> int:
         """How many states to fit this basis to."""
         most = max(TUNING.usual_most_samples, TUNING.least_samples_per_feature * len(basis))
         usual = min(max(TUNING.samples_per_feature * len(basis), TUNING.least_samples), most)
-        return self.n_samples or int(self.effort * usual)
+        size = max(int(self.effort * usual), TUNING.fewest_samples)
+        return self.n_samples or size

@@ -67,7 +67,7 @@ class Trials:
         affordable = TUNING.scoring_work // (
             self._usual_length * (lookahead.height + lookahead.inference_work // TUNING.expansion_work)
         )
-        self._n_scored = int(np.clip(affordable, *TUNING.scored_episodes) * effort**0.5)
+        self._n_scored = max(int(np.clip(affordable, *TUNING.scored_episodes) * effort**0.5), TUNING.fewest_episodes)
         if self._length > 2 * self._usual_length:
             self._n_scored //= 2
 

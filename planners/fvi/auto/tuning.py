@@ -128,15 +128,19 @@ class Tuning:
     """Of the lead. If the last round gained so much, the next might have, too."""
     vouching_margin: float = 0.03
     """Of the lead. A round that earns so nearly as much as the best has found much the same policy."""
-    work_per_second: float = 4e8
-    """About what one core does. It only sizes the samples under a time limit."""
     rounds_in_time: int = 4
     """A time limit should allow so many. Several small rounds beat one large one."""
-    least_effort: float = 0.125
-    """Smaller samples than this fit noise."""
+    least_effort: float = 1 / 32
+    """With `fewest_samples` and `fewest_episodes`: a rough plan still beats none."""
+    fewest_samples: int = 300
+    """The ridges carry a fit to so few."""
+    fewest_episodes: int = 24
+    """Scored ones, which tell only large differences."""
+    sampling_share: float = 0.15
+    """Of a time limit, for the search for a first sample. After that, random episodes must do."""
     most_effort: int = 8
     """Larger ones gain nothing that can be measured, and planning then ends before its time limit."""
-    checking_time: float = 1.0
+    checking_time: float = 1.5
     """What is kept back for the diagnosis, in the time of one round's episodes."""
 
     # Without a discount

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import factored_gym as fg
-from factored_gym.envs import airline_model, epidemic_model, queues_model, sysadmin_model
+from factored_gym.envs import airline_model, epidemic_model, inventory_model, queues_model, sysadmin_model
 from factored_gym.planners import FVI, Exact, PolicyIteration, make_basis
 from factored_gym.planners.linear.shapes import shaped_basis, with_sums, with_whole_scopes
 from factored_gym.support import deadline
@@ -182,3 +182,19 @@ def test_an_interrupt_keeps_the_best_round_so_far(monkeypatch):
 def test_bad_settings_are_refused(settings):
     with pytest.raises(fg.InputError, match=next(iter(settings))):
         FVI(**settings)
+
+
+def test_a_stock_is_valued_with_the_orders_on_their_way():
+    model = inventory_model(12, 6, 4, n_seasons=4, mean_demand=2)
+    plan = FVI(rounds=1).plan(model)
+    assert any(name.startswith("max(stock + arriving_0 + arriving_1") for name in plan.basis.names)
+    assert Exact().evaluate(plan, model).start_value > 1.03 * Exact().plan(model).start_value
+
+
+def test_a_sample_that_does_not_fit_in_memory_is_thinned():
+    model = sysadmin_model(30)
+    fg.set_memory_limit(6 * 2**20)
+    plan = FVI("singles", rounds=1).plan(model)
+    assert 300 <= plan.n_samples < 10_000
+    with pytest.raises(fg.MemoryLimitError):
+        FVI("singles", n_samples=30_000, rounds=1).plan(model)
