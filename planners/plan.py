@@ -1,6 +1,5 @@
 """What every planner returns."""
 
-import warnings
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -9,7 +8,6 @@ import numpy as np
 
 from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP, Observations
-from factored_gym.model.network.inference.sampling import N_SCENARIOS
 from factored_gym.planners import explaining, plan_file
 from factored_gym.planners.diagnosis import Claims, Diagnosis, diagnose
 from factored_gym.planners.diagnosis.record import diagnosis_from
@@ -23,11 +21,9 @@ from factored_gym.policies import Policy
 from factored_gym.policies.policy import check_step
 from factored_gym.support.arrays import Floats, Ints, frozen
 from factored_gym.support.checks import check_integer
-from factored_gym.support.errors import ConvergenceWarning, PlanQualityWarning
 from factored_gym.support.files import PathLike
 from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import single_threaded_blas
-from factored_gym.support.warning_site import callers_level
 
 _REPORTED = ("planner", "method", "status", "guarantee", "explanation", "seconds", "n_samples", "blend")
 _REPORTED_SINCE_VERSION_2 = ("gain", "expectations")
@@ -298,38 +294,6 @@ class Plan:
             f"Plan({self.planner} {self.method}, {self.weights.shape[-1]:,} weights, {gain}status={self.status!r} "
             f"after {self.iterations:,} iterations, guarantee={self.guarantee!r}, {self.seconds:.2f} s)"
         )
-
-
-def with_expectations(plan: Plan) -> Plan:
-    """The plan, saying so if the model was too wide for exact expectations or for the best joint action."""
-    if not isinstance(plan.value_function, LinearValue):
-        return plan
-    lookahead, caveats = plan.value_function.basis.lookahead, []
-    if lookahead.is_sampled:
-        caveats.append(
-            f"The model is too wide for exact expectations, so some were estimated from {N_SCENARIOS} scenarios."
-        )
-    if lookahead.options.is_linearised:
-        caveats.append(
-            "Where many action variables act on one thing, their effects were taken one at a time and added up."
-        )
-    if plan.model.spaces.is_joint:
-        how = {
-            "listing": "listing them",
-            "elimination": "elimination",
-            "search": "a local search, which may miss the best",
-        }
-        caveats.append(f"Joint actions are chosen by {how[plan.action_search]}.")
-    expectations: Literal["exact", "sampled"] = "sampled" if lookahead.is_sampled else "exact"
-    return replace(plan, expectations=expectations, explanation=" ".join([plan.explanation, *caveats]))
-
-
-def warn_unless_trusted(plan: Plan) -> None:
-    """Issues one warning, at the user's line. Only a diagnosis that has been made counts."""
-    if not plan.converged:
-        warnings.warn(plan.explanation, ConvergenceWarning, stacklevel=callers_level())
-    elif plan.verdict is not None and not plan.verdict.trusted:
-        warnings.warn(str(plan.verdict), PlanQualityWarning, stacklevel=callers_level())
 
 
 def load_plan(path: PathLike) -> Plan:

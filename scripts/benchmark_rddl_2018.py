@@ -35,7 +35,7 @@ DOMAINS = [
     "WildlifePreserve",
 ]
 INSTANCES, SCORED = range(1, 21), (1, 5, 10, 15, 20)
-TIME_LIMIT = 20  # seconds
+TIME_LIMIT = 60  # seconds
 EPISODES, BASELINE_EPISODES = 30, 100
 LEVEL_WITHIN = 2  # combined standard errors
 COLUMNS = [*(f"{k}_{part}" for k in ("nothing", "random", "fvi") for part in ("mean", "stderr")), "warns", "seconds"]

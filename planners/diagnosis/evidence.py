@@ -31,6 +31,10 @@ class Evidence:
     """The step at which each was visited."""
     others_ended: float
     """The share of the other two policies' episodes that came to a terminal state."""
+    late_reward: float
+    """What the plan earned in the second half of its episodes, without a discount."""
+    paid: tuple[float, float]
+    """The least and the most that one of its steps paid."""
 
 
 def gather(value: LinearValue, discount: float, random: np.random.Generator) -> Evidence:
@@ -39,7 +43,7 @@ def gather(value: LinearValue, discount: float, random: np.random.Generator) -> 
     n = int(np.clip(_WORK // (length * value.basis.lookahead.height), *_EPISODES))
     myopic = LinearValue(Basis(model, []), np.zeros((model.horizon, 1) if model.horizon else 1))
 
-    promised = np.zeros(n)
+    promised, late_reward, least, most = np.zeros(n), 0.0, np.inf, -np.inf
 
     def uniforms(_: object = None) -> Floats:
         return np.tile(random.random((network.n_draws, n)), _POLICIES)
@@ -59,10 +63,14 @@ def gather(value: LinearValue, discount: float, random: np.random.Generator) -> 
     for step in rollout(episodes, act, length):
         rewards = np.asarray(step.rewards) * running
         returns += model.discount**step.t * rewards
+        least = np.min(rewards[:n], where=running[:n], initial=least)
+        most = np.max(rewards[:n], where=running[:n], initial=most)
+        late_reward += rewards[:n].mean() * (2 * step.t >= length)
         running &= ~network.terminal(episodes.states, step.t + 1)
         accounts.add(rewards, promised, episodes.states, running)
         if step.t + 1 == length or not running.any():
             break
         visited.append(compact(model.sizes, episodes.states[:, :n][:, running[:n]]))
     steps = np.repeat(np.arange(len(visited)), [part.shape[1] for part in visited])
-    return Evidence(accounts, returns[n : 2 * n], returns[2 * n :], np.hstack(visited), steps, 1 - running[n:].mean())
+    baselines, others_ended = (returns[n : 2 * n], returns[2 * n :]), 1 - running[n:].mean()
+    return Evidence(accounts, *baselines, np.hstack(visited), steps, others_ended, late_reward, (least, most))

@@ -57,7 +57,7 @@ def diagnose(value: LinearValue, claims: Claims, random: np.random.Generator) ->
     """Play fresh episodes, and judge them."""
     model, evidence = value.model, gather(value, claims.discount, random)
     judge = _Judge(model, evidence)
-    reasons = [*judge.behind(), *judge.endless(), *judge.missed_rewards()]
+    reasons = [*judge.behind(), *judge.endless(), *(list(judge.missed_rewards()) or judge.idle())]
     if not claims.is_vouched_for:
         reasons += judge.unkept_promises() if claims.are_returns else ()
         if claims.are_unfitted or (claims.are_returns and not claims.are_averaged):
@@ -110,16 +110,23 @@ class _Judge:
             )
 
     def endless(self) -> Iterator[str]:
-        """Episodes that go on, where those that end earn more; or where steps cost and no end was ever seen."""
+        """Episodes that go on, where those that end earn more; or where that pays nothing and no end was seen."""
         model, returns, going_on = self._model, self._accounts.returns, self._accounts.going_on
         if not model.network.has_terminals or model.horizon is not None or going_on.mean() <= _UNFINISHED:
             return
         if going_on.all():
-            is_bad = returns.mean() < 0 and not self._evidence.others_ended
+            is_bad = self._evidence.late_reward <= 0 and not self._evidence.others_ended
         else:
             is_bad = going_on.mean() * (returns[~going_on].mean() - returns[going_on].mean()) > _UNFINISHED * self._lead
         if is_bad:
             yield f"{going_on.mean():.0%} of its episodes had not ended after {self._accounts.n_steps:,} steps."
+
+    def idle(self) -> Iterator[str]:
+        """Where every step pays the same, the plan has found nothing, whatever its values say."""
+        (least, most), top = self._evidence.paid, self._model.network.reward_range[1]
+        gain = np.mean(self._accounts.returns - self._evidence.myopic)
+        if least == most < top - self._rounding and gain <= self._rounding:
+            yield f"Every step paid {most:.4g}, though the model has higher rewards."
 
     def missed_rewards(self) -> Iterator[str]:
         """A reward that no episode came near gave the fit nothing to climb."""

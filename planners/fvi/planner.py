@@ -10,6 +10,7 @@ import numpy as np
 
 from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
 from factored_gym.planners import projections
+from factored_gym.planners.caveats import warn_unless_trusted
 from factored_gym.planners.diagnosis import Claims, diagnose
 from factored_gym.planners.exact import Exact, solve_within
 from factored_gym.planners.fvi.auto import Settings, plan_in_rounds
@@ -30,7 +31,7 @@ from factored_gym.planners.fvi.table import (
 from factored_gym.planners.linear import Basis, BasisLike, LinearValue, make_basis
 from factored_gym.planners.linear.basis_choice import NAMED_BASES
 from factored_gym.planners.penalties import plan_around_penalties
-from factored_gym.planners.plan import Plan, warn_unless_trusted
+from factored_gym.planners.plan import Plan
 from factored_gym.planners.states.uniform import uniform_states
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.arrays import Floats, Ints

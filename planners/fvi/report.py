@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from factored_gym.planners.caveats import with_expectations
 from factored_gym.planners.fvi.auto import Outcome
 from factored_gym.planners.fvi.auto.fitting import Fit
 from factored_gym.planners.fvi.auto.long_run import endless_share, simulated_gain
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import LinearValue
-from factored_gym.planners.plan import Plan, with_expectations
+from factored_gym.planners.plan import Plan
 from factored_gym.planners.records import Guarantee, Run
 from factored_gym.support.deadline import OutOfTimeError, time_limit
 

@@ -52,6 +52,18 @@ def test_a_plan_behind_the_random_policy_warns():
     assert "less than acting at random" in warned(FVI(CONSTANT), corridor(4, [fg.Reward(["x"], [0, 1, 2, 3])]))[1]
 
 
+def test_a_plan_that_rests_after_a_first_prize_warns():
+    model = corridor(60, [fg.Reward(["x"], lambda x: 1 * (x == 1))]).replace(
+        start={"x": 1}, terminals=[fg.Terminal(["x"], lambda x: x == 59)]
+    )
+    assert "100% of its episodes had not ended" in warned(FVI(CONSTANT), model)[1]
+
+
+def test_a_plan_that_is_never_paid_warns_even_if_the_reward_reads_next_values():
+    model = corridor(30, [fg.Reward(["x'"], lambda x: 7 * (x == 29))])
+    assert "Every step paid 0" in warned(FVI(CONSTANT), model)[1]
+
+
 def test_a_reward_that_is_never_reached_warns():
     model = corridor(30, [fg.Reward(["x"], lambda x: 7 * (x == 29))])
     assert "reward 0 (on x) pays its 7" in warned(FVI(CONSTANT), model)[1]

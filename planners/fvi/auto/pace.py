@@ -17,10 +17,20 @@ _EXPANSIONS = 3  # of each sampled state in a round: to fit, to grow, and in the
 _BYTES = 16  # for each number of an expansion: itself, and as much again for all else
 
 
-def within_time(settings: Settings, basis: Basis) -> Settings:
-    """With less effort, if the time that is left would not otherwise allow a few rounds. It times a small batch."""
+def within_time(settings: Settings, basis: Basis) -> tuple[Settings, Basis]:
+    """Less effort, and then single variables alone, if the time that is left would not allow a few rounds."""
     if settings.time_limit is None:
-        return settings
+        return settings, basis
+    effort = _affordable_effort(settings, basis)
+    singles = [conjunction for conjunction in basis.conjunctions if len(conjunction) < 2]
+    if effort < TUNING.least_effort and settings.chooses_basis and not basis.gauges and len(singles) < len(basis):
+        basis = Basis(basis.model, singles)
+        effort = _affordable_effort(settings, basis)
+    return replace(settings, effort=min(max(effort, TUNING.least_effort), 1)), basis
+
+
+def _affordable_effort(settings: Settings, basis: Basis) -> float:
+    """It times a small batch."""
     model, lookahead, random = basis.model, basis.lookahead, np.random.default_rng(0)
     states = model.network.start(random.random((model.network.n_draws, _PROBED_STATES)))
     weighing = lookahead.weigh(random.normal(size=len(basis.conjunctions)) * model.network.reward_scale / len(basis))
@@ -33,8 +43,7 @@ def within_time(settings: Settings, basis: Basis) -> Settings:
     steps = min(episode_length(model), TUNING.usual_episode)
     fitting = settings.sample_size(basis) * (_EXPANSIONS * expanding + steps * choosing)
     playing = TUNING.scored_episodes[0] * steps * (expanding + choosing)
-    effort = current_deadline().left / (TUNING.rounds_in_time * (fitting + playing))
-    return replace(settings, effort=min(max(effort, TUNING.least_effort), 1))
+    return current_deadline().left / (TUNING.rounds_in_time * (fitting + playing))
 
 
 def within_memory(settings: Settings, basis: Basis, n_states: int) -> int:

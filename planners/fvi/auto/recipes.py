@@ -28,7 +28,9 @@ class Repertoire:
     def first(self) -> list[Recipe]:
         """What usually does best on a model of this shape."""
         main = self._main
-        if self._settings.by_policies or (self._is_long and main is not self._plain):
+        # Policy iteration learns nothing from a first policy that never reaches the end.
+        must_end = self._model.discount == 1 and self._model.criterion != "average"
+        if self._settings.by_policies or (self._is_long and main is not self._plain and not must_end):
             main = self._by_policies(main)
         is_alone = not self._is_free or self._settings.by_policies or self._settings.rounds is not None
         # Many-valued variables put rewards far away. Without them, parts wait until there is trouble.

@@ -59,7 +59,8 @@ class _Contest:
         self._verdicts: list[tuple[Candidate, Diagnosis]] = []
 
     def run(self) -> None:
-        settings = self._settings = within_time(self._settings, self._basis)
+        self._settings, self._basis = within_time(self._settings, self._basis)
+        settings = self._settings
         self._sampler = Sampler(self._basis, settings, self._random)
         repertoire = Repertoire(self._basis, self._sampler, settings)
         first = repertoire.first()

@@ -17,7 +17,7 @@ from factored_gym.model.network.inference.listing import Listing
 from factored_gym.model.network.inference.long_sums import LongSums
 from factored_gym.model.network.inference.program import KNOWN, Operation, Program, TooWideError
 from factored_gym.model.network.inference.readouts import Readout, Targets, nodes_in, shape_of
-from factored_gym.model.network.inference.sampling import Sampling
+from factored_gym.model.network.inference.sampling import Sampling, sampling_work_of
 from factored_gym.model.network.inference.schedule import Schedule
 from factored_gym.model.network.inference.slices import Slices
 from factored_gym.model.network.table_set import TableSet
@@ -27,6 +27,7 @@ from factored_gym.support.arrays import Floats, Ints
 # Cells of one table of elimination, for each state: a tenth of a millisecond. Beyond it, sampling is far cheaper.
 _WIDEST, _WIDEST_IF_EXACT = 1 << 16, 1 << 20
 _MOST_LISTED = 1 << 12  # outcomes of one state: about as much time again
+_MOST_WORK = 1 << 17  # for one answer in one state. A basis asks hundreds, which share their draws if they are sampled
 _LISTING_WORK = 30  # one outcome at one link takes as long as so many multiplications
 _WORTH_CONDITIONING = 1000  # multiplications: a cheaper query is not worth the making of its parts
 _MOST_SHARED = 64  # values of the draws that are conditioned on; with more, the parts are too large for tables
@@ -150,9 +151,11 @@ class Inference:
         rival = min(work, listing_work) if can_list else work
         if (conditioned := self._by_conditioning(table_of, targets, overrides, rival)) is not None:
             return conditioned, False
-        if operation is not None and work == rival:
+        sampling_work = sampling_work_of(links, math.prod(shape_of(self._nodes, targets)))
+        is_too_slow = not self._exact and rival > max(_MOST_WORK, sampling_work)
+        if operation is not None and work == rival and not is_too_slow:
             return operation, False
-        if not can_list and not self._exact:
+        if is_too_slow:
             return self._sampling.compile(links, table_of, targets, reward), True
         function = partial(self._by_listing, links, table_of, targets, reward)
         cells = min(n_outcomes, _MOST_LISTED) * len(links) + n_cells

@@ -19,6 +19,11 @@ N_SCENARIOS = 64
 _LOOKUP_WORK = 4  # a gather or an index takes as long as so many multiplications
 
 
+def sampling_work_of(links: Sequence[Link], n_cells: int) -> int:
+    """About the multiplications for one state, if no other query shares a draw: three lookups for each link."""
+    return N_SCENARIOS * (3 * _LOOKUP_WORK * len(links) + n_cells)
+
+
 class Sampling:
     """Adds the operations of queries to a program. A node's positions have shape (scenarios, n)."""
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from factored_gym.model.network.inference.program import KNOWN, Operation, Program
 from factored_gym.support.arrays import Floats, Ints, column_blocks
+from factored_gym.support.deadline import check_time
 
 _BLOCK_CELLS = 1 << 22  # held at a time: 32 MiB
 _LEAST_STACK = 4  # contractions; fewer save less than copying their inputs costs
@@ -77,6 +78,7 @@ class Schedule:
             return arena[first : first + math.prod(shape)].reshape(*shape, n)
 
         for step in self._steps:
+            check_time()
             if isinstance(step, _Stack):
                 inputs = [arena.take(rows, axis=0) for rows in step.inputs]
                 np.einsum(step.formula, *inputs, out=arena[step.results].reshape(*step.shape, n))
