@@ -17,6 +17,7 @@ from factored_gym.envs import sysadmin_model
 from factored_gym.planners import ALP, FVI, BasisFunction, Exact, Plan, projections
 
 PAGE = "theory.md"
+LONG_BUFFERS, LONG_BUFFERS_OPTIMUM = [38, 25, 25, 38], -17.939  # by relative value iteration on its million states
 warnings.simplefilter("ignore", fg.ConvergenceWarning)  # the tables report each plan's status
 
 
@@ -197,10 +198,19 @@ def joint_tasks(write: bool) -> None:
 
 
 def queues(write: bool) -> None:
-    env = gym.make("factored_gym/Queues-v0")
-    gains = Exact().evaluate(fg.heuristic_policy(env), env).gain, Exact().plan(env).gain
-    row = ["Queues-v0", *(f"{gain:.3f}" for gain in gains)]
-    publish("tasks.md", "queues", table(["Task", "Last buffer first", "Optimal"], [row]), write)
+    small, large = (gym.make("factored_gym/Queues-v0", buffers=buffers) for buffers in (10, LONG_BUFFERS))
+    plans = [FVI(exact=False).plan(env) for env in (small, large)]
+    exact = [Exact().evaluate(policy, small).gain for policy in (fg.heuristic_policy(small), plans[0])]
+    model = fg.model_of(large)  # without the env's time limit
+    simulated = [
+        fg.evaluate(policy, model, 256, max_steps=25_000, control=plans[1]).discounted
+        for policy in (fg.heuristic_policy(large), plans[1])
+    ]
+    rows: list[list[object]] = [
+        ["10", *(f"{gain:.3f}" for gain in (*exact, Exact().plan(small).gain)), f"{plans[0].seconds:.0f}"],
+        [str(LONG_BUFFERS)[1:-1], *simulated, f"{LONG_BUFFERS_OPTIMUM:.3f}", f"{plans[1].seconds:.0f}"],
+    ]
+    publish("tasks.md", "queues", table(["Buffers", "Last buffer first", "FVI", "Optimal", "FVI (s)"], rows), write)
 
 
 def frames(write: bool) -> None:
