@@ -19,8 +19,9 @@ from statistics import median
 from measuring import machine, publish, table
 
 import factored_gym as fg
-from factored_gym.planners import FVI
+from factored_gym.planners import FVI, Exact
 from factored_gym.planners.exact import solve_within
+from factored_gym.planners.states.reachable import few_reachable_states
 
 PROST = Path(__file__).parent / "prost_published.tsv"
 KEPT_ROWS = Path(__file__).parent / "competition_scores.tsv"
@@ -29,6 +30,7 @@ PLANNER = FVI(seed=0, progress=False)
 EPISODES = 200  # Wildfire's returns have a heavy tail
 LEVEL_WITHIN = 2  # combined standard errors
 OPTIMAL_WITHIN = 0.002  # of the optimum, for the mean less LEVEL_WITHIN standard errors
+FEW_STATES, SEARCH_BYTES = 128, 3e7  # with so few that can be reached, a policy is evaluated exactly
 EXACT_WORK = 15  # about seconds, for finding the optimum
 
 Key = tuple[str, int]
@@ -65,7 +67,10 @@ def score(key: Key) -> Row:
     warned = ",".join(sorted({warning.category.__name__ for warning in issued}))
     best = plan if plan.guarantee == "optimal" else solve_within(model, EXACT_WORK)
     started = time.perf_counter()
-    result = fg.evaluate(plan.lookahead_policy(), model, EPISODES, control=best or plan, progress=False)
+    if few_reachable_states(model, FEW_STATES, SEARCH_BYTES) is not None:
+        result = fg.Estimate(Exact(reachable=True).evaluate(plan.lookahead_policy(), model).start_value, 0, EPISODES)
+    else:
+        result = fg.evaluate(plan.lookahead_policy(), model, EPISODES, control=best or plan, progress=False).discounted
     optimum = "" if best is None else f"{best.start_value:.6g}"
     figures = f"{result.mean:.6g}", f"{result.stderr:.3g}", EPISODES, optimum, warned
     seconds = f"{plan.seconds:.1f}", f"{time.perf_counter() - started:.1f}"

@@ -19,6 +19,7 @@ _ROUNDING = 1e-4  # of the reward's scale: the least difference in return that c
 # Shares of the lead. They were chosen on models that `Exact` can judge; docs/diagnosis.md has the outcome.
 _BEHIND = 0.02  # behind a baseline
 _OVERCLAIM, _UNDERCLAIM = 0.15, 0.3  # a greedy policy seeks out overestimates, so those do more harm
+_OVERCLAIM_UNFITTED = 0.25  # a sum of parts counts on serving all at once, and so promises a little more in any case
 _UNEVEN, _UNEVEN_UNFITTED = 1.0, 0.25  # the spread of the residuals over an episode. No fit has evened out the latter
 _MISSED = 4  # a reward that was never met, if it were paid at every step
 _LUCK = 0.5  # standard deviations of a return. With many variables, values err by so much and still rank actions well
@@ -59,7 +60,8 @@ def diagnose(value: LinearValue, claims: Claims, random: np.random.Generator) ->
     judge = _Judge(model, evidence)
     reasons = [*judge.behind(), *judge.endless(), *(list(judge.missed_rewards()) or judge.idle())]
     if not claims.is_vouched_for:
-        reasons += judge.unkept_promises() if claims.are_returns else ()
+        if claims.are_returns or claims.are_unfitted:
+            reasons += judge.unkept_promises(claims.are_unfitted)
         if claims.are_unfitted or (claims.are_returns and not claims.are_averaged):
             reasons += judge.uneven_values(claims.are_unfitted)
     if not model.spaces.is_joint and len(model.network.choices) == 1:  # there is only one policy
@@ -89,12 +91,14 @@ class _Judge:
             if shortfall.mean - _SURE * shortfall.stderr > _BEHIND * self._lead + self._rounding:
                 yield f"It earns {shortfall.mean / self.steps_shown:.4g} less than {name}."
 
-    def unkept_promises(self) -> Iterator[str]:
+    def unkept_promises(self, are_unfitted: bool) -> Iterator[str]:
         if self._model.criterion == "average":  # values are relative, and promise nothing
             return
         gap = Estimate.of(self._accounts.overestimates)
-        tolerated = (_OVERCLAIM if gap.mean > 0 else _UNDERCLAIM) * self._lead + self._luck
-        if abs(gap.mean) - _SURE * gap.stderr > tolerated + self._rounding:
+        if are_unfitted and gap.mean < 0:
+            return
+        share = _OVERCLAIM_UNFITTED if are_unfitted else _OVERCLAIM if gap.mean > 0 else _UNDERCLAIM
+        if abs(gap.mean) - _SURE * gap.stderr > share * self._lead + self._luck + self._rounding:
             yield (
                 f"Its fitted values promise {abs(gap.mean):.4g} {'more' if gap.mean > 0 else 'less'} than it earns, "
                 f"where its lead over acting at random is {self._lead:.4g}."

@@ -42,6 +42,12 @@ def test_distant_rewards_are_found_through_the_parts_of_the_model():
     assert share_of_optimal(plan, model) > 0.9
 
 
+def test_parts_that_take_the_errands_in_a_poor_order_warn():
+    model = errands(np.random.default_rng([111, 7]))
+    plan = FVI(seed=111, exact=False, max_features=60).plan(model)
+    assert share_of_optimal(plan, model) > 0.9 or "promise" in " ".join(plan.diagnosis.reasons)
+
+
 def test_a_long_queue_costs_few_features_more_than_a_short_one():
     short, long = (len(shaped_basis(two_queues(buffer), 400)) for buffer in (20, 1000))
     assert long < short + 20
