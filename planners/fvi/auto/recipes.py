@@ -3,6 +3,8 @@
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from factored_gym.planners.fvi.auto.arrivals import arrivals_of, averaged_by, memoryless_variables
 from factored_gym.planners.fvi.auto.growth import first_basis
 from factored_gym.planners.fvi.auto.parts import parts_of, solved_parts
@@ -71,10 +73,19 @@ class Repertoire:
     def _by_policies(self, recipe: Recipe, shortening: float = 1) -> Recipe:
         discount = self._model.discount
         if discount == 1 or not recipe.basis.is_table:
-            discount = min(discount, 1 - TUNING.undiscounted_gap)
+            discount = min(discount, 1 - self._least_gap)
         if shortening > 1:
             discount = max(discount**shortening, min(discount, TUNING.shortest_discount))
         return replace(recipe, solver="policies", discount=discount, averaged=())
+
+    @property
+    def _least_gap(self) -> float:
+        """1 - γ. A long run is as long as a random walk takes to cross the widest range of numbers: its square."""
+        model = self._model
+        if model.criterion != "average":
+            return TUNING.undiscounted_gap
+        widest = max((model.sizes[v] for v in ordered_variables(model)), default=1)
+        return float(np.clip(1 / widest**2, TUNING.finest_gap, TUNING.undiscounted_gap))
 
     @cached_property
     def _of_parts(self) -> list[Recipe]:

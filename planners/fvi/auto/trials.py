@@ -88,7 +88,10 @@ class Trials:
             )
 
         player = _Player(value, n_greedy, n_exploring, random)
-        episodes = _ForkingEpisodes(network, network.start(uniforms()), uniforms, player, random)
+        starts, broad = network.start(uniforms()), self._sampler.broad
+        if model.criterion == "average":  # the long run may lie further from the start than an episode goes
+            starts[:, 1::2] = broad[:, np.random.default_rng(self._luck).integers(broad.shape[1], size=n // 2)]
+        episodes = _ForkingEpisodes(network, starts, uniforms, player, random)
         accounts = Accounts(value, episodes.states[:, :n_scored], fitted.recipe.fitted_discount)
         is_on_policy = fitted.recipe.in_phases or fitted.recipe.solver == "policies"
         restart_rate = TUNING.rare_restart_rate if is_on_policy else TUNING.restart_rate
@@ -97,8 +100,7 @@ class Trials:
         alternatives, running = [compact(model.sizes, episodes.states)], ~network.terminal(episodes.states, 0)
         for step in rollout(episodes, player, self._length if running.any() else 0):
             jumping = n_greedy + np.flatnonzero(random.random(n_exploring) < restart_rate)
-            restarts = self._sampler.broad
-            episodes.states[:, jumping] = restarts[:, random.integers(restarts.shape[1], size=len(jumping))]
+            episodes.states[:, jumping] = broad[:, random.integers(broad.shape[1], size=len(jumping))]
             running[jumping] = True
             alternatives.append(compact(model.sizes, episodes.others[:, running & is_sampled]))
             if step.t + 1 < self._length:

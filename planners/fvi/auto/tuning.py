@@ -146,6 +146,8 @@ class Tuning:
     # Without a discount
     undiscounted_gap: float = 0.005
     """It stands for 1 - γ in the tolerance and the ladder: what happens 200 steps on is taken to matter still."""
+    finest_gap: float = 0.001
+    """For policy iteration under the average criterion. Episodes are too short to judge a longer horizon."""
     relative_step: float = 0.8
     """Under the average criterion the weights move by this share of the change, or a periodic chain would swing."""
     step_cost: float = 3

@@ -48,6 +48,13 @@ def test_parts_that_take_the_errands_in_a_poor_order_warn():
     assert share_of_optimal(plan, model) > 0.9 or "promise" in " ".join(plan.diagnosis.reasons)
 
 
+def test_an_average_over_long_queues_is_fitted_and_scored_far_from_the_start():
+    model = two_queues(40).replace(criterion="average")
+    plan = FVI(rounds=2, n_samples=1000, diagnose=False).plan(model)
+    assert plan.rounds[0].recipe.endswith("policy iteration at discount 0.999")
+    assert plan.rounds[1].score.mean < Exact().plan(model).gain - 1  # half of its episodes had to empty the queues
+
+
 def test_a_long_queue_costs_few_features_more_than_a_short_one():
     short, long = (len(shaped_basis(two_queues(buffer), 400)) for buffer in (20, 1000))
     assert long < short + 20
