@@ -12,6 +12,7 @@ from factored_gym.planners.fvi.auto.recipe import Recipe
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
+from factored_gym.planners.fvi.table import is_total_reward
 from factored_gym.planners.linear import Basis
 from factored_gym.planners.linear.shapes import ordered_variables, shaped_basis, with_sums, with_whole_scopes
 
@@ -31,8 +32,8 @@ class Repertoire:
         """What usually does best on a model of this shape."""
         main = self._main
         # Policy iteration learns nothing from a first policy that never reaches the end.
-        must_end = self._model.discount == 1 and self._model.criterion != "average"
-        if self._settings.by_policies or (self._is_long and main is not self._plain and not must_end):
+        suits_policies = self._is_long and main is not self._plain and not is_total_reward(self._model)
+        if self._settings.by_policies or suits_policies:
             main = self._by_policies(main)
         is_alone = not self._is_free or self._settings.by_policies or self._settings.rounds is not None
         # Many-valued variables put rewards far away. Without them, parts wait until there is trouble.
