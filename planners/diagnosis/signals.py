@@ -44,6 +44,8 @@ class Claims:
     """Whether they were never made to agree with their own backups."""
     are_averaged: bool = False
     """Whether they leave out some variables, and are meant to agree with the backups only on average over those."""
+    are_relative: bool = False
+    """Whether only the differences between states that are much alike are meant to be right."""
     is_vouched_for: bool = False
     """Whether other values, which `are_faithful`, play no better. The errors of these are then no sign of anything."""
 
@@ -60,13 +62,14 @@ def diagnose(value: LinearValue, claims: Claims, random: np.random.Generator) ->
     judge = _Judge(model, evidence)
     reasons = [*judge.behind(), *judge.endless(), *(list(judge.missed_rewards()) or judge.idle())]
     if not claims.is_vouched_for:
-        if claims.are_returns or claims.are_unfitted:
+        if (claims.are_returns and not claims.are_relative) or claims.are_unfitted:
             reasons += judge.unkept_promises(claims.are_unfitted)
         if claims.are_unfitted or (claims.are_returns and not claims.are_averaged):
             reasons += judge.uneven_values(claims.are_unfitted)
     if not model.spaces.is_joint and len(model.network.choices) == 1:  # there is only one policy
         reasons = []
     is_comparable = claims.are_returns and claims.discount == model.discount and model.criterion != "average"
+    is_comparable &= not claims.are_relative
     returns = evidence.accounts.scores(), evidence.random, evidence.myopic
     figures = (Estimate.of(part / judge.steps_shown) for part in returns)
     return Diagnosis(

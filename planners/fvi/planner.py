@@ -15,6 +15,7 @@ from factored_gym.planners.diagnosis import Claims, diagnose
 from factored_gym.planners.exact import Exact, solve_within
 from factored_gym.planners.fvi.auto import Settings, plan_in_rounds
 from factored_gym.planners.fvi.auto.long_run import is_end_in_sight
+from factored_gym.planners.fvi.auto.sharing import outgrows_separate_weights, shared_basis
 from factored_gym.planners.fvi.backup import SampledBackup
 from factored_gym.planners.fvi.iteration import backward_pass, iterate
 from factored_gym.planners.fvi.report import report, report_rounds
@@ -182,7 +183,7 @@ class FVI:
             return plan_around_penalties(model, self._plan_with_weights)
         if needs_a_table(model, self.max_features) and (table := self._plan_as_table(model)):
             return table
-        basis = make_basis(model, self.basis, budget=self.max_features)
+        basis = self._first_basis(model)
         seconds = fitting_seconds(basis, self._settings(model, None).sample_size(basis))
         if table := self._plan_as_table(model, seconds=_TABLE_SHARE * self.time_limit if self.time_limit else seconds):
             return table
@@ -196,6 +197,11 @@ class FVI:
         if self.time_limit is None and plan.verdict is not None and not plan.verdict.trusted:
             return self._plan_as_table(model, reachable=True, seconds=SECOND_CHANCE_SECONDS) or plan
         return plan
+
+    def _first_basis(self, model: FactoredMDP) -> Basis:
+        settings = self._settings(model, None)
+        shared = shared_basis(model, settings) if outgrows_separate_weights(model, settings) else None
+        return shared or make_basis(model, self.basis, budget=self.max_features)
 
     def _plan_as_table(self, model: FactoredMDP, reachable: bool | None = None, seconds: float = 0) -> Plan | None:
         """None if the states do not fit in memory or in the time limit, or would take more than about `seconds`."""
@@ -212,7 +218,7 @@ class FVI:
         random = np.random.default_rng(self.seed)
         if not self._is_default:
             return self._plan_as_published(model, random)
-        basis = basis or make_basis(model, self.basis, budget=self.max_features)
+        basis = basis or self._first_basis(model)
         if self.grow and basis.functions is not None:
             raise InputError("grow needs a basis of scopes; it cannot extend BasisFunctions")
         with suppress(OutOfTimeError):

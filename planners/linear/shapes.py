@@ -84,6 +84,13 @@ def shaped_basis(model: FactoredMDP, budget: int, ignored: Sequence[int] = (), *
     return Basis(model, conjunctions, gauges=gauges)
 
 
+def ramps_of(model: FactoredMDP, variables: Sequence[int], patterns: Sequence[int]) -> list[Gauge]:
+    """Ramps for each ordered variable, at the knots of its pattern: a variable with the same values."""
+    knots = {pattern: _numbers(model, pattern)[_knots(model, pattern)] for pattern in set(patterns)}
+    pairs = zip(variables, patterns, strict=True)
+    return [_ramps((v,), model.variable_names[v], _numbers(model, v), knots[pattern]) for v, pattern in pairs]
+
+
 def with_sums(basis: Basis) -> Basis:
     """The basis with ramps of the model's long sums of state variables, or itself if there are none."""
     model, nodes, found = basis.model, basis.model.factors.nodes, dict[tuple[int, ...], Gauge]()

@@ -89,17 +89,17 @@ class Expectation:
         """The expectations after one action in each state, shape (conjunctions, n), as if none were terminal."""
         known, result = self.network.known(states, t), np.empty((len(self.default_marginals), states.shape[1]))
         for block in column_blocks(states.shape[1], self.height):
-            expected, varied = self._products(known[:, block], np.empty((self.height, block.stop - block.start)))
-            rows = self.options.rows_of(actions[block])
-            places, entries = expand_runs(self.choice_starts, rows.ravel())
-            variants, columns = self.choice_variants[entries], places % rows.shape[1]
-            changed = self.variant_conjunctions[variants], columns
-            if self.options.is_linearised:
-                np.add.at(expected, changed, varied[variants, columns] - expected[changed])
-            else:
-                expected[changed] = varied[variants, columns]
-            result[:, block] = expected
+            room = np.empty((self.height, block.stop - block.start))
+            result[:, block] = self.under(actions[block], *self.expand(known[:, block], room))
         return result
+
+    def under(self, actions: Ints, expected: Floats, changes: Floats) -> Floats:
+        """Turns what `expand` gave into the expectations after one action in each state. `expected` is overwritten."""
+        rows = self.options.rows_of(actions)
+        places, entries = expand_runs(self.choice_starts, rows.ravel())
+        variants, columns = self.choice_variants[entries], places % rows.shape[1]
+        np.add.at(expected, (self.variant_conjunctions[variants], columns), changes[variants, columns])
+        return expected
 
     def variants_of(self, choice: int) -> list[int]:
         """The variants that a choice brings in."""

@@ -7,17 +7,20 @@ import numpy as np
 from factored_gym.model import FactoredMDP
 from factored_gym.planners.accounts import Accounts
 from factored_gym.planners.diagnosis import Claims
-from factored_gym.planners.fvi.auto.arrivals import backup_for, thinned
+from factored_gym.planners.fvi.auto.arrivals import AveragedBackup, backup_for, thinned
 from factored_gym.planners.fvi.auto.phases import Phases
 from factored_gym.planners.fvi.auto.policy_iteration import iterate_policies
 from factored_gym.planners.fvi.auto.recipe import Recipe
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
+from factored_gym.planners.fvi.backup import SampledBackup
 from factored_gym.planners.fvi.iteration import Operator, backward_pass
+from factored_gym.planners.fvi.tied_backup import TiedBackup
 from factored_gym.planners.linear import Basis, LinearValue, Samples
 from factored_gym.planners.linear.regression import Regression
 from factored_gym.planners.records import Run
+from factored_gym.planners.roles import ContrastRegression, TiedBasis
 from factored_gym.support.arrays import Floats
 
 _ROUNDING = 1e-12  # the relative noise of one backup and fit
@@ -33,17 +36,28 @@ class Fit:
     work: float
     n_expanded: int
     recipe: Recipe
+    unexplained: float | None = None
+    """For shared weights: the share of the differences between backups that they do not fit."""
+    fits_levels: bool = True
+    """Whether the values are meant to be right, and not only their differences."""
 
     @property
     def claims(self) -> Claims:
         """What its values are meant to be."""
         is_sum = self.recipe.solver == "sum"
-        return Claims(self.recipe.fitted_discount, not is_sum, is_sum, bool(self.recipe.averaged))
+        is_averaged = bool(self.recipe.averaged)
+        return Claims(self.recipe.fitted_discount, not is_sum, is_sum, is_averaged, are_relative=not self.fits_levels)
 
 
 def fit(recipe: Recipe, samples: list[Samples], earlier: LinearValue | None, tol: float, settings: Settings) -> Fit:
     """Fit the recipe's basis to its own backups, starting from `earlier`. Each phase of a horizon may have a sample."""
     basis, model = recipe.basis, recipe.basis.model
+    if recipe.solver == "given":
+        assert settings.warm_start is not None
+        run = Run(settings.warm_start.weights, [], "converged")
+        return Fit(settings.warm_start, run, 0, 0, 0, recipe, fits_levels=False)
+    if isinstance(basis, TiedBasis):
+        return _fit_shared(recipe, basis, samples[0], earlier, tol, settings)
     if recipe.solver == "sum":
         weights = np.where(basis.is_numeric, recipe.fitted_discount / (model.discount or 1), 0)
         run = Run(np.tile(weights, (model.horizon, 1)) if model.horizon else weights, [0.0], "converged")
@@ -61,14 +75,39 @@ def fit(recipe: Recipe, samples: list[Samples], earlier: LinearValue | None, tol
         return Fit(LinearValue(basis, run.weights), run, len(sample), 4 * n * gram_work, 3 * n * len(sample), recipe)
     laziness = 0 if basis.is_table or model.horizon else TUNING.laziness
     regression, backup = regression_on(basis, sample), backup_for(basis, sample.states, recipe.averaged, laziness)
-    if model.horizon is not None:
-        run = backward_pass(backup, regression, model, len(basis), clip=True)
-    else:
-        start = np.zeros(len(basis)) if earlier is None else regression(earlier.values(sample.states, 0))
-        most = int(min(settings.max_iterations, 1 + settings.most_work / backup.cost))
-        run = iterate_safeguarded(backup, regression, start, tol, most)
+    run = _iterate_values(backup, regression, sample, earlier, tol, settings)
     work = backup.cost * len(run.residuals) + gram_work
     return Fit(LinearValue(basis, run.weights), run, len(sample), work, backup.n_expanded, recipe)
+
+
+def _fit_shared(
+    recipe: Recipe, basis: TiedBasis, sample: Samples, earlier: LinearValue | None, tol: float, settings: Settings
+) -> Fit:
+    backup = TiedBackup(basis, sample.states, TUNING.shortlist_laziness)
+    regression = ContrastRegression(basis, sample)
+    if earlier is not None:
+        regression.weigh_levels_for(backup(regression(earlier.values(sample.states, 0))))
+    run = _iterate_values(backup, regression, sample, earlier, tol, settings)
+    unexplained = regression.unexplained(backup(np.atleast_2d(run.weights)[0]))
+    work = backup.cost * (len(run.residuals) + len(basis) / TUNING.gram_speedup)
+    value = basis.untied(run.weights)
+    return Fit(value, run, len(sample), work, backup.n_expanded, recipe, unexplained, regression.fits_levels)
+
+
+def _iterate_values(
+    backup: AveragedBackup | SampledBackup | TiedBackup,
+    regression: Regression,
+    sample: Samples,
+    earlier: LinearValue | None,
+    tol: float,
+    settings: Settings,
+) -> Run:
+    basis = regression.basis
+    if basis.model.horizon is not None:
+        return backward_pass(backup, regression, basis.model, len(basis), clip=True)
+    start = np.zeros(len(basis)) if earlier is None else regression(earlier.values(sample.states, 0))
+    most = int(min(settings.max_iterations, 1 + settings.most_work / backup.cost))
+    return iterate_safeguarded(backup, regression, start, tol, most)
 
 
 def myopic_fit(model: FactoredMDP) -> Fit:

@@ -13,6 +13,7 @@ from factored_gym.planners.fvi.auto.selection import Candidate, Selection
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.trials import Trials
 from factored_gym.planners.linear import Samples
+from factored_gym.planners.roles import TiedBasis
 from factored_gym.support.errors import MemoryLimitError
 
 
@@ -39,6 +40,8 @@ class Line:
         try:
             self.latest_fit = fit(self.recipe, samples, earlier, tolerance(basis, settings, self._sampler), settings)
         except MemoryLimitError:
+            if isinstance(basis, TiedBasis):  # its states come in pairs, and are few already
+                raise
             samples = [part.thinned(within_memory(settings, basis, len(part))) for part in samples]
             self.latest_fit = fit(self.recipe, samples, earlier, tolerance(basis, settings, self._sampler), settings)
         self.latest = Candidate(self.latest_fit, self._trials.play(self.latest_fit, settings.sample_size(basis)))
@@ -47,11 +50,13 @@ class Line:
 
     def _samples(self, settings: Settings, latest: Candidate | None, best: Candidate | None) -> list[Samples]:
         recipe, sampler, size = self.recipe, self._sampler, settings.sample_size(self.recipe.basis)
-        if recipe.solver == "sum":
+        if not recipe.is_fitted:
             return []
         if recipe.in_phases:  # the first fit must see every state at every step, or it cannot tell what to aim for
             size = phase_size(recipe.basis, recipe.averaged, size)
             return sampler.by_phase(self.latest.trial, size) if self.latest else [Samples.of(sampler.uniform(size))]
         if latest is None or best is None:
-            return [sampler.first(size if recipe.basis.gauges or settings.effort < 1 else None)]
-        return [sampler.around(latest.trial, best.trial, size)]
+            sample = sampler.first(size if recipe.basis.gauges or settings.effort < 1 else None)
+        else:
+            sample = sampler.around(latest.trial, best.trial, size)
+        return [sampler.contrasts(recipe.basis, sample, size) if isinstance(recipe.basis, TiedBasis) else sample]

@@ -9,6 +9,7 @@ from factored_gym.planners.accounts import episode_length
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import Basis
+from factored_gym.planners.roles import TiedBasis, tied_basis
 from factored_gym.support.deadline import current_deadline
 from factored_gym.support.memory import get_memory_limit
 
@@ -18,12 +19,16 @@ _BYTES = 16  # for each number of an expansion: itself, and as much again for al
 
 
 def within_time(settings: Settings, basis: Basis) -> tuple[Settings, Basis]:
-    """Less effort, and then single variables alone, if the time that is left would not allow a few rounds."""
+    """Less effort, and then smaller features, if the time that is left would not allow a few rounds."""
     if settings.time_limit is None:
         return settings, basis
     effort = _affordable_effort(settings, basis)
     singles = [conjunction for conjunction in basis.conjunctions if len(conjunction) < 2]
-    if effort < TUNING.least_effort and settings.chooses_basis and not basis.gauges and len(singles) < len(basis):
+    is_too_slow = effort < TUNING.least_effort and settings.chooses_basis
+    if is_too_slow and isinstance(basis, TiedBasis):
+        basis = tied_basis(basis.roles, 2, settings.max_features)
+        effort = _affordable_effort(settings, basis)
+    elif is_too_slow and not basis.gauges and len(singles) < len(basis):
         basis = Basis(basis.model, singles)
         effort = _affordable_effort(settings, basis)
     return replace(settings, effort=min(max(effort, TUNING.least_effort), 1)), basis

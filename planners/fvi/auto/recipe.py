@@ -5,6 +5,8 @@ from typing import Literal
 
 from factored_gym.planners.linear import Basis
 
+_HOW = {"values": "value iteration", "policies": "policy iteration", "sum": "added up", "given": "as given"}
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -12,8 +14,8 @@ class Recipe:
 
     features: str
     basis: Basis
-    solver: Literal["values", "policies", "sum"] = "values"
-    """Value iteration, policy iteration, or a weight of 1 for each feature."""
+    solver: Literal["values", "policies", "sum", "given"] = "values"
+    """Value iteration, policy iteration, a weight of 1 for each feature, or the weights of the warm start."""
     discount: float | None = None
     """The one to fit for, where that is not the model's."""
     grows: bool = False
@@ -23,6 +25,11 @@ class Recipe:
     """Whether each part of the horizon has a sample of its own."""
 
     @property
+    def is_fitted(self) -> bool:
+        """Whether its weights come from a sample."""
+        return self.solver in ("values", "policies")
+
+    @property
     def fitted_discount(self) -> float:
         """`discount`, or else the model's."""
         return self.basis.model.discount if self.discount is None else self.discount
@@ -30,6 +37,5 @@ class Recipe:
     @property
     def name(self) -> str:
         """As `Round.recipe` shows it."""
-        how = {"values": "value iteration", "policies": "policy iteration", "sum": "added up"}[self.solver]
         is_shorter = self.fitted_discount != self.basis.model.discount
-        return f"{self.features}, {how}" + (f" at discount {self.discount:g}" if is_shorter else "")
+        return f"{self.features}, {_HOW[self.solver]}" + (f" at discount {self.discount:g}" if is_shorter else "")

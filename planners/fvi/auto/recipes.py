@@ -11,33 +11,43 @@ from factored_gym.planners.fvi.auto.parts import parts_of, solved_parts
 from factored_gym.planners.fvi.auto.recipe import Recipe
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.settings import Settings
+from factored_gym.planners.fvi.auto.sharing import shared_basis
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.fvi.table import is_total_reward
 from factored_gym.planners.linear import Basis
 from factored_gym.planners.linear.shapes import ordered_variables, shaped_basis, with_sums, with_whole_scopes
+from factored_gym.planners.roles import TiedBasis
+
+_SHARED = "shared weights"
 
 
 class Repertoire:
     """The recipes for one model. Each stage is made only when it is asked for."""
 
     def __init__(self, basis: Basis, sampler: Sampler, settings: Settings) -> None:
-        self._model, self._settings, basis = basis.model, settings, first_basis(basis, sampler, settings)
+        self._model, self._settings, self._is_free = basis.model, settings, False
         self._is_long = basis.model.horizon is None and basis.model.discount > TUNING.long_discount
+        if isinstance(basis, TiedBasis):  # the model is too large for anything else
+            self._shared, self._shared_go_first = [Recipe(_SHARED, basis)], True
+            return
+        # Where most states never occur, a state with one variable changed tells little.
+        is_large = basis.model.n_variables >= TUNING.many_variables and not sampler.is_hard_to_reach
+        self._shared_go_first = is_large and bool(self._shared)
+        basis = first_basis(basis, sampler, settings)
         self._is_free = settings.chooses_basis and settings.samples is None and not basis.is_table
         averaged = tuple(averaged_by(basis))  # the residuals would follow these, and so would new features
         self._plain = Recipe("indicators", basis, grows=settings.grows and not averaged, averaged=averaged)
         self._main = self._with_ramps() if self._is_free and ordered_variables(self._model) else self._plain
 
     def first(self) -> list[Recipe]:
-        """What usually does best on a model of this shape."""
-        main = self._main
-        # Policy iteration learns nothing from a first policy that never reaches the end.
-        suits_policies = self._is_long and main is not self._plain and not is_total_reward(self._model)
-        if self._settings.by_policies or suits_policies:
-            main = self._by_policies(main)
-        is_alone = not self._is_free or self._settings.by_policies or self._settings.rounds is not None
-        # Many-valued variables put rewards far away. Without them, parts wait until there is trouble.
-        return [main] if is_alone or main is self._plain else [*self._of_parts, main]
+        """The warm start, and what usually does best on a model of this shape."""
+        start = self._settings.warm_start
+        given = [] if start is None else [Recipe("warm start", start.basis, "given")]
+        return given + (self._shared if self._shared_go_first else self._usual())
+
+    def rivals(self) -> list[Recipe]:
+        """Separate weights, where shared ones went first."""
+        return self._usual() if self._shared_go_first and self._is_free else []
 
     def second(self) -> list[Recipe]:
         """What is worth the work that the first stage has left."""
@@ -53,9 +63,21 @@ class Repertoire:
         main, settings = self._main, self._settings
         wider = self._extended(main, "whole scopes", with_whole_scopes(main.basis, settings.max_features))
         if self._model.horizon is not None:
-            return [*self._of_parts, *wider]
+            return [*self.rivals(), *self._of_parts, *wider, *self._shared]
         shorter = [self._by_policies(main), self._by_policies(main, TUNING.shortening)]
-        return shorter if settings.by_policies else [*self._of_parts, *shorter, *wider]
+        if settings.by_policies:
+            return shorter
+        return [*self.rivals(), *self._of_parts, *shorter, *wider, *self._shared]
+
+    def _usual(self) -> list[Recipe]:
+        main = self._main
+        # Policy iteration learns nothing from a first policy that never reaches the end.
+        suits_policies = self._is_long and main is not self._plain and not is_total_reward(self._model)
+        if self._settings.by_policies or suits_policies:
+            main = self._by_policies(main)
+        is_alone = not self._is_free or self._settings.by_policies or self._settings.rounds is not None
+        # Many-valued variables put rewards far away. Without them, parts wait until there is trouble.
+        return [main] if is_alone or main is self._plain else [*self._of_parts, main]
 
     def _extended(self, recipe: Recipe, addition: str, basis: Basis) -> list[Recipe]:
         if basis is recipe.basis or recipe.averaged or len(basis) > self._settings.max_features:
@@ -87,6 +109,11 @@ class Repertoire:
             return TUNING.undiscounted_gap
         widest = max((model.sizes[v] for v in ordered_variables(model)), default=1)
         return float(np.clip(1 / widest**2, TUNING.finest_gap, TUNING.undiscounted_gap))
+
+    @cached_property
+    def _shared(self) -> list[Recipe]:
+        basis = shared_basis(self._model, self._settings)
+        return [] if basis is None else [Recipe(_SHARED, basis)]
 
     @cached_property
     def _of_parts(self) -> list[Recipe]:

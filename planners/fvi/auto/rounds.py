@@ -68,8 +68,10 @@ class _Contest:
         self._play(first)
         if settings.rounds is not None or self._leader.selection.is_exact:
             return
-        if self._work < TUNING.second_stage_share * self._budget:
-            self._play(repertoire.second())
+        if not self._needs_no_rival():
+            self._play(repertoire.rivals())
+            if self._work < TUNING.second_stage_share * self._budget:
+                self._play(repertoire.second())
         if settings.diagnoses and not self._verdict().trusted:
             self._budget = max(self._budget, self._work + TUNING.trouble_share * self._budget)
             self._play(repertoire.in_trouble())
@@ -77,6 +79,11 @@ class _Contest:
             self._settings = replace(self._settings, effort=2 * self._settings.effort)
             self._leader.selection.renew()
             self._play(repertoire.in_trouble())
+
+    def _needs_no_rival(self) -> bool:
+        """Whether shared weights have left next to nothing to fit. With a time limit, there is time to make sure."""
+        unexplained = self._leader.selection.best.fit.unexplained
+        return unexplained is not None and unexplained < TUNING.close_fit and self._settings.time_limit is None
 
     def outcome(self) -> Outcome:
         if not self._history:
@@ -127,8 +134,10 @@ class _Contest:
 
     def _next_line(self) -> Line | None:
         """Each line in turn gets its first rounds. After that the best one goes on that has patience and a chance."""
-        if not self._history or self._settings.rounds is not None:
-            return self._lines[0] if len(self._history) < (self._settings.rounds or 1) else None
+        if not self._history:
+            return self._lines[0]
+        if self._settings.rounds is not None:  # a warm start is played before them, and is none of them
+            return self._lines[-1] if len(self._history) < self._settings.rounds + len(self._lines) - 1 else None
         lines = [line for line in self._lines if line.selection.may_gain_on(self._leader.selection.best)]
         lines = [line for line in lines if self._can_afford(line)]
         untried = [line for line in lines if line.selection.is_on_probation]

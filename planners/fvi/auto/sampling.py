@@ -9,6 +9,7 @@ from factored_gym.planners.accounts import episode_length
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import Basis, Samples
+from factored_gym.planners.roles import Contrasts, TiedBasis
 from factored_gym.planners.states.reachable import few_reachable_states
 from factored_gym.planners.states.uniform import uniform_states
 from factored_gym.planners.states.walks import at_random, explore, unseen_share
@@ -67,6 +68,10 @@ class Sampler:
         alternatives = [some(trial.alternatives, TUNING.alternative_share / 2) for trial in (latest, best)]
         self._pool = np.hstack([earlier, *visited, *alternatives])
         return Samples.of(np.hstack([self._pool, self.broad]) if self.is_complete else self._pool, self.is_complete)
+
+    def contrasts(self, basis: TiedBasis, sample: Samples, n: int) -> Contrasts:
+        """About n states: some of the sample's, each beside a variant."""
+        return Contrasts.around(basis, sample.states, n, self._random)
 
     def uniform(self, n: int) -> Ints:
         """About n states, whether they occur or not."""

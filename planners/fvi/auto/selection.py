@@ -16,6 +16,7 @@ from factored_gym.planners.fvi.auto.trials import Trial
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import Samples
 from factored_gym.planners.records import Round
+from factored_gym.planners.roles import TiedBasis
 from factored_gym.support.arrays import Floats
 
 
@@ -55,7 +56,8 @@ class Candidate:
     def record(self) -> Round:
         """What the plan keeps of it."""
         fit, score = self.fit, Estimate.of(self.trial.scores * self.per_step(1))
-        return Round(len(fit.value.basis), fit.n_samples, len(fit.run.residuals), fit.run.blend, score, fit.recipe.name)
+        recipe, run = fit.recipe, fit.run
+        return Round(len(recipe.basis), fit.n_samples, len(run.residuals), run.blend, score, recipe.name)
 
 
 class Selection:
@@ -69,7 +71,9 @@ class Selection:
     ) -> None:
         self._model, self._sampler, self._random_return = recipe.basis.model, sampler, random_return
         self._top_score, self._patience, self._bests = -np.inf, TUNING.patience, list[Floats]()
-        self._most_rounds = 1 if settings.samples is not None or recipe.solver == "sum" else TUNING.most_rounds
+        self._most_rounds = TUNING.shared_rounds if isinstance(recipe.basis, TiedBasis) else TUNING.most_rounds
+        if settings.samples is not None or not recipe.is_fitted:
+            self._most_rounds = 1
         self.is_exact = False
         """Whether its values are optimal."""
 
@@ -78,7 +82,7 @@ class Selection:
         fit = latest.fit
         if not self._bests:
             self.best = self._anchor = latest
-            is_whole = self._sampler.is_complete and fit.value.basis.is_table
+            is_whole = self._sampler.is_complete and fit.value.basis.is_table and fit.recipe.is_fitted
             self.is_exact = is_whole and fit.run.blend in (1, None) and fit.claims.discount == self._model.discount
         else:
             self._patience = self._patience_after(latest)

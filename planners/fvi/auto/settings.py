@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from factored_gym.planners.fvi.auto.tuning import TUNING
-from factored_gym.planners.linear import Basis
+from factored_gym.planners.linear import Basis, LinearValue
+from factored_gym.planners.roles import TiedBasis
 from factored_gym.support.arrays import Ints
 
 
@@ -38,6 +41,7 @@ class Settings:
     """A factor on the size of the samples, which follows the time that is left."""
     most_work: float = math.inf
     """For the iterations of one fit."""
+    warm_start: LinearValue | None = None
 
     @property
     def max_features(self) -> int:
@@ -48,5 +52,7 @@ class Settings:
         """How many states to fit this basis to."""
         most = max(TUNING.usual_most_samples, TUNING.least_samples_per_feature * len(basis))
         usual = min(max(TUNING.samples_per_feature * len(basis), TUNING.least_samples), most)
+        if isinstance(basis, TiedBasis):
+            usual = int(np.clip(TUNING.samples_per_feature * len(basis), *TUNING.shared_samples))
         size = max(int(self.effort * usual), TUNING.fewest_samples)
         return self.n_samples or size

@@ -15,6 +15,7 @@ from factored_gym.planners.fvi.auto.fitting import Fit
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear import Basis, LinearValue
+from factored_gym.planners.roles import TiedBasis
 from factored_gym.planners.states.walks import at_random
 from factored_gym.simulation import SimulatedEpisodes, Step, rollout
 from factored_gym.support.arrays import Floats, Ints
@@ -70,12 +71,17 @@ class Trials:
         self._n_scored = max(int(np.clip(affordable, *TUNING.scored_episodes) * effort**0.5), TUNING.fewest_episodes)
         if self._length > 2 * self._usual_length:
             self._n_scored //= 2
+        self._least_exploring = TUNING.least_exploring
+        if isinstance(basis, TiedBasis):
+            most = int(TUNING.large_trial_work // (self._usual_length * lookahead.height))
+            self._n_scored = min(self._n_scored, max(most, TUNING.fewest_episodes))
+            self._least_exploring = int(np.clip(most // 2, TUNING.fewest_exploring, TUNING.least_exploring))
 
     def play(self, fitted: Fit, sample_size: int) -> Trial:
         """Score the greedy policy, and collect states for a sample of about this size."""
         model, network, random, n_scored = self._model, self._model.network, self._random, self._n_scored
         value, started = fitted.value, time.perf_counter()
-        n_exploring = max(TUNING.least_exploring, int(TUNING.exploring_share * sample_size) // self._usual_length)
+        n_exploring = max(self._least_exploring, int(TUNING.exploring_share * sample_size) // self._usual_length)
         n_exploring = max(n_exploring, TUNING.phase_episodes) if fitted.recipe.in_phases else n_exploring
         n_greedy = n_scored + (0 if self._sampler.is_complete else n_exploring)
         n, shared = n_greedy + n_exploring, np.random.default_rng(self._luck)

@@ -91,6 +91,32 @@ class Tuning:
     part_discounts: tuple[float, ...] = (0.9, 0.99)
     """Under the first, a sum of parts attends to the nearest reward; under the second, to all."""
 
+    # Shared weights
+    fewest_sharing: int = 12
+    """Variables. With fewer, separate weights see every situation often enough."""
+    variables_per_kind: int = 4
+    """On average. With fewer there is little to share."""
+    many_variables: int = 64
+    """From here on shared weights go first: they play as well as separate ones, in a fraction of the time."""
+    many_weights: int = 1500
+    """More separate ones take a gigabyte, leave no room to grow, and play worse than shared ones."""
+    reach: int = 3
+    """The connected variables that a feature may read. A fourth doubles the cost and gains little."""
+    shared_conjunctions: int = 45_000
+    """With more, a round would take over ten seconds, so the features then read pairs only."""
+    shared_samples: tuple[int, int] = (2000, 4000)
+    """The least and the most. Each state shows every shared feature many times."""
+    shared_rounds: int = 3
+    """The basis does not grow, so little changes once the sample follows the policy."""
+    shortlist_laziness: float = 0.15
+    """All actions are searched again when the shared weights have turned by about this angle."""
+    close_fit: float = 0.2
+    """Shared weights that leave less of the differences between values unexplained need no rival."""
+    large_trial_work: float = 1e8
+    """Expansion numbers. Where shared weights are the only way, episodes are made fewer to keep within this."""
+    fewest_exploring: int = 4
+    """In place of `least_exploring` there. Each state of so large a model shows many situations."""
+
     # Policy iteration
     lstd_share: float = 0.02
     """On networks of queues, 0.01 to 0.1 play alike, and at 0.5 the policies get worse from round to round."""

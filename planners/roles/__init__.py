@@ -1,0 +1,8 @@
+"""Variables that play the same role, features that share a weight for it, and values carried between models by role."""
+
+from factored_gym.planners.roles.colours import Roles
+from factored_gym.planners.roles.contrasts import ContrastRegression, Contrasts
+from factored_gym.planners.roles.transfer import carried_over
+from factored_gym.planners.roles.tying import TiedBasis, tied_basis, widest_reach
+
+__all__ = ["ContrastRegression", "Contrasts", "Roles", "TiedBasis", "carried_over", "tied_basis", "widest_reach"]
