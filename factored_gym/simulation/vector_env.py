@@ -64,7 +64,7 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         self._actions = np.zeros((self.num_envs, *self.model.spaces.action_shape), dtype=np.int64)
         self._steps = np.zeros(self.num_envs, dtype=np.int64)
         self._finished = np.zeros(self.num_envs, dtype=bool)
-        self._was_reset = False
+        self._narrow, self._was_reset = np.min_scalar_type(max(self.model.sizes)), False
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Ints, dict[str, Any]]:
         """Start episodes.
@@ -94,7 +94,7 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         if chosen is not None:
             self._states[:, mask] = chosen[:, None]
         self._was_reset = True
-        return self._states.T.copy(), self._info()
+        return self._observations(), self._info()
 
     def step(self, actions: Any) -> tuple[Ints, Floats, Bools, Bools, dict[str, Any]]:
         """Take an action in each copy.
@@ -113,7 +113,9 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         network, restarting = self.model.network, self._finished.copy()
         asked = self.model.spaces.check_actions(actions, self.num_envs)
         taken = network.replace_illegal(self._states, asked, self._steps, over=restarting)
-        illegal = (taken != asked).reshape(self.num_envs, -1).any(axis=1) & ~restarting
+        illegal = np.zeros(self.num_envs, dtype=bool)
+        if taken is not asked:
+            illegal = (taken != asked).reshape(self.num_envs, -1).any(axis=1) & ~restarting
         if self.strict and illegal.any():
             copy = int(illegal.argmax())
             raise InputError(f"action {self.model.decode_action(asked[copy])!r} is illegal in env {copy}")
@@ -129,7 +131,7 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
             rewards[restarting] = 0
         truncated = self._steps >= (self.max_episode_steps or np.inf)
         self._finished = terminated | truncated
-        return self._states.T.copy(), rewards, terminated, truncated, self._info(illegal_action=illegal)
+        return self._observations(), rewards, terminated, truncated, self._info(illegal_action=illegal)
 
     def render(self) -> tuple[Any, ...] | None:
         """Draw every copy.
@@ -144,6 +146,10 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
             self._single.frame(state, action[()] if steps else None, int(steps))
             for state, action, steps in zip(self._states.T, self._actions, self._steps, strict=True)
         )
+
+    def _observations(self) -> Ints:
+        """Transposing is faster in a narrow type, whose rows stay in the processor's cache."""
+        return self._states.astype(self._narrow).T.astype(np.int64, order="C")
 
     def _restart(self, mask: Bools) -> None:
         uniforms = self.np_random.random((self.model.network.n_draws, np.count_nonzero(mask)))

@@ -108,7 +108,7 @@ class LinearValue:
         gains = self._one_state.gains(network.known(state, t), self._scales(t))
         if network.has_preconditions:
             gains[~network.legal(state, t)[network.choices]] = -np.inf
-        return int(network.choices[(gains >= gains[gains.argmax()] - self.rounding).argmax()])
+        return network.choices.item((gains >= gains.item(gains.argmax()) - self.rounding).argmax())
 
     def _scales_at(self, t: int) -> Floats:
         assert self._one_state is not None

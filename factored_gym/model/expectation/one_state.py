@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from factored_gym.model.expectation.features import Expectation
-from factored_gym.model.expectation.products import Products
+from factored_gym.model.expectation.products import Products, SparseProducts
 from factored_gym.support.arrays import Floats, Ints
 
 _REWARD = -1  # in place of a conjunction's number
+# Skipping the products that are 0 pays if there are so many factors in all, from so few rows, of which so many are 0.
+_MANY_FACTORS, _FEW_ROWS, _MANY_ZEROS = 4000, 512, 0.25
+_SMALL_MATRIX = 4000  # cells: one product with it is faster than the calls of a sparse index
 
 
 class OneStateGains:
@@ -45,13 +48,20 @@ class OneStateGains:
 
         summands.sort(key=lambda summand: len(summand[0]))
         self._n_differences = len(differences)
-        self._products = Products([tuple(row + len(differences) for row in rows) for rows, _, _ in summands])
+        terms = [tuple(row + len(differences) for row in rows) for rows, _, _ in summands]
+        self._products = Products(terms)
         self._choices, self._conjunctions = _columns([summand[1:] for summand in summands])
         # All rows are gathered at once: the differences' new cells, the cells, the differences' old cells.
         new_cells, old_cells = _columns([*reversed(differences)])
         tables, self._shifts = _columns([cells[row] for row in np.r_[new_cells, : len(cells), old_cells]])
         used, self._table_of_row = np.unique(tables, return_inverse=True)
         self._index = network.storage.index.select(used)
+        self._dense, self._sparse = None, None
+        if len(tables) * network.nodes.n_known <= _SMALL_MATRIX:
+            self._dense = network.storage.index.select(tables, self._shifts).as_matrix(network.nodes.n_known)
+        if differences and sum(map(len, terms)) > _MANY_FACTORS and len(tables) <= _FEW_ROWS:
+            zeros = [np.mean(network.tables[table].entries == 0) for table in used]
+            self._sparse = SparseProducts(terms, len(tables), spare=len(tables) - 1) if np.mean(zeros) > _MANY_ZEROS else None
 
     @staticmethod
     def suits(expectation: Expectation) -> bool:
@@ -67,12 +77,18 @@ class OneStateGains:
         """Shape (choices,), for one state as `network.known` extends it."""
         if not len(self._choices):
             return np.zeros(self._n_choices)
-        cells = self._index.cells(known).take(self._table_of_row)
-        cells += self._shifts
+        if self._dense is None:
+            cells = self._index.cells(known).take(self._table_of_row) + self._shifts
+        else:
+            cells = self._dense[0].dot(known) + self._dense[1]
         rows = self._storage.take(cells)
         rows[: self._n_differences] -= rows[len(rows) - self._n_differences :]
-        gains: Any = np.bincount(self._choices, self._products(rows) * scales, self._n_choices)
-        return gains
+        if self._sparse is None:
+            choices, summands = self._choices, self._products(rows) * scales
+        else:
+            kept, products = self._sparse(rows)
+            choices, summands = self._choices.take(kept), products * scales.take(kept)
+        return np.bincount(choices, summands, self._n_choices).astype(float, copy=False)  # ints, if there are none
 
 
 def _columns(pairs: list[tuple[int, int]]) -> Ints:

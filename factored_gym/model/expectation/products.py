@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from factored_gym.support.arrays import Floats, Ints
+
 
 class Products:
     """Product k multiplies the rows `terms[k]` of a matrix; the empty product is 1.
@@ -35,3 +37,23 @@ class Products:
             tail = products[-len(factors) :]
             tail *= rows.take(factors, axis=0)
         return products
+
+
+class SparseProducts:
+    """The same products for one state, where many rows are 0: it works out only those that have no such factor."""
+
+    def __init__(self, terms: Sequence[tuple[int, ...]], n_rows: int, spare: int) -> None:
+        """The row `spare` is one that no term reads."""
+        self._factors, self._spare = np.full((max(map(len, terms)), len(terms)), spare), spare
+        for number, term in enumerate(terms):
+            self._factors[: len(term), number] = term
+        reads = np.zeros((n_rows, -(-len(terms) // 64) * 64), dtype=bool)
+        reads[self._factors, np.arange(len(terms))] = True
+        self._survivors = np.packbits(~reads, axis=1).view(np.uint64)
+
+    def __call__(self, rows: Floats) -> tuple[Ints, Floats]:
+        """The numbers of the products that are not 0, and those products. The spare row is overwritten."""
+        rows[self._spare] = 1
+        survive = np.bitwise_and.reduce(self._survivors.compress(np.logical_not(rows), axis=0))
+        kept = np.unpackbits(survive.view(np.uint8), count=self._factors.shape[1]).view(bool).nonzero()[0]
+        return kept, np.multiply.reduce(rows.take(self._factors.take(kept, axis=1), mode="wrap"))

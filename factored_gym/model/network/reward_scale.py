@@ -16,6 +16,10 @@ def reward_range(rewards: Sequence[Factor], n_actions: int, *, may_end: bool) ->
     """Bounds on the reward of one step. With `may_end` they include the 0 of a terminal state."""
     lows, highs = np.zeros(n_actions), np.zeros(n_actions)
     for factor in rewards:
+        if not factor.cases:
+            lows += factor.default.entries.min()
+            highs += factor.default.entries.max()
+            continue
         # Each action's own table is added: "default + change" would lose it beside a huge default.
         table_of_action = np.zeros(n_actions, dtype=np.int64)
         for number, case in enumerate(factor.cases, start=1):

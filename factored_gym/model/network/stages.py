@@ -63,7 +63,7 @@ class Stage:
         columns, entries = expand_runs(self._override_starts, actions)
         if len(columns):
             overriding = self._overrides.paired_cells(self._override_places[entries], frame, columns)
-            cells[self._override_rows[entries], columns] = overriding
+            cells.put(self._override_rows[entries] * len(actions) + columns, overriding)
         return cells
 
     def cells_of_one(self, frame: Ints, action: int) -> Ints:

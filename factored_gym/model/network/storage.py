@@ -24,12 +24,12 @@ class Storage:
 
     def take(self, cells: Ints) -> Floats:
         """The numbers in these cells, in the same shape."""
-        return self._values.take(cells)
+        return self._values.take(cells, mode="wrap")  # the fastest mode; no cell is out of range
 
     def draw(self, rows: Ints, uniforms: Floats, size: int) -> Ints:
         """A value from each row of `size` probabilities: the number of its cumulative sums that the uniform reaches."""
         if size == 2:
-            return (uniforms >= self._thresholds.take(rows)).astype(np.int64, order="C")
+            return (uniforms >= self._thresholds.take(rows, mode="wrap")).astype(np.int64, order="C")
         if size > _BISECT_ABOVE + 1 and uniforms.ndim == 2:
             return _bisect(self._thresholds, rows, uniforms, size - 1)
         return np.add.reduce(uniforms >= self._thresholds.take(np.add.outer(np.arange(size - 1), rows)), axis=0)

@@ -17,11 +17,13 @@ class TableIndex:
 
     In a transition table that cell is the first of a row of probabilities. The terms of the sum
     are stored as the rows of a sparse matrix: table k owns `starts[k]:starts[k + 1]`.
+    All cells lie below `end`. A batch is summed in the narrowest type that holds them, which is several times faster.
     """
 
-    def __init__(self, starts: Ints, variables: Ints, strides: Ints, offsets: Ints) -> None:
+    def __init__(self, starts: Ints, variables: Ints, strides: Ints, offsets: Ints, end: int = 1 << 62) -> None:
         self._starts, self._variables, self._strides, self._offsets = starts, variables, strides, offsets
-        self._heads = starts[:-1]
+        self._heads, self._end = starts[:-1], end
+        self._kind = np.int16 if end < 1 << 15 else np.int32 if end < 1 << 31 else np.int64
         self._matrices: dict[int, Any] = {}
 
     @classmethod
@@ -47,7 +49,7 @@ class TableIndex:
             if not table.scope:
                 strides.append(0)
         terms = [np.array(part, dtype=np.int64) for part in (variables, strides, offsets)]
-        return cls(starts_of(lengths), terms[0], terms[1], terms[2]), arrays
+        return cls(starts_of(lengths), terms[0], terms[1], terms[2], end), arrays
 
     def __len__(self) -> int:
         return len(self._offsets)
@@ -62,23 +64,29 @@ class TableIndex:
         _, terms = expand_runs(self._starts, tables)
         starts = starts_of(self._starts[tables + 1] - self._starts[tables])
         offsets = self._offsets[tables] + shifts
-        return TableIndex(starts, self._variables[terms], self._strides[terms], offsets)
+        return TableIndex(starts, self._variables[terms], self._strides[terms], offsets, self._end)
 
     def cells(self, states: Ints) -> Ints:
         """(variables,) -> (tables,), or (variables, n) -> (tables, n)."""
         if states.ndim == 1:
             cells = np.add.reduceat(states.take(self._variables) * self._strides, self._heads)
             cells += self._offsets
-        else:
-            cells = self._matrix(len(states)) @ states
-            cells += self._offsets[:, None]
-        return cells
+            return cells
+        cells = self._matrix(len(states)) @ states.astype(self._kind, copy=False)
+        cells += self._narrow_offsets
+        return cells.astype(np.int64, copy=False)
 
     def paired_cells(self, tables: Ints, states: Ints, columns: Ints) -> Ints:
         """The cell of `tables[k]` in state `states[:, columns[k]]`, for each k."""
+        if self._reads_nothing:
+            return self._offsets.take(tables)
         variables, strides = self._padded
         places = variables.take(tables, axis=1) * states.shape[1] + columns
         return (states.take(places) * strides.take(tables, axis=1)).sum(axis=0) + self._offsets[tables]
+
+    def as_matrix(self, n_nodes: int) -> tuple[Ints, Ints]:
+        """A dense matrix and the offsets, for `matrix @ state + offsets`."""
+        return self._matrix(n_nodes).toarray().astype(np.int64), self._offsets
 
     def formula(self, table: int) -> tuple[int, list[int]]:
         """One table's offset, and the stride of each node of its scope."""
@@ -88,8 +96,17 @@ class TableIndex:
         """For states with so many rows."""
         if n_rows not in self._matrices:
             assert self._variables.max(initial=0) < n_rows, "a table reads a node that these states lack"
-            self._matrices[n_rows] = sparse_rows((self._strides, self._variables, self._starts), (len(self), n_rows))
+            parts = self._strides.astype(self._kind), self._variables, self._starts
+            self._matrices[n_rows] = sparse_rows(parts, (len(self), n_rows))
         return self._matrices[n_rows]
+
+    @cached_property
+    def _reads_nothing(self) -> bool:
+        return not self._strides.any()
+
+    @cached_property
+    def _narrow_offsets(self) -> Any:
+        return self._offsets.astype(self._kind)[:, None]
 
     @cached_property
     def _padded(self) -> tuple[Ints, Ints]:
