@@ -93,7 +93,16 @@ class Accounts:
             return returns
         return returns - np.clip(np.mean((returns - returns.mean()) * surprises) / spread, 0, 1) * surprises
 
-    def shifts(self) -> Floats | float:
+    def calibrated(self) -> LinearValue:
+        """The values, plus the constant that makes them what the policy earns where it goes. No action changes."""
+        value, constant = self._value, self._value.basis.constant
+        if constant is None:
+            return value
+        # Under the average criterion values are relative, and are shifted to 0 at the start.
+        shift = -value.start_value() if value.model.criterion == "average" else self._shifts()
+        return LinearValue(value.basis, value.weights + shift * constant)
+
+    def _shifts(self) -> Floats | float:
         """The constant that makes V the mean of what follows: one for each step of a horizon, or else for the start."""
         model, discount = self._value.model, self._value.model.discount
         cut = discount**self.n_steps * float(

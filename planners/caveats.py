@@ -2,16 +2,18 @@
 
 import warnings
 from dataclasses import replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from factored_gym.model.network.inference.sampling import N_SCENARIOS
 from factored_gym.planners.linear import LinearValue
-from factored_gym.planners.plan import Plan
 from factored_gym.support.errors import ConvergenceWarning, PlanQualityWarning
 from factored_gym.support.warning_site import callers_level
 
+if TYPE_CHECKING:
+    from factored_gym.planners.plan import Plan
 
-def with_expectations(plan: Plan) -> Plan:
+
+def with_expectations(plan: "Plan") -> "Plan":
     """The plan, saying so if the model was too wide for exact expectations or for the best joint action."""
     if not isinstance(plan.value_function, LinearValue):
         return plan
@@ -35,7 +37,7 @@ def with_expectations(plan: Plan) -> Plan:
     return replace(plan, expectations=expectations, explanation=" ".join([plan.explanation, *caveats]))
 
 
-def warn_unless_trusted(plan: Plan) -> None:
+def warn_unless_trusted(plan: "Plan") -> None:
     """Issues one warning, at the user's line. Only a diagnosis that has been made counts."""
     if not plan.converged:
         warnings.warn(plan.explanation, ConvergenceWarning, stacklevel=callers_level())

@@ -7,8 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from factored_gym.evaluation import Estimate
-from factored_gym.model import FactoredMDP, Observations
+from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
 from factored_gym.planners import explaining, plan_file
+from factored_gym.planners.carrying import transferred
 from factored_gym.planners.diagnosis import Claims, Diagnosis, diagnose
 from factored_gym.planners.diagnosis.record import diagnosis_from
 from factored_gym.planners.greedy_policy import GreedyPolicy, ValueFunction
@@ -39,7 +40,7 @@ class Plan:
 
     Attributes:
         planner: "FVI", "PolicyIteration", "ALP" or "Exact".
-        method: The projection or "table", the kind of constraints, or the exact method.
+        method: The projection or "table", the kind of constraints, the exact method, or "transfer".
         status: "converged", "max_iterations", "diverged" or "oscillated".
         guarantee: What is proved. "optimal": the values are V*. "upper_bound": they are at least V* in
             every state. "contraction": the iteration had to converge, to its one fixed point. "none": nothing.
@@ -178,6 +179,23 @@ class Plan:
             InputError: If an argument is out of range.
         """
         return explaining.summarise(self, max_rules, episodes, seed, progress)
+
+    def transfer(self, env: ModelSource, *, seed: int = 0) -> "Plan":
+        """A plan for another model of the same kind, such as a larger ring, with no new planning.
+
+        Each variable gets the weights of those that play its role here. `FVI(warm_start=plan)` refines the result.
+
+        Args:
+            env: A model, or an env that has one. Its names, discount, horizon and start may differ.
+            seed: For the episodes of the new plan's own `diagnosis`. If that does not trust it, it warns.
+
+        Returns:
+            The plan, whose `method` is "transfer".
+
+        Raises:
+            InputError: If a variable has a role that this plan's model lacks. The message names it.
+        """
+        return transferred(self, model_of(env), check_integer("seed", seed, 0))
 
     def surprises(self) -> Surprises:
         """Internal: what `evaluate` asks of a control."""

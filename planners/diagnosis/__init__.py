@@ -1,6 +1,7 @@
 """Whether a plan can be trusted: evidence.py plays episodes, signals.py judges them, and record.py is the verdict."""
 
+from factored_gym.planners.diagnosis.evidence import gather
 from factored_gym.planners.diagnosis.record import Diagnosis
-from factored_gym.planners.diagnosis.signals import Claims, are_faithful, diagnose
+from factored_gym.planners.diagnosis.signals import Claims, are_faithful, diagnose, judge
 
-__all__ = ["Claims", "Diagnosis", "are_faithful", "diagnose"]
+__all__ = ["Claims", "Diagnosis", "are_faithful", "diagnose", "gather", "judge"]

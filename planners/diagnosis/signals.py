@@ -58,26 +58,30 @@ def are_faithful(accounts: Accounts, lead: float) -> bool:
 
 def diagnose(value: LinearValue, claims: Claims, random: np.random.Generator) -> Diagnosis:
     """Play fresh episodes, and judge them."""
-    model, evidence = value.model, gather(value, claims.discount, random)
-    judge = _Judge(model, evidence)
-    reasons = [*judge.behind(), *judge.endless(), *(list(judge.missed_rewards()) or judge.idle())]
+    return judge(value, claims, gather(value, claims.discount, random))
+
+
+def judge(value: LinearValue, claims: Claims, evidence: Evidence) -> Diagnosis:
+    """The verdict on episodes that played no part in planning."""
+    model, signs = value.model, _Signs(value.model, evidence)
+    reasons = [*signs.behind(), *signs.endless(), *(list(signs.missed_rewards()) or signs.idle())]
     if not claims.is_vouched_for:
         if (claims.are_returns and not claims.are_relative) or claims.are_unfitted:
-            reasons += judge.unkept_promises(claims.are_unfitted)
+            reasons += signs.unkept_promises(claims.are_unfitted)
         if claims.are_unfitted or (claims.are_returns and not claims.are_averaged):
-            reasons += judge.uneven_values(claims.are_unfitted)
+            reasons += signs.uneven_values(claims.are_unfitted)
     if not model.spaces.is_joint and len(model.network.choices) == 1:  # there is only one policy
         reasons = []
     is_comparable = claims.are_returns and claims.discount == model.discount and model.criterion != "average"
     is_comparable &= not claims.are_relative
     returns = evidence.accounts.scores(), evidence.random, evidence.myopic
-    figures = (Estimate.of(part / judge.steps_shown) for part in returns)
+    figures = (Estimate.of(part / signs.steps_shown) for part in returns)
     return Diagnosis(
         tuple(reasons), _ADVICE if reasons else "", value.start_value() if is_comparable else None, *figures
     )
 
 
-class _Judge:
+class _Signs:
     def __init__(self, model: FactoredMDP, evidence: Evidence) -> None:
         self._model, self._evidence, self._accounts = model, evidence, evidence.accounts
         self._lead = max(float(np.mean(self._accounts.returns - evidence.random)), 0.0)

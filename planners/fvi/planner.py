@@ -33,7 +33,9 @@ from factored_gym.planners.linear import Basis, BasisLike, LinearValue, make_bas
 from factored_gym.planners.linear.basis_choice import NAMED_BASES
 from factored_gym.planners.penalties import plan_around_penalties
 from factored_gym.planners.plan import Plan
+from factored_gym.planners.roles import starting_values
 from factored_gym.planners.states.uniform import uniform_states
+from factored_gym.planners.tabular_value import TabularValue
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number, check_seed
@@ -59,9 +61,10 @@ class FVI:
 
     With the default `projection="auto"`, G is least squares for as long as that converges and moves
     towards the paper's normalised projection if it does not. Planning runs in rounds, which sample where
-    the policy goes and grow the basis; the round with the best simulated return is kept. It takes every
-    criterion. Where that is cheaper than a fit, or a fit cannot hold the values, it keeps a table of them as `Exact`
-    does: `plan.method` is "table", and the basis has one feature for each state.
+    the policy goes and grow the basis; the round with the best simulated return is kept. Many variables that play the
+    same role share their weights. It takes every criterion. Where that is cheaper than a fit, or a fit cannot hold the
+    values, it keeps a table of them as `Exact` does: `plan.method` is "table", and the basis has one feature for each
+    state.
 
     With any other projection this is the paper's Algorithm 1: one uniform sample, one-hot features, w = 0
     at the start, and no corrections. The paper's own choice is `"normalized"`. It needs a discount or a horizon.
@@ -86,6 +89,8 @@ class FVI:
             The plan then depends on the machine's speed.
         diagnose: Check the plan in simulation, and warn if it should not be trusted. Otherwise that waits until
             `plan.diagnosis` is read, and the planner tries no remedy.
+        warm_start: For "auto": a plan to refine, for a model with the same variables or one that `Plan.transfer`
+            accepts. Its policy competes with the rounds, which start from its values and sample where it goes.
 
     Raises:
         InputError: If an argument is out of range, or two do not go together.
@@ -112,6 +117,7 @@ class FVI:
     exact: bool = True
     time_limit: float | None = None
     diagnose: bool = True
+    warm_start: Plan | None = field(default=None, repr=False)
     by_policies: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -130,6 +136,8 @@ class FVI:
             check_number("time_limit", self.time_limit, 0, exclusive=True)
             if not self._is_default:
                 raise InputError("time_limit needs projection='auto'; the paper's algorithm has no plan until it ends")
+        if self.warm_start is not None and not (isinstance(self.warm_start, Plan) and self._is_default):
+            raise InputError(f"warm_start needs a Plan and projection='auto', got {self.warm_start!r}")
         check_seed(self.seed)
         if not self._is_default:
             projections.resolve(self.projection)
@@ -149,7 +157,7 @@ class FVI:
             that warning is a `ConvergenceWarning`.
 
         Raises:
-            InputError: If there is no model, or the basis or the samples do not suit it.
+            InputError: If there is no model, or the basis, the samples or the warm start do not suit it.
             ModelError: At discount 1, if it finds that no policy is sure to end, or that one earns without limit.
             MemoryLimitError: If the basis and the sample would exceed the memory limit.
         """
@@ -160,7 +168,7 @@ class FVI:
                 "Use projection='auto', or plan for model.replace(discount=0.99)"
             )
         with single_threaded_blas(), time_limit(self.time_limit) if self._is_default else nullcontext():
-            plan = self._plan(model)
+            plan = self._with_start_for(model)._plan(model)
         warn_unless_trusted(plan)
         return replace(plan, seconds=time.perf_counter() - started)
 
@@ -177,6 +185,17 @@ class FVI:
         """Whether the user has asked for nothing that only a fit can give."""
         asked = (self.samples, self.n_samples, self.rounds)
         return self.exact and self._is_default and self._chooses_basis and all(argument is None for argument in asked)
+
+    def _with_start_for(self, model: FactoredMDP) -> "FVI":
+        """The warm start is carried over at once, so that one that does not fit is refused before any work."""
+        if self.warm_start is None:
+            return self
+        return replace(self, warm_start=replace(self.warm_start, value_function=self._warm_values(model)))
+
+    def _warm_values(self, model: FactoredMDP) -> LinearValue:
+        function = self.warm_start and self.warm_start.value_function
+        assert isinstance(function, LinearValue | TabularValue)
+        return starting_values(function, model)
 
     def _plan(self, model: FactoredMDP) -> Plan:
         if not self._may_keep_a_table:
@@ -248,6 +267,7 @@ class FVI:
             diagnoses=self.diagnose,
             time_limit=self.time_limit,
             may_exceed_budget=self.max_features == _DEFAULT_FEATURES,
+            warm_start=None if self.warm_start is None else self._warm_values(model),
         )
 
     def _plan_as_published(self, model: FactoredMDP, random: np.random.Generator) -> Plan:

@@ -17,7 +17,9 @@ from factored_gym.support.deadline import OutOfTimeError, time_limit
 _HOW = {
     "policies": "Approximate policy iteration need not settle; this is the best policy that it came upon.",
     "sum": "The values add up those of parts of the model, each of which was solved as if it were alone.",
+    "given": "No round played better than the warm start, so the plan keeps its values.",
 }
+_RELATIVE = "Its shared weights were fitted to differences of values, which are returns only at the start."
 
 
 def report(value: LinearValue, run: Run, method: str, contracts: bool, n_samples: int) -> Plan:
@@ -63,8 +65,8 @@ def report_rounds(outcome: Outcome, planner: str, random: np.random.Generator) -
 def _report_fit(fit: Fit) -> Plan:
     plan, recipe = report(fit.value, fit.run, "auto", fit.run.blend == 0, fit.n_samples), fit.recipe
     if recipe.solver == "values":
-        return plan
-    how = _HOW[recipe.solver] if fit.run.residuals else "No values were fitted."
+        return plan if fit.fits_levels else replace(plan, explanation=f"{plan.explanation} {_RELATIVE}")
+    how = _HOW[recipe.solver] if fit.run.residuals or recipe.solver == "given" else "No values were fitted."
     if recipe.fitted_discount != plan.model.discount:
         how += f" Its values are those of a discount of {recipe.fitted_discount:g}, but for a constant."
     return with_expectations(replace(plan, explanation=f"{how} Nothing is proved about the policy's quality."))

@@ -2,7 +2,17 @@
 
 from factored_gym.planners.roles.colours import Roles
 from factored_gym.planners.roles.contrasts import ContrastRegression, Contrasts
-from factored_gym.planners.roles.transfer import carried_over
-from factored_gym.planners.roles.tying import TiedBasis, tied_basis, widest_reach
+from factored_gym.planners.roles.transfer import carried_over, starting_values
+from factored_gym.planners.roles.tying import MOST_CONJUNCTIONS, TiedBasis, tied_basis, widest_reach
 
-__all__ = ["ContrastRegression", "Contrasts", "Roles", "TiedBasis", "carried_over", "tied_basis", "widest_reach"]
+__all__ = [
+    "MOST_CONJUNCTIONS",
+    "ContrastRegression",
+    "Contrasts",
+    "Roles",
+    "TiedBasis",
+    "carried_over",
+    "starting_values",
+    "tied_basis",
+    "widest_reach",
+]

@@ -14,6 +14,7 @@ from factored_gym.planners.linear import Samples
 from factored_gym.planners.linear.regression import Regression
 from factored_gym.planners.roles.tying import TiedBasis
 from factored_gym.support.arrays import Floats, Ints, column_blocks
+from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import map_blocks
 
 _BY_ROLE = 0.5  # of the changes: each role is as likely, so that the few variables that differ are seen as well
@@ -60,6 +61,8 @@ class ContrastRegression(Regression):
         def features_of(block: slice) -> Floats:
             return basis.mix(basis.indicators(samples.states[:, block]).astype(float))
 
+        what = f"fitting {len(basis):,} shared weights to {len(samples):,} states"
+        require_memory(24 * len(basis) * (len(samples) + len(basis)), what)
         self.basis, self.counts = basis, samples.counts
         self._features = np.hstack(map_blocks(features_of, column_blocks(len(samples), len(basis.conjunctions))))
         self._means = self._features[1:].mean(axis=1)

@@ -1,4 +1,4 @@
-"""Carries a value function to another model, by writing it in features that both models have."""
+"""Carries a value function to another model, by writing it in shared features that both models have."""
 
 import numpy as np
 
@@ -6,35 +6,55 @@ from factored_gym.model import FactoredMDP
 from factored_gym.planners.linear import LinearValue
 from factored_gym.planners.roles.colours import Roles
 from factored_gym.planners.roles.contrasts import ContrastRegression, Contrasts
-from factored_gym.planners.roles.tying import tied_basis, widest_reach
+from factored_gym.planners.roles.tying import MOST_CONJUNCTIONS, tied_basis, widest_reach
 from factored_gym.planners.tabular_value import TabularValue
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.errors import InputError
 
 _STATES = 8000  # of the plan's own model, at which its values are read: about 25 for each shared weight
-_CONJUNCTIONS = 45_000  # of the new plan. A decision then takes about a millisecond
-import os
+_DEPTH = 3  # finer roles leave a small model no ordinary variables, which are what a large one mostly has
+_MOST_KINDS = 1000  # of features. Where triples would bring more, so many states could not tell them apart
 
-_REACH = int(os.environ.get("R", 3))
-_DEPTH = int(os.environ.get("D", 3))
+Function = LinearValue | TabularValue
 
 
-def carried_over(function: LinearValue | TabularValue, model: FactoredMDP) -> LinearValue:
+def carried_over(function: Function, model: FactoredMDP) -> LinearValue:
     """The values for `model`. Raises InputError if one of its variables has a role that the function's model lacks."""
     known, roles = Roles(function.model), Roles(model)
     _require_known_roles(known, roles)
-    reach = min(widest_reach(each, _CONJUNCTIONS, _REACH) for each in (known, roles))
-    keys = [key for key in tied_basis(known, reach).keys if key[0] <= _DEPTH]
-    target = tied_basis(roles, reach, only=set(keys))
+    is_same = _has_same_variables(function, model) and (known.colours, known.links) == (roles.colours, roles.links)
+    if is_same and isinstance(function, LinearValue):
+        return _moved(function, model)
+    reach = min(widest_reach(each, MOST_CONJUNCTIONS) for each in (known, roles))
+    offered = tied_basis(known, reach)
+    if offered.n_kinds > _MOST_KINDS:
+        offered = tied_basis(known, reach := 2)
+    target = tied_basis(roles, reach, only={key for key in offered.keys if key[0] <= _DEPTH})
     source = tied_basis(known, reach, only=set(target.keys))
     random, sizes = np.random.default_rng(0), np.array(function.model.sizes)[:, None]
-    states = Contrasts.around(source, random.integers(sizes, size=(len(sizes), _STATES // 2)), _STATES, random)
-    steps = _steps_to_read(function.model, model)
-    values = {t: _values(function, states.states, t) for t in set(steps)}
-    regression = ContrastRegression(source, states)
-    places = {key: place for place, key in enumerate(source.keys)}
-    fitted = {t: regression(each)[[places[key] for key in target.keys]] for t, each in values.items()}
+    uniform = random.integers(sizes, size=(len(sizes), _STATES // 2), dtype=np.min_scalar_type(sizes.max()))
+    pairs = Contrasts.around(source, uniform, _STATES, random)
+    regression, steps = ContrastRegression(source, pairs), _steps_to_read(function.model, model)
+    places = list(map({key: place for place, key in enumerate(source.keys)}.__getitem__, target.keys))
+    fitted = {t: regression(_values(function, pairs.states, t))[places] for t in set(steps)}
     return target.untied(np.array([fitted[t] for t in steps]) if model.horizon else fitted[0])
+
+
+def starting_values(function: Function, model: FactoredMDP) -> LinearValue:
+    """As `carried_over`; but a model with the same variables may have any tables, since a fit follows."""
+    if not _has_same_variables(function, model):
+        return carried_over(function, model)
+    return _moved(function if isinstance(function, LinearValue) else carried_over(function, function.model), model)
+
+
+def _has_same_variables(function: Function, model: FactoredMDP) -> bool:
+    return list(function.model.variables.items()) == list(model.variables.items())
+
+
+def _moved(value: LinearValue, model: FactoredMDP) -> LinearValue:
+    weights = np.atleast_2d(value.weights)[_steps_to_read(value.model, model)]
+    basis = value.basis if value.model is model else value.basis.for_model(model)
+    return LinearValue(basis, weights if model.horizon else weights[0])
 
 
 def _steps_to_read(source: FactoredMDP, target: FactoredMDP) -> list[int]:
@@ -44,23 +64,22 @@ def _steps_to_read(source: FactoredMDP, target: FactoredMDP) -> list[int]:
     return [max(source.horizon - target.horizon + t, 0) for t in range(target.horizon)]
 
 
-def _values(function: LinearValue | TabularValue, states: Ints, t: int) -> Floats:
+def _values(function: Function, states: Ints, t: int) -> Floats:
     if isinstance(function, TabularValue) and (function.listed is not None or np.isinf(function.weights).any()):
         raise InputError(
-            "this plan's table has no value for some states, so it cannot be carried to another model. "
+            "this plan's table has no value for some states, so it cannot be carried over. "
             "Plan with FVI(exact=False), or with Exact(reachable=False) and a discount"
         )
-    return function.values(states, t)
+    return function.values(states.astype(np.int64), t)
 
 
 def _require_known_roles(known: Roles, roles: Roles) -> None:
     kinds = set(known.kinds)
-    names, values = roles.model.variable_names, list(roles.model.variables.values())
-    for v, kind in enumerate(roles.kinds):
+    for (name, values), kind in zip(roles.model.variables.items(), roles.kinds, strict=True):
         if kind not in kinds:
-            has_values = values[v] in known.model.variables.values()
-            what = "its values, transition, rewards and conditions" if has_values else "its values"
+            has_values = values in known.model.variables.values()
+            what = "the same transition, rewards and conditions" if has_values else "the same values"
             raise InputError(
-                f"the plan cannot be carried to this model: no variable of the plan's model plays the role of "
-                f"{names[v]!r}, for none has {what}. Plan for a small model that has such a variable"
+                f"the plan cannot be carried to this model: {name!r} plays a role that the plan's model lacks. No "
+                f"variable there has {what}. Plan for a small model that has such a variable"
             )

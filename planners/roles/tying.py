@@ -22,6 +22,9 @@ from factored_gym.planners.linear.shapes import ordered_variables, ramps_of
 from factored_gym.planners.roles.colours import Links, Roles
 from factored_gym.support.arrays import Floats
 
+MOST_CONJUNCTIONS = 45_000
+"""With more, a round would take over ten seconds, and a decision over a millisecond."""
+_REACH = 3  # connected variables that a feature reads. A fourth doubles the cost, and gains little
 _MOST_WEIGHTS = 300  # with the corrections. Their sample and their regression then cost little
 _MOST_COLOURS = 100  # a depth that tells more variables apart leaves little to share
 _LENGTH_AS_DEPTH = 3  # a correction to a longer conjunction matters as little as one that looks so much further
@@ -82,17 +85,17 @@ def tied_basis(roles: Roles, reach: int, most: int = _MOST_WEIGHTS, only: Collec
     return TiedBasis(plain, roles, _members(plain, roles, links, min(most, _MOST_WEIGHTS), only))
 
 
-def widest_reach(roles: Roles, most_conjunctions: int, most: int) -> int:
-    """The largest reach up to `most` that keeps within so many conjunctions; but at least 2."""
+def widest_reach(roles: Roles, most_conjunctions: int) -> int:
+    """The largest reach that keeps within so many conjunctions; but at least 2."""
     literals = _Literals(roles)
-    for reach in range(3, most + 1):
+    for reach in range(3, _REACH + 1):
         if sum(map(literals.n_products, _scopes(roles, reach))) > most_conjunctions:
             return reach - 1
-    return most
+    return _REACH
 
 
 def _members(plain: Basis, roles: Roles, links: Links, most: int, only: Collection[Key] | None) -> dict[Key, list[int]]:
-    """Every kind of conjunction gets a feature. Corrections follow while there is room, the most local first."""
+    """Each kind of conjunction gets a feature. Corrections follow while there is room, the most local first."""
     colours = [each for depth, each in enumerate(roles.colours) if not depth or len(set(each)) <= _MOST_COLOURS]
     alike = defaultdict[int, dict[Hashable, list[int]]](lambda: defaultdict(list))
     for number, conjunction in enumerate(plain.conjunctions):  # those that no depth tells apart are judged once

@@ -110,6 +110,6 @@ def unseen_share(model: FactoredMDP, states: Ints) -> float:
     for child, parent in set(pairs):
         cells = model.sizes[child] * (model.sizes[parent] if parent != child else 1)
         codes = states[child].astype(np.int64) * model.sizes[parent] + states[parent]
-        missing += cells - (np.count_nonzero(np.bincount(codes)) if cells <= len(codes) else len(np.unique(codes)))
+        missing += cells - int(np.count_nonzero(np.bincount(codes)) if cells <= len(codes) else len(np.unique(codes)))
         total += cells
     return missing / total

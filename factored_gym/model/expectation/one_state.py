@@ -61,7 +61,9 @@ class OneStateGains:
             self._dense = network.storage.index.select(tables, self._shifts).as_matrix(network.nodes.n_known)
         if differences and sum(map(len, terms)) > _MANY_FACTORS and len(tables) <= _FEW_ROWS:
             zeros = [np.mean(network.tables[table].entries == 0) for table in used]
-            self._sparse = SparseProducts(terms, len(tables), spare=len(tables) - 1) if np.mean(zeros) > _MANY_ZEROS else None
+            self._sparse = (
+                SparseProducts(terms, len(tables), spare=len(tables) - 1) if np.mean(zeros) > _MANY_ZEROS else None
+            )
 
     @staticmethod
     def suits(expectation: Expectation) -> bool:

@@ -20,7 +20,7 @@ class TableIndex:
     All cells lie below `end`. A batch is summed in the narrowest type that holds them, which is several times faster.
     """
 
-    def __init__(self, starts: Ints, variables: Ints, strides: Ints, offsets: Ints, end: int = 1 << 62) -> None:
+    def __init__(self, starts: Ints, variables: Ints, strides: Ints, offsets: Ints, *, end: int = 1 << 62) -> None:
         self._starts, self._variables, self._strides, self._offsets = starts, variables, strides, offsets
         self._heads, self._end = starts[:-1], end
         self._kind = np.int16 if end < 1 << 15 else np.int32 if end < 1 << 31 else np.int64
@@ -49,7 +49,7 @@ class TableIndex:
             if not table.scope:
                 strides.append(0)
         terms = [np.array(part, dtype=np.int64) for part in (variables, strides, offsets)]
-        return cls(starts_of(lengths), terms[0], terms[1], terms[2], end), arrays
+        return cls(starts_of(lengths), terms[0], terms[1], terms[2], end=end), arrays
 
     def __len__(self) -> int:
         return len(self._offsets)
@@ -64,7 +64,7 @@ class TableIndex:
         _, terms = expand_runs(self._starts, tables)
         starts = starts_of(self._starts[tables + 1] - self._starts[tables])
         offsets = self._offsets[tables] + shifts
-        return TableIndex(starts, self._variables[terms], self._strides[terms], offsets, self._end)
+        return TableIndex(starts, self._variables[terms], self._strides[terms], offsets, end=self._end)
 
     def cells(self, states: Ints) -> Ints:
         """(variables,) -> (tables,), or (variables, n) -> (tables, n)."""

@@ -148,17 +148,8 @@ def tolerance(basis: Basis, settings: Settings, sampler: Sampler) -> float:
 
 
 def calibrated(fitted: Fit, accounts: Accounts) -> Fit:
-    """Adds the constant that makes the values what the policy earns, on average where it goes. No action changes."""
-    constant = fitted.value.basis.constant
-    if constant is None or fitted.run.status != "converged":
-        return fitted
-    if fitted.value.model.criterion == "average":  # values are relative, and are shifted to 0 at the start
-        return _shifted(fitted, -fitted.value.start_value() * constant)
-    return _shifted(fitted, accounts.shifts() * constant)
-
-
-def _shifted(fitted: Fit, shift: Floats) -> Fit:
-    return replace(fitted, value=LinearValue(fitted.value.basis, fitted.value.weights + shift))
+    """With the constant that its own episodes show, if it converged."""
+    return replace(fitted, value=accounts.calibrated()) if fitted.run.status == "converged" else fitted
 
 
 def _gap(model: FactoredMDP) -> float:

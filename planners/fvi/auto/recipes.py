@@ -35,6 +35,8 @@ class Repertoire:
         self._shared_go_first = is_large and bool(self._shared)
         basis = first_basis(basis, sampler, settings)
         self._is_free = settings.chooses_basis and settings.samples is None and not basis.is_table
+        if self._is_free:
+            basis = _with_warm_features(basis, settings)
         averaged = tuple(averaged_by(basis))  # the residuals would follow these, and so would new features
         self._plain = Recipe("indicators", basis, grows=settings.grows and not averaged, averaged=averaged)
         self._main = self._with_ramps() if self._is_free and ordered_variables(self._model) else self._plain
@@ -123,3 +125,12 @@ class Repertoire:
         sources = range(model.n_variables, model.n_variables + len(gauges))
         bases = (Basis(model, [((source, k),) for source in sources], gauges=gauges) for k in range(len(discounts)))
         return [Recipe("parts", basis, "sum", each) for basis, each in zip(bases, discounts, strict=True) if gauges]
+
+
+def _with_warm_features(basis: Basis, settings: Settings) -> Basis:
+    """What the warm start's basis had grown need not be found again."""
+    earlier = settings.warm_start and settings.warm_start.basis
+    if not earlier or earlier.gauges or earlier.functions is not None or averaged_by(basis):
+        return basis
+    both = {*basis.conjunctions, *earlier.conjunctions}
+    return basis.with_conjunctions(both) if len(both) <= settings.max_features else basis

@@ -8,7 +8,7 @@ from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.linear.basis_choice import graph_scopes
 from factored_gym.planners.linear.shapes import ordered_variables
-from factored_gym.planners.roles import Roles, TiedBasis, tied_basis, widest_reach
+from factored_gym.planners.roles import MOST_CONJUNCTIONS, Roles, TiedBasis, tied_basis, widest_reach
 
 
 def shared_basis(model: FactoredMDP, settings: Settings) -> TiedBasis | None:
@@ -19,8 +19,8 @@ def shared_basis(model: FactoredMDP, settings: Settings) -> TiedBasis | None:
     roles = Roles(model)
     if TUNING.variables_per_kind * len(set(roles.exact_kinds)) > model.n_variables:
         return None
-    room = TUNING.shared_conjunctions if settings.may_exceed_budget else settings.max_features
-    basis = tied_basis(roles, widest_reach(roles, room, TUNING.reach), settings.max_features)
+    room = MOST_CONJUNCTIONS if settings.may_exceed_budget else settings.max_features
+    basis = tied_basis(roles, widest_reach(roles, room), settings.max_features)
     return basis if basis.n_kinds <= min(settings.max_features, len(basis.plain) // 2) else None
 
 

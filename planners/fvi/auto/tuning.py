@@ -100,10 +100,6 @@ class Tuning:
     """From here on shared weights go first: they play as well as separate ones, in a fraction of the time."""
     many_weights: int = 1500
     """More separate ones take a gigabyte, leave no room to grow, and play worse than shared ones."""
-    reach: int = 3
-    """The connected variables that a feature may read. A fourth doubles the cost and gains little."""
-    shared_conjunctions: int = 45_000
-    """With more, a round would take over ten seconds, so the features then read pairs only."""
     shared_samples: tuple[int, int] = (2000, 4000)
     """The least and the most. Each state shows every shared feature many times."""
     shared_rounds: int = 3
