@@ -1,17 +1,20 @@
 """Makes the plan that `Plan.transfer` returns."""
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from factored_gym.model import FactoredMDP
+from factored_gym.planners.accounts import episode_length
 from factored_gym.planners.caveats import warn_unless_trusted, with_expectations
-from factored_gym.planners.diagnosis import Claims, gather, judge
+from factored_gym.planners.diagnosis import Claims, Diagnosis, gather, judge, lost_to
 from factored_gym.planners.linear import LinearValue
-from factored_gym.planners.roles import carried_over
+from factored_gym.planners.roles import carried_over, quick_rival
 from factored_gym.planners.tabular_value import TabularValue
+from factored_gym.support.errors import MemoryLimitError
 from factored_gym.support.threads import single_threaded_blas
 
 if TYPE_CHECKING:
@@ -26,23 +29,37 @@ def transferred(plan: "Plan", model: FactoredMDP, seed: int) -> "Plan":
     assert isinstance(plan.value_function, LinearValue | TabularValue)
     with single_threaded_blas():
         value = carried_over(plan.value_function, model)
-        evidence = gather(value, model.discount, np.random.default_rng(seed))
-        verdict = judge(value, Claims(model.discount, are_relative=True), evidence)
+        value, verdict = _checked(value, seed)
     assert verdict.earned is not None
     explanation = (
         f"Carried over from a plan for {plan.model.n_variables:,} variables by matching roles, and not fitted to this "
         "model. Its values rank the actions, but are returns only at the start. Nothing is proved about its quality."
     )
     carried = type(plan)(
-        evidence.accounts.calibrated(),
+        value,
         plan.planner,
         "transfer",
         plan.status,
         "none",
         explanation if plan.converged else f"{explanation} Of the first plan: {plan.explanation}",
         gain=verdict.earned.mean if model.criterion == "average" else None,
-        verdict=verdict if verdict.trusted else replace(verdict, advice=_ADVICE),
+        verdict=verdict,
     )
     carried = replace(with_expectations(carried), seconds=time.perf_counter() - started)
     warn_unless_trusted(carried)
     return carried
+
+
+def _checked(value: LinearValue, seed: int) -> tuple[LinearValue, Diagnosis]:
+    """The values with their constant calibrated, and the verdict."""
+    model = value.model
+    evidence = gather(value, model.discount, np.random.default_rng(seed))
+    verdict = judge(value, Claims(model.discount, are_relative=True), evidence)
+    if verdict.trusted and evidence.visited.size:
+        with suppress(MemoryLimitError):  # a model without symmetry, which only a copy of itself is carried to
+            rival = quick_rival(value, evidence.visited, np.random.default_rng([seed, 1]))
+            played = gather(rival, model.discount, np.random.default_rng(seed), len(evidence.random))
+            if loss := lost_to(played, evidence):
+                shown = loss.mean / (episode_length(model) if model.criterion == "average" else 1)
+                verdict = replace(verdict, reasons=(f"It earns {shown:.4g} less than a quick fit to this model.",))
+    return evidence.accounts.calibrated(), verdict if verdict.trusted else replace(verdict, advice=_ADVICE)

@@ -187,7 +187,8 @@ class Plan:
 
         Args:
             env: A model, or an env that has one. Its names, discount, horizon and start may differ.
-            seed: For the episodes of the new plan's own `diagnosis`. If that does not trust it, it warns.
+            seed: For the episodes of the new plan's own `diagnosis`. It warns if the plan is not trusted, as when a
+                quick fit to the new model plays clearly better.
 
         Returns:
             The plan, whose `method` is "transfer".

@@ -2,6 +2,6 @@
 
 from factored_gym.planners.diagnosis.evidence import gather
 from factored_gym.planners.diagnosis.record import Diagnosis
-from factored_gym.planners.diagnosis.signals import Claims, are_faithful, diagnose, judge
+from factored_gym.planners.diagnosis.signals import Claims, are_faithful, diagnose, judge, lost_to
 
-__all__ = ["Claims", "Diagnosis", "are_faithful", "diagnose", "gather", "judge"]
+__all__ = ["Claims", "Diagnosis", "are_faithful", "diagnose", "gather", "judge", "lost_to"]

@@ -37,10 +37,10 @@ class Evidence:
     """The least and the most that one of its steps paid."""
 
 
-def gather(value: LinearValue, discount: float, random: np.random.Generator) -> Evidence:
-    """`discount` is the one that the values were fitted for."""
+def gather(value: LinearValue, discount: float, random: np.random.Generator, n_episodes: int | None = None) -> Evidence:
+    """`discount` is the one that the values were fitted for. The same seed and number give the same episodes."""
     model, network, length = value.model, value.model.network, episode_length(value.model)
-    n = int(np.clip(_WORK // (length * value.basis.lookahead.height), *_EPISODES))
+    n = n_episodes or int(np.clip(_WORK // (length * value.basis.lookahead.height), *_EPISODES))
     myopic = LinearValue(Basis(model, []), np.zeros((model.horizon, 1) if model.horizon else 1))
 
     promised, late_reward, least, most = np.zeros(n), 0.0, np.inf, -np.inf

@@ -18,6 +18,7 @@ _SURE = 3  # standard errors: of many good plans, hardly one should warn by chan
 _ROUNDING = 1e-4  # of the reward's scale: the least difference in return that counts
 # Shares of the lead. They were chosen on models that `Exact` can judge; docs/diagnosis.md has the outcome.
 _BEHIND = 0.02  # behind a baseline
+_BEHIND_RIVAL = 0.05  # behind other values
 _OVERCLAIM, _UNDERCLAIM = 0.15, 0.3  # a greedy policy seeks out overestimates, so those do more harm
 _OVERCLAIM_UNFITTED = 0.25  # a sum of parts counts on serving all at once, and so promises a little more in any case
 _UNEVEN, _UNEVEN_UNFITTED = 1.0, 0.25  # the spread of the residuals over an episode. No fit has evened out the latter
@@ -78,6 +79,16 @@ def judge(value: LinearValue, claims: Claims, evidence: Evidence) -> Diagnosis:
     figures = (Estimate.of(part / signs.steps_shown) for part in returns)
     return Diagnosis(
         tuple(reasons), _ADVICE if reasons else "", value.start_value() if is_comparable else None, *figures
+    )
+
+
+def lost_to(rival: Evidence, evidence: Evidence) -> Estimate | None:
+    """How much more another policy earned on the same episodes, if that is surely too much."""
+    ours, theirs = evidence.accounts, rival.accounts
+    gains = Estimate.of(theirs.returns - ours.returns), Estimate.of(theirs.scores() - ours.scores())
+    gain, lead = min(gains, key=lambda each: each.stderr), max(float(np.mean(theirs.returns - rival.random)), 0)
+    return (
+        gain if gain.mean > max(_SURE * gain.stderr, _BEHIND_RIVAL * lead, 1e-9 * np.abs(ours.returns).max()) else None
     )
 
 

@@ -168,7 +168,7 @@ class FVI:
                 "Use projection='auto', or plan for model.replace(discount=0.99)"
             )
         with single_threaded_blas(), time_limit(self.time_limit) if self._is_default else nullcontext():
-            plan = self._with_start_for(model)._plan(model)
+            plan = FVI._plan(self._with_start_for(model), model)
         warn_unless_trusted(plan)
         return replace(plan, seconds=time.perf_counter() - started)
 

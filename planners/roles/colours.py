@@ -8,6 +8,7 @@ from factored_gym.model import FactoredMDP
 from factored_gym.planners.roles.signatures import Signature, Signatures, bag
 
 _DEEPEST = 8  # refinements. Carried on, they would tell every machine of a ring by its distance from the server
+_REGULAR_DEPTH, _REGULAR_SHARE = 2, 1 / 3  # colours for each variable, at the depth that tells most about a value
 _WIDEST_TERM = 6  # variables of one reward or condition. In a wider one they do not count as neighbours
 
 Links = dict[tuple[int, int], int]
@@ -50,6 +51,11 @@ class Roles:
             around = (bag((links[v, other], last[other]) for other in near) for v, near in enumerate(self.neighbours))
             by_depth.append(list(map(hash, zip(last, self.exact_kinds, around, strict=True))))
         return by_depth
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether most variables are alike beyond their neighbours too, as in a ring and unlike in a random graph."""
+        return _REGULAR_SHARE * len(self.kinds) >= len(set(self.colours[_REGULAR_DEPTH]))
 
 
 def _kinds_and_links(model: FactoredMDP, *, exact: bool) -> tuple[list[int], Links]:

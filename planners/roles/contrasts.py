@@ -12,6 +12,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from factored_gym.planners.linear import Samples
 from factored_gym.planners.linear.regression import Regression
+from factored_gym.planners.roles.colours import Roles
 from factored_gym.planners.roles.tying import TiedBasis
 from factored_gym.support.arrays import Floats, Ints, column_blocks
 from factored_gym.support.memory import require_memory
@@ -20,7 +21,7 @@ from factored_gym.support.threads import map_blocks
 _BY_ROLE = 0.5  # of the changes: each role is as likely, so that the few variables that differ are seen as well
 _KIND_RIDGE, _CORRECTION_RIDGE = 0.01, 1.0  # in samples: a correction must earn its place
 _LEVEL_WEIGHTS = 1.0, 0.1, 0.01, 0.001  # beside 1 for the differences. Less is as good as none
-_TOLERATED_LOSS = 1.05  # by this factor the error in the differences may rise, for the sake of the levels
+_TOLERATED_LOSS = 1.12  # by this factor the error in the differences may rise, for the sake of the levels
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,12 @@ class Contrasts(Samples):
     """Pairs of consecutive states: one as it was given, and one with a single variable changed."""
 
     @classmethod
-    def around(cls, basis: TiedBasis, states: Ints, n: int, random: np.random.Generator) -> "Contrasts":
+    def around(cls, roles: Roles, depth: int, states: Ints, n: int, random: np.random.Generator) -> "Contrasts":
         """About n states. A changed variable takes the value that it has in another of `states`, or else a near one."""
-        n_pairs, sizes = max(n // 2, 2), np.array(basis.model.sizes)
+        n_pairs, sizes = max(n // 2, 2), np.array(roles.model.sizes)
         chosen = random.choice(states.shape[1], n_pairs, replace=n_pairs > states.shape[1])
         paired, columns = states.take(np.repeat(chosen, 2), axis=1), 1 + 2 * np.arange(n_pairs)
-        variables = random.choice(len(sizes), n_pairs, p=_chances(basis))
+        variables = random.choice(len(sizes), n_pairs, p=_chances(roles.colours[depth]))
         own, size = paired[variables, columns].astype(np.int64), sizes[variables]
         others = states[variables, random.integers(states.shape[1], size=n_pairs)]
         goes_up = (own == 0) | ((own < size - 1) & (random.random(n_pairs) < 0.5))
@@ -41,8 +42,7 @@ class Contrasts(Samples):
         return cls(paired, np.ones(2 * n_pairs, dtype=np.int64))
 
 
-def _chances(basis: TiedBasis) -> Floats:
-    colours = basis.roles.colours[max(depth for depth, _ in basis.keys)]
+def _chances(colours: list[int]) -> Floats:
     _, first, roles, counts = np.unique(colours, return_index=True, return_inverse=True, return_counts=True)
     return _BY_ROLE / (len(first) * counts[roles]) + (1 - _BY_ROLE) / len(roles)
 

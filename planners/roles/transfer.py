@@ -33,7 +33,7 @@ def carried_over(function: Function, model: FactoredMDP) -> LinearValue:
     source = tied_basis(known, reach, only=set(target.keys))
     random, sizes = np.random.default_rng(0), np.array(function.model.sizes)[:, None]
     uniform = random.integers(sizes, size=(len(sizes), _STATES // 2), dtype=np.min_scalar_type(sizes.max()))
-    pairs = Contrasts.around(source, uniform, _STATES, random)
+    pairs = Contrasts.around(known, source.depth, uniform, _STATES, random)
     regression, steps = ContrastRegression(source, pairs), _steps_to_read(function.model, model)
     places = list(map({key: place for place, key in enumerate(source.keys)}.__getitem__, target.keys))
     fitted = {t: regression(_values(function, pairs.states, t))[places] for t in set(steps)}

@@ -24,7 +24,7 @@ from factored_gym.support.arrays import Floats
 
 MOST_CONJUNCTIONS = 45_000
 """With more, a round would take over ten seconds, and a decision over a millisecond."""
-_REACH = 3  # connected variables that a feature reads. A fourth doubles the cost, and gains little
+_MOST_FOR_FOUR = 2500  # conjunctions. Scopes of four variables gain about 0.3%, which is worth only a small cost
 _MOST_WEIGHTS = 300  # with the corrections. Their sample and their regression then cost little
 _MOST_COLOURS = 100  # a depth that tells more variables apart leaves little to share
 _LENGTH_AS_DEPTH = 3  # a correction to a longer conjunction matters as little as one that looks so much further
@@ -53,6 +53,11 @@ class TiedBasis(Basis):
     def n_kinds(self) -> int:
         """The features that are no corrections."""
         return sum(not depth for depth, _ in self.keys)
+
+    @property
+    def depth(self) -> int:
+        """That of the finest roles which it tells apart."""
+        return max(depth for depth, _ in self.keys)
 
     def mix(self, by_conjunction: Any) -> Any:
         """As `Basis.mix`."""
@@ -86,12 +91,13 @@ def tied_basis(roles: Roles, reach: int, most: int = _MOST_WEIGHTS, only: Collec
 
 
 def widest_reach(roles: Roles, most_conjunctions: int) -> int:
-    """The largest reach that keeps within so many conjunctions; but at least 2."""
+    """The largest reach, from 2 to 4, that keeps within so many conjunctions."""
     literals = _Literals(roles)
-    for reach in range(3, _REACH + 1):
-        if sum(map(literals.n_products, _scopes(roles, reach))) > most_conjunctions:
-            return reach - 1
-    return _REACH
+    count = sum(map(literals.n_products, _scopes(roles, 3)))
+    if count > most_conjunctions:
+        return 2
+    room = min(most_conjunctions, _MOST_FOR_FOUR)
+    return 4 if count < room and sum(map(literals.n_products, _scopes(roles, 4))) <= room else 3
 
 
 def _members(plain: Basis, roles: Roles, links: Links, most: int, only: Collection[Key] | None) -> dict[Key, list[int]]:

@@ -16,11 +16,10 @@ from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.fvi.backup import SampledBackup
 from factored_gym.planners.fvi.iteration import Operator, backward_pass
-from factored_gym.planners.fvi.tied_backup import TiedBackup
 from factored_gym.planners.linear import Basis, LinearValue, Samples
 from factored_gym.planners.linear.regression import Regression
 from factored_gym.planners.records import Run
-from factored_gym.planners.roles import ContrastRegression, TiedBasis
+from factored_gym.planners.roles import ContrastRegression, TiedBackup, TiedBasis
 from factored_gym.support.arrays import Floats
 
 _ROUNDING = 1e-12  # the relative noise of one backup and fit

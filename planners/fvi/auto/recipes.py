@@ -45,7 +45,9 @@ class Repertoire:
         """The warm start, and what usually does best on a model of this shape."""
         start = self._settings.warm_start
         given = [] if start is None else [Recipe("warm start", start.basis, "given")]
-        return given + (self._shared if self._shared_go_first else self._usual())
+        if not self._shared_go_first:
+            return given + self._usual()
+        return given + self._shared + (self.rivals() if self._has_a_close_rival() else [])
 
     def rivals(self) -> list[Recipe]:
         """Separate weights, where shared ones went first."""
@@ -70,6 +72,13 @@ class Repertoire:
         if settings.by_policies:
             return shorter
         return [*self.rivals(), *self._of_parts, *shorter, *wider, *self._shared]
+
+    def _has_a_close_rival(self) -> bool:
+        """In an irregular graph, separate weights can follow what the roles miss, if there is room to grow them."""
+        shared, settings = self._shared[0].basis, self._settings
+        assert isinstance(shared, TiedBasis)
+        may_grow = self._is_free and settings.rounds is None and len(self._main.basis) < settings.max_features
+        return may_grow and not shared.roles.is_regular
 
     def _usual(self) -> list[Recipe]:
         main = self._main

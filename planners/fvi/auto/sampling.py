@@ -71,7 +71,7 @@ class Sampler:
 
     def contrasts(self, basis: TiedBasis, sample: Samples, n: int) -> Contrasts:
         """About n states: some of the sample's, each beside a variant."""
-        return Contrasts.around(basis, sample.states, n, self._random)
+        return Contrasts.around(basis.roles, basis.depth, sample.states, n, self._random)
 
     def uniform(self, n: int) -> Ints:
         """About n states, whether they occur or not."""

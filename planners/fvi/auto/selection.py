@@ -161,7 +161,9 @@ class Selection:
             return latest.converged
         noise = Estimate.of(latest.trial.scores - self.best.trial.scores).stderr
         self._top_score = max(self.best.cautious_score, self._top_score)
-        return latest.cautious_score >= self._top_score - self._sampler.is_complete * TUNING.tie_margin * noise
+        margin = self._sampler.is_complete * TUNING.tie_margin
+        margin = TUNING.shared_tie_margin if isinstance(latest.fit.recipe.basis, TiedBasis) else margin
+        return latest.cautious_score >= self._top_score - margin * noise
 
     @cached_property
     def _steps_that_count(self) -> float:

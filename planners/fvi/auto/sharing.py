@@ -25,7 +25,7 @@ def shared_basis(model: FactoredMDP, settings: Settings) -> TiedBasis | None:
 
 
 def outgrows_separate_weights(model: FactoredMDP, settings: Settings) -> bool:
-    """Whether a weight for each variable and each linked pair would already exceed the budget of features."""
+    """Whether a weight for each variable and each linked pair would be too many to fit."""
     if model.n_variables < TUNING.many_variables:
         return False
     counts = [size - 1 for size in model.sizes]

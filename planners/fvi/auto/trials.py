@@ -73,9 +73,9 @@ class Trials:
             self._n_scored //= 2
         self._least_exploring = TUNING.least_exploring
         if isinstance(basis, TiedBasis):
-            most = int(TUNING.large_trial_work // (self._usual_length * lookahead.height))
-            self._n_scored = min(self._n_scored, max(most, TUNING.fewest_episodes))
-            self._least_exploring = int(np.clip(most // 2, TUNING.fewest_exploring, TUNING.least_exploring))
+            most = int(TUNING.shared_trial_work // (self._usual_length * lookahead.height))
+            self._n_scored = min(self._n_scored, max(min(most, TUNING.shared_episodes), TUNING.fewest_episodes))
+            self._least_exploring = int(TUNING.exploring_per_scored * self._n_scored)
 
     def play(self, fitted: Fit, sample_size: int) -> Trial:
         """Score the greedy policy, and collect states for a sample of about this size."""

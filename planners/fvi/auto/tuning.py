@@ -98,20 +98,24 @@ class Tuning:
     """On average. With fewer there is little to share."""
     many_variables: int = 64
     """From here on shared weights go first: they play as well as separate ones, in a fraction of the time."""
-    many_weights: int = 1500
-    """More separate ones take a gigabyte, leave no room to grow, and play worse than shared ones."""
+    many_weights: int = 4000
+    """More separate ones would take gigabytes, and play far worse than shared ones."""
     shared_samples: tuple[int, int] = (2000, 4000)
     """The least and the most. Each state shows every shared feature many times."""
     shared_rounds: int = 3
     """The basis does not grow, so little changes once the sample follows the policy."""
+    shared_tie_margin: float = 2
+    """Standard errors. A later round has the better sample, and wins unless it is clearly worse."""
     shortlist_laziness: float = 0.15
     """All actions are searched again when the shared weights have turned by about this angle."""
     close_fit: float = 0.2
     """Shared weights that leave less of the differences between values unexplained need no rival."""
-    large_trial_work: float = 1e8
-    """Expansion numbers. Where shared weights are the only way, episodes are made fewer to keep within this."""
-    fewest_exploring: int = 4
-    """In place of `least_exploring` there. Each state of so large a model shows many situations."""
+    shared_episodes: int = 48
+    """Scored ones. Rounds of shared weights differ little, so the scores need only show a failure."""
+    shared_trial_work: float = 5e7
+    """Expansion numbers. In a very large model the episodes are made fewer still, to keep within this."""
+    exploring_per_scored: float = 0.25
+    """Each state of such a model shows many situations, so few episodes fill a sample."""
 
     # Policy iteration
     lstd_share: float = 0.02

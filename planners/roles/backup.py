@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from factored_gym.planners.roles import TiedBasis
+from factored_gym.planners.roles.tying import TiedBasis
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.deadline import check_time
 from factored_gym.support.threads import map_blocks
