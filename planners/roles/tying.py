@@ -29,7 +29,7 @@ _MOST_WEIGHTS = 300  # with the corrections. Their sample and their regression t
 _MOST_COLOURS = 100  # a depth that tells more variables apart leaves little to share
 _LENGTH_AS_DEPTH = 3  # a correction to a longer conjunction matters as little as one that looks so much further
 _LARGEST_SCOPE = 64  # products of literals: a pair or a triple with more gets no features
-_PRODUCT_KNOTS = 3  # of a variable's ramps, the first so many are factors of products
+_PRODUCT_KNOTS = 3  # of a variable's ramps, so many are factors of products
 _MOST_NEIGHBOURS = 8  # around a variable with more, triples would be many, and each would matter little
 
 Key = tuple[int, Hashable]
@@ -175,7 +175,7 @@ class _Literals:
         patterns = [first_of_kind.setdefault(roles.kinds[v], v) for v in ordered]
         for v, gauge in zip(ordered, ramps_of(model, ordered, patterns), strict=True):
             self._alone[v] = [(model.n_variables + len(self.gauges), k) for k in range(len(gauge.labels))]
-            self._as_factors[v] = self._alone[v][:_PRODUCT_KNOTS]
+            self._as_factors[v] = [self._alone[v][k] for k in _spread(gauge)]
             self.gauges.append(gauge)
 
     def n_products(self, scope: tuple[int, ...]) -> int:
@@ -189,3 +189,10 @@ class _Literals:
             return []
         factors = [(self._alone if len(scope) == 1 else self._as_factors)[v] for v in scope]
         return [tuple(sorted(product)) for product in itertools.product(*factors)]
+
+
+def _spread(gauge: Gauge) -> list[int]:
+    """The ramps whose knots come nearest to cutting the range into equal parts."""
+    knots = np.count_nonzero(gauge.table == 0, axis=0) - 1
+    wanted = np.arange(_PRODUCT_KNOTS) * (len(gauge.table) - 1) / _PRODUCT_KNOTS
+    return np.unique(np.abs(knots - wanted[:, None]).argmin(axis=1)).tolist()
