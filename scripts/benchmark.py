@@ -14,6 +14,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from large_networks import large_networks, transfer
 from measuring import best_seconds, in_fresh_process, machine, picture_path, publish, run_sections, table
 
 import factored_gym as fg
@@ -24,7 +25,6 @@ from factored_gym.support.arrays import Floats
 
 PAGE = "performance.md"
 COMPETITION = "SysAdmin_MDP_ippc2011", "10"  # 50 machines
-LARGEST_FOR_ALP = 300  # machines; on 1,000 it takes as long as all the rest of this script
 MODELS: dict[str, Callable[[], fg.FactoredMDP]] = {
     "Ring of 100": lambda: sysadmin_model(100),
     "Highway": highway_model,
@@ -153,16 +153,14 @@ def _leads_over_baselines(returns: Floats, n: int, topology: str) -> list[str]:
 def scaling(write: bool) -> None:
     figure, (axes,) = plots.new_figure(width=6.4)
     rows = []
-    for topology, sizes, style in [("ring", [10, 30, 100, 300, 1000], "o-"), ("grid", [9, 16, 36, 64], "s--")]:
+    for topology, sizes, style in [("ring", [10, 30, 100, 300], "o-"), ("grid", [9, 16, 36, 64], "s--")]:
         times = []
         for n in sizes:
             (seconds, _, returns), peak = in_fresh_process(_planned, FVI(exact=False), n, topology)
             leads = _leads_over_baselines(returns, n, topology)
-            alp_seconds, alp_cells = np.nan, ["not run", ""]
-            if n <= LARGEST_FOR_ALP:
-                alp = ALP(max_constraints=200_000 if topology == "ring" else 60_000)
-                alp_seconds, method, alp_returns = in_fresh_process(_planned, alp, n, topology)[0]
-                alp_cells = [f"{alp_seconds:.3g} ({method})", str(fg.Estimate.of(returns - alp_returns))]
+            alp = ALP(max_constraints=200_000 if topology == "ring" else 60_000)
+            alp_seconds, method, alp_returns = in_fresh_process(_planned, alp, n, topology)[0]
+            alp_cells = [f"{alp_seconds:.3g} ({method})", str(fg.Estimate.of(returns - alp_returns))]
             rows.append([f"{topology} of {n:,}", f"{seconds:.3g}", f"{peak:.0f}", *leads, *alp_cells])
             times.append((seconds, alp_seconds))
             print(*rows[-1], sep="  ", file=sys.stderr)
@@ -251,5 +249,5 @@ def start_up(write: bool) -> None:
 
 
 if __name__ == "__main__":
-    sections = stepping, tasks, against_ppo, scaling, large_models, exact, start_up
+    sections = stepping, tasks, against_ppo, scaling, large_networks, transfer, large_models, exact, start_up
     run_sections(__doc__, {section.__name__: section for section in sections})

@@ -52,6 +52,7 @@ def test_roles_see_through_sums_and_the_order_of_axes_but_not_through_other_numb
         actions=["wait"],
         transitions=[fg.Transition(*part) for part in parts],
         rewards=[fg.Reward([name], [0, 1]) for name in "abc"],
+        start=dict.fromkeys("abc", 0),
         discount=0.9,
     )
     assert classes(Roles(model).kinds) == [[0, 1], [2]]

@@ -5,7 +5,7 @@ import pytest
 
 import factored_gym as fg
 from factored_gym.envs import epidemic_model, highway_model, sysadmin_model
-from factored_gym.planners import FVI, BasisFunction, Exact
+from factored_gym.planners import FVI, BasisFunction, Exact, Plan
 from factored_gym.planners.linear import LinearValue, make_basis
 
 
@@ -15,7 +15,7 @@ def small():
 
 
 def with_values(model, basis, weights):
-    return fg.Plan(LinearValue(make_basis(model, basis), np.array(weights)), "FVI", "auto", "converged", "none", "")
+    return Plan(LinearValue(make_basis(model, basis), np.array(weights)), "FVI", "auto", "converged", "none", "")
 
 
 def test_a_small_rings_plan_has_most_of_a_fresh_plans_lead_on_a_large_one(small):
