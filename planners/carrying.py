@@ -7,19 +7,24 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from factored_gym.evaluation import Estimate, evaluate
 from factored_gym.model import FactoredMDP
 from factored_gym.planners.accounts import episode_length
 from factored_gym.planners.caveats import warn_unless_trusted, with_expectations
 from factored_gym.planners.diagnosis import Claims, Diagnosis, gather, judge, lost_to
+from factored_gym.planners.greedy_policy import GreedyPolicy
 from factored_gym.planners.linear import LinearValue
 from factored_gym.planners.roles import carried_over, quick_rival
 from factored_gym.planners.tabular_value import TabularValue
+from factored_gym.policies import RandomPolicy
 from factored_gym.support.errors import MemoryLimitError
 from factored_gym.support.threads import single_threaded_blas
 
 if TYPE_CHECKING:
     from factored_gym.planners.plan import Plan
 
+_EPISODES = 100  # on the first plan's model, where they are cheap
+_MOST_LOST, _SURE = 0.1, 3  # of its lead over acting at random; and standard errors
 _ADVICE = "Refine it with FVI(warm_start=plan), or carry over a plan for a model that is more like this one."
 
 
@@ -28,8 +33,11 @@ def transferred(plan: "Plan", model: FactoredMDP, seed: int) -> "Plan":
     started = time.perf_counter()
     assert isinstance(plan.value_function, LinearValue | TabularValue)
     with single_threaded_blas():
-        value = carried_over(plan.value_function, model)
+        value, at_home = carried_over(plan.value_function, model)
         value, verdict = _checked(value, seed)
+        if at_home is not plan.value_function:
+            verdict = replace(verdict, reasons=verdict.reasons + _lost_in_writing(plan, at_home, seed))
+    verdict = verdict if verdict.trusted else replace(verdict, advice=_ADVICE)
     assert verdict.earned is not None
     explanation = (
         f"Carried over from a plan for {plan.model.n_variables:,} variables by matching roles, and not fitted to this "
@@ -62,4 +70,17 @@ def _checked(value: LinearValue, seed: int) -> tuple[LinearValue, Diagnosis]:
             if loss := lost_to(played, evidence):
                 shown = loss.mean / (episode_length(model) if model.criterion == "average" else 1)
                 verdict = replace(verdict, reasons=(f"It earns {shown:.4g} less than a quick fit to this model.",))
-    return evidence.accounts.calibrated(), verdict if verdict.trusted else replace(verdict, advice=_ADVICE)
+    return evidence.accounts.calibrated(), verdict
+
+
+def _lost_in_writing(plan: "Plan", at_home: LinearValue, seed: int) -> tuple[str, ...]:
+    """A reason if shared features cannot express the plan. The quick fit has the same features, and cannot tell."""
+    length = episode_length(plan.model)
+    own, written, anything = (
+        evaluate(policy, plan.model, _EPISODES, seed=seed, max_steps=length, progress=False).returns
+        for policy in (plan.policy, GreedyPolicy(at_home), RandomPolicy(plan.model, seed))
+    )
+    loss, lead = Estimate.of(own - written), float(np.mean(own - anything))
+    if lead <= 0 or loss.mean <= max(_MOST_LOST * lead, _SURE * loss.stderr):
+        return ()
+    return (f"Written in shared features, the first plan loses {loss.mean / lead:.0%} of its lead on its own model.",)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from functools import cached_property
 
 from factored_gym.model import FactoredMDP
+from factored_gym.model.factors import Table
 from factored_gym.planners.roles.signatures import Signature, Signatures, bag
 
 _DEEPEST = 8  # refinements. Carried on, they would tell every machine of a ring by its distance from the server
@@ -73,6 +74,9 @@ def _kinds_and_links(model: FactoredMDP, *, exact: bool) -> tuple[list[int], Lin
     terms: list[tuple[str, Signature]] = [("reward", signatures.of_factor(factor)) for factor in factors.rewards]
     terms += [("terminal", signatures.of_table(table)) for table in factors.terminals]
     terms += [("legal", signatures.of_table(case.table)) for case in factors.preconditions]
+    for rule in factors.constraints:
+        tables = [rule] if isinstance(rule, Table) else [rule.at_least, rule.at_most, *rule.rest]
+        terms += [("constraint", signatures.of_table(table)) for table in tables]
     for purpose, (_, reads) in terms:
         for variable, way in reads:
             marks[variable].append(hash((purpose, way)))

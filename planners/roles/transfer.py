@@ -18,13 +18,16 @@ _MOST_KINDS = 1000  # of features. Where triples would bring more, so many state
 Function = LinearValue | TabularValue
 
 
-def carried_over(function: Function, model: FactoredMDP) -> LinearValue:
-    """The values for `model`. Raises InputError if one of its variables has a role that the function's model lacks."""
+def carried_over(function: Function, model: FactoredMDP) -> tuple[LinearValue, LinearValue]:
+    """The values for `model`, and the same weights on the function's own model.
+
+    Raises InputError if a variable has a role that the function's model lacks.
+    """
     known, roles = Roles(function.model), Roles(model)
     _require_known_roles(known, roles)
     is_same = _has_same_variables(function, model) and (known.colours, known.links) == (roles.colours, roles.links)
     if is_same and isinstance(function, LinearValue):
-        return _moved(function, model)
+        return _moved(function, model), function
     reach = min(widest_reach(each, MOST_CONJUNCTIONS) for each in (known, roles))
     offered = tied_basis(known, reach)
     if offered.n_kinds > _MOST_KINDS:
@@ -34,17 +37,19 @@ def carried_over(function: Function, model: FactoredMDP) -> LinearValue:
     random, sizes = np.random.default_rng(0), np.array(function.model.sizes)[:, None]
     uniform = random.integers(sizes, size=(len(sizes), _STATES // 2), dtype=np.min_scalar_type(sizes.max()))
     pairs = Contrasts.around(known, source.depth, uniform, _STATES, random)
-    regression, steps = ContrastRegression(source, pairs), _steps_to_read(function.model, model)
+    regression, steps = ContrastRegression(source, pairs), range(function.model.horizon or 1)
+    weights = np.array([regression(_values(function, pairs.states, t)) for t in steps])
     places = list(map({key: place for place, key in enumerate(source.keys)}.__getitem__, target.keys))
-    fitted = {t: regression(_values(function, pairs.states, t))[places] for t in set(steps)}
-    return target.untied(np.array([fitted[t] for t in steps]) if model.horizon else fitted[0])
+    carried = weights[_steps_to_read(function.model, model)][:, places]
+    at_home = source.untied(weights if function.model.horizon else weights[0])
+    return target.untied(carried if model.horizon else carried[0]), at_home
 
 
 def starting_values(function: Function, model: FactoredMDP) -> LinearValue:
     """As `carried_over`; but a model with the same variables may have any tables, since a fit follows."""
     if not _has_same_variables(function, model):
-        return carried_over(function, model)
-    return _moved(function if isinstance(function, LinearValue) else carried_over(function, function.model), model)
+        return carried_over(function, model)[0]
+    return _moved(function if isinstance(function, LinearValue) else carried_over(function, function.model)[0], model)
 
 
 def _has_same_variables(function: Function, model: FactoredMDP) -> bool:

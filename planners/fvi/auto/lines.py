@@ -55,7 +55,7 @@ class Line:
         if recipe.in_phases:  # the first fit must see every state at every step, or it cannot tell what to aim for
             size = phase_size(recipe.basis, recipe.averaged, size)
             return sampler.by_phase(self.latest.trial, size) if self.latest else [Samples.of(sampler.uniform(size))]
-        if latest is None or best is None:
+        if latest is None or best is None or settings.samples is not None:
             sample = sampler.first(size if recipe.basis.gauges or settings.effort < 1 else None)
         else:
             sample = sampler.around(latest.trial, best.trial, size)

@@ -156,11 +156,22 @@ class _Contest:
     def _verdict(self) -> Diagnosis:
         """For the best round, on episodes of their own."""
         best = self._leader.selection.best
-        if not self._verdicts or self._verdicts[-1][0] is not best:
+        verdict = self._verdict_on(best)
+        fitted = [line.selection for line in self._lines if line.latest and line.recipe.solver != "given"]
+        if best.fit.recipe.solver == "given" and verdict.trusted and fitted:
+            # Values that were fitted elsewhere promise nothing here. They stand or fall with the best fit.
+            rival = self._verdict_on(max(fitted, key=lambda selection: selection.rank).best)
+            if not rival.trusted:
+                reason = "No round played better than the warm start, and the best of them is not trusted."
+                return replace(verdict, reasons=(reason,), advice=rival.advice)
+        return verdict
+
+    def _verdict_on(self, candidate: Candidate) -> Diagnosis:
+        if all(judged is not candidate for judged, _ in self._verdicts):
             random = np.random.default_rng([self._luck, len(self._verdicts) + 1])
-            claims = replace(best.fit.claims, is_vouched_for=self._is_vouched_for(best))
-            self._verdicts.append((best, diagnose(best.fit.value, claims, random)))
-        return self._verdicts[-1][1]
+            claims = replace(candidate.fit.claims, is_vouched_for=self._is_vouched_for(candidate))
+            self._verdicts.append((candidate, diagnose(candidate.fit.value, claims, random)))
+        return next(verdict for judged, verdict in self._verdicts if judged is candidate)
 
     def _is_vouched_for(self, best: Candidate) -> bool:
         """A round can play well on values that are far off, as when a blend below 1 has shrunk them."""

@@ -92,6 +92,21 @@ def test_a_poor_transfer_warns_and_a_warm_start_mends_it():
     assert gain.mean > 3 * gain.stderr
 
 
+def test_a_plan_that_shared_features_cannot_express_warns():
+    names = list("abcdef")  # a reward for an even number of ones, which no feature of a few variables sees
+    model = fg.FactoredMDP(
+        variables=dict.fromkeys(names, (0, 1)),
+        actions=["wait", "flip"],
+        transitions=[fg.Transition("a", ["a"], lambda a: a, {"flip": fg.Override(["a"], lambda a: 1 - a)})]
+        + [fg.Transition(name, [name], [[0.97, 0.03], [0.03, 0.97]]) for name in names[1:]],
+        rewards=[fg.Reward(names, lambda *bits: 1 - sum(bits) % 2)],
+        start=dict.fromkeys(names, 0),
+        discount=0.9,
+    )
+    with pytest.warns(fg.PlanQualityWarning, match="the first plan loses"):
+        Exact().plan(model).transfer(model.replace(discount=0.95))
+
+
 def test_a_warm_start_takes_other_numbers_and_is_kept_if_no_round_beats_it(small):
     optimal = Exact().plan(model := sysadmin_model(8, dynamics="ippc"))
     refined = FVI(warm_start=Exact().plan(sysadmin_model(8)), exact=False).plan(model)
@@ -99,3 +114,9 @@ def test_a_warm_start_takes_other_numbers_and_is_kept_if_no_round_beats_it(small
     kept = FVI([BasisFunction([], 1)], warm_start=small, rounds=1).plan(small.model)
     assert "keeps its values" in kept.explanation
     np.testing.assert_array_equal(kept.weights[1:], small.weights[1:])
+    assert "the best of them is not trusted" in kept.diagnosis.reasons[0]
+
+
+def test_a_warm_start_leaves_given_samples_as_they_are(small):
+    samples = np.unique(np.random.default_rng(0).integers(2, size=(300, 20)), axis=0)
+    assert FVI("singles", samples=samples, warm_start=small).plan(small.model).rounds[1].n_samples == len(samples)
