@@ -23,6 +23,7 @@ nav:
       - Importing: importing.md
   - Policies:
       - Planners: planners.md
+      - Large models: large_models.md
       - Can the plan be trusted?: diagnosis.md
       - Evaluation: evaluation.md
       - Explaining a plan: explaining.md
