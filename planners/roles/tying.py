@@ -92,7 +92,9 @@ def tied_basis(roles: Roles, reach: int, most: int = _MOST_WEIGHTS, only: Collec
 
 def widest_reach(roles: Roles, most_conjunctions: int) -> int:
     """The largest reach, from 2 to 4, that keeps within so many conjunctions."""
-    literals = _Literals(roles)
+    literals, network = _Literals(roles), roles.model.network
+    if network.joint is not None and not (network.is_listed and network.n_actions <= 2 * network.n_variables):
+        return 2  # wider features tie more action variables together, and the best action costs many times as much
     count = sum(map(literals.n_products, _scopes(roles, 3)))
     if count > most_conjunctions:
         return 2

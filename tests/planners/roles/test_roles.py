@@ -105,6 +105,11 @@ def test_separate_weights_compete_in_an_irregular_graph_and_alone_without_symmet
     assert FVI("graph", rounds=1).plan(ring).rounds[0].n_features == 129
 
 
+def test_shared_features_keep_the_best_joint_action_exact():
+    plan = FVI(rounds=1, n_samples=300, diagnose=False).plan(sysadmin_model(64, "grid", horizon=2, max_reboots=4))
+    assert (plan.rounds[0].recipe, plan.action_search) == ("shared weights, value iteration", "elimination")
+
+
 def test_a_plan_with_shared_weights_is_saved_whole(tmp_path):
     plan = FVI().plan(sysadmin_model(64, horizon=6))
     assert plan.rounds[0].recipe.startswith("shared")
