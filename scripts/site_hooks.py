@@ -32,6 +32,19 @@ def on_startup(**_: Any) -> None:
     for path in tree.rglob("*.py"):  # only under the plural does it show an example as code
         text = path.read_text("utf-8").replace(" Example:\n", " Examples:\n")
         path.write_text(OPTIMAL.sub(r"\1∗", text), "utf-8")
+    for module in {inspect.getmodule(thing) for thing in public_names()}:
+        if module is not None and (path := tree.parent / f"{module.__name__.replace('.', '/')}.py").exists():
+            path.write_text(with_plain_defaults(path.read_text("utf-8"), vars(module)), "utf-8")
+
+
+def with_plain_defaults(source: str, names: dict[str, Any]) -> str:
+    """A default that is a named number is shown as the number."""
+
+    def spelled(default: re.Match[str]) -> str:
+        value = names.get(default[2])
+        return f"{default[1]}{value!r}" if isinstance(value, int | float) else default[0]
+
+    return re.sub(r"(: (?:int|float) = )([A-Z_]+)\b", spelled, source)
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:

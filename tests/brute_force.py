@@ -4,7 +4,6 @@ Nothing here calls the simulator or a planner, so it can be the judge of both.
 """
 
 import itertools
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,6 +90,8 @@ def flatten(arguments):
     sizes, actions = arguments["variables"], arguments["actions"]
     states = [dict(zip(sizes, own, strict=True)) for own in itertools.product(*map(range, sizes.values()))]
 
+    columns = {name: np.array([state[name] for state in states]) for name in states[0]}
+
     def look_up(scope, table, state):
         return np.asarray(table)[tuple(state[name] for name in scope)]
 
@@ -101,7 +102,7 @@ def flatten(arguments):
         )
 
     def joint(rows):
-        return [math.prod(rows[name][value] for name, value in following.items()) for following in states]
+        return np.prod([np.asarray(rows[name])[column] for name, column in columns.items()], axis=0)
 
     n = len(states)
     terminal = np.array(

@@ -182,7 +182,8 @@ class FactoredEnv(gym.Env[Ints, Any]):
         if not self.model.spaces.is_joint:
             return self.model.actions[action]
         pairs = zip(self.model.decode_action(action).items(), action, strict=True)
-        changed = [f"{name}={value}" for (name, value), position in pairs if position]
+        shows_all = len(action) <= _SHOWN_DECISIONS and not action.any()
+        changed = [f"{name}={value}" for (name, value), position in pairs if position or shows_all]
         rest = f" and {len(changed) - _SHOWN_DECISIONS} more" * (len(changed) > _SHOWN_DECISIONS)
         return ", ".join(changed[:_SHOWN_DECISIONS]) + rest or "the first value of each action variable"
 

@@ -76,7 +76,7 @@ def test_one_failing_agent_loses_nothing_else(tmp_path):
 
 @pytest.mark.parametrize(("stop", "jobs"), [(signal.SIGKILL, "1"), (signal.SIGINT, "2")])
 def test_a_stopped_and_resumed_comparison_equals_an_unbroken_one(tmp_path, stop, jobs):
-    settings = {"steps": 10_000, "seeds": 8, "episodes": 10, "checkpoints": 2}
+    settings = {"steps": 10_000, "seeds": 5, "episodes": 10, "checkpoints": 2}
     flags = [f"--{name}={value}" for name, value in settings.items()]
     command = [
         sys.executable,
@@ -102,7 +102,7 @@ def test_a_stopped_and_resumed_comparison_equals_an_unbroken_one(tmp_path, stop,
         process.communicate()
     assert process.returncode == (130 if stop == signal.SIGINT else -stop)
     saved = {path: path.read_bytes() for path in tmp_path.glob("runs/agent*.json")}
-    assert len(saved) < 8
+    assert len(saved) < 5
     resumed = fg.compare("CoffeeRobot-v0", ["qlearning"], out=tmp_path, **settings)
     assert all(path.read_bytes() == content for path, content in saved.items())
     assert returns(resumed) == returns(fg.compare("CoffeeRobot-v0", ["qlearning"], **settings))

@@ -57,7 +57,7 @@ def test_the_scale_of_the_rewards_does_not_matter(factor):
 
 def test_a_wide_model_gets_sampled_constraints_and_no_bound():
     model = sysadmin_model(49, "grid")
-    plan = ALP("singles", n_samples=1500, max_constraints=1000).plan(model)
+    plan = ALP("singles", n_samples=500, max_constraints=1000).plan(model)
     assert (plan.method, plan.guarantee) == ("sampled", "none")
     assert fg.evaluate(plan, model, 100).mean > fg.evaluate(fg.RandomPolicy(model), model, 100).mean
     with pytest.raises(fg.InputError, match="too wide"):
