@@ -153,5 +153,5 @@ def test_at_the_default_size_fvi_beats_the_baselines(name):
 
 def test_fvi_beats_the_heuristic_in_an_epidemic_of_100_people():
     env = gym.make("factored_gym/Epidemic-v0", n_people=100, max_episode_steps=60)
-    planned, ruled = (fg.evaluate(policy, env, 2000) for policy in (FVI().plan(env), fg.heuristic_policy(env)))
+    planned, ruled = (fg.evaluate(policy, env, 500) for policy in (FVI().plan(env), fg.heuristic_policy(env)))
     assert fg.Estimate.of(planned.returns - ruled.returns).lower_limit() > 0

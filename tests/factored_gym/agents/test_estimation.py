@@ -13,7 +13,8 @@ def test_many_transitions_recover_the_model(seed):
     model, flat = random_case(seed)
     random = np.random.default_rng(seed)
     states, actions = (np.repeat(axis, 1500) for axis in np.nonzero(flat.legal & ~flat.terminal[:, None]))
-    following = (random.random((len(states), 1)) > flat.transitions.cumsum(axis=2)[actions, states]).sum(axis=1)
+    rows = flat.transitions[actions[::1500], states[::1500]].cumsum(axis=1)
+    following = np.concatenate([row.searchsorted(random.random(1500)) for row in rows])
     data = (
         flat.states[states],
         actions,

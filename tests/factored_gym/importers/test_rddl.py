@@ -52,7 +52,10 @@ def test_probabilities_and_rewards_match_pyrddlgyms_simulator(problem):
         40,
     )
     # A quick plan goes where things happen; random actions try the rest.
-    greedy, random = FVI("singles", n_samples=500, rounds=1).plan(model).policy, fg.RandomPolicy(model, 0)
+    greedy, random = (
+        FVI("singles", n_samples=500, rounds=1, diagnose=False).plan(model).policy,
+        fg.RandomPolicy(model, 0),
+    )
     agent, simulator, tally = fg.RDDLAgent(greedy), env.sampler, {}
     assert (model.horizon, model.discount) == (env.horizon, env.discount)
     state, t = env.reset(seed=0)[0], 0

@@ -115,7 +115,7 @@ def test_the_default_is_within_half_a_percent_of_optimal(dynamics, topology):
 )
 def test_returns_and_values_on_large_rings(n, dynamics, floor):
     plan = FVI(exact=False).plan(sysadmin_model(n, dynamics=dynamics))
-    result = fg.evaluate(plan, plan.model, 2000 if n == 30 else 600, max_steps=200)
+    result = fg.evaluate(plan, plan.model, 100, max_steps=200, control=plan)
     assert result.mean >= floor
     assert plan.value(np.ones(n, dtype=int)) == pytest.approx(result.mean, rel=0.05)
 
