@@ -17,7 +17,7 @@ from factored_gym.planners.linear import LinearValue
 from factored_gym.planners.roles import carried_over, quick_rival
 from factored_gym.planners.tabular_value import TabularValue
 from factored_gym.policies import RandomPolicy
-from factored_gym.support.errors import MemoryLimitError
+from factored_gym.support.errors import MemoryLimitError, ModelError
 from factored_gym.support.threads import single_threaded_blas
 
 if TYPE_CHECKING:
@@ -36,7 +36,10 @@ def transferred(plan: "Plan", model: FactoredMDP, seed: int) -> "Plan":
         value, at_home = carried_over(plan.value_function, model)
         value, verdict = _checked(value, seed)
         if at_home is not plan.value_function:
-            verdict = replace(verdict, reasons=verdict.reasons + _lost_in_writing(plan, at_home, seed))
+            with suppress(ModelError):  # acting at random may break a check that good play never meets
+                verdict = replace(verdict, reasons=verdict.reasons + _lost_in_writing(plan, at_home, seed))
+    if plan.verdict is not None and not plan.verdict.trusted:
+        verdict = replace(verdict, reasons=(*verdict.reasons, "The first plan was not trusted on its own model."))
     verdict = verdict if verdict.trusted else replace(verdict, advice=_ADVICE)
     assert verdict.earned is not None
     explanation = (

@@ -75,7 +75,7 @@ def _values(function: Function, states: Ints, t: int) -> Floats:
             "this plan's table has no value for some states, so it cannot be carried over. "
             "Plan with FVI(exact=False), or with Exact(reachable=False) and a discount"
         )
-    return function.values(states.astype(np.int64), t)
+    return function.values(states, t)
 
 
 def _require_known_roles(known: Roles, roles: Roles) -> None:

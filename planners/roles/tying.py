@@ -86,7 +86,6 @@ def tied_basis(roles: Roles, reach: int, most: int = _MOST_WEIGHTS, only: Collec
     """All functions of up to `reach` connected variables. It has about `most` features, or `only` these keys."""
     literals, links, scopes = _Literals(roles), _with_detours(roles, reach), _scopes(roles, reach)
     plain = Basis(roles.model, itertools.chain(*map(literals.products, scopes)), gauges=literals.gauges)
-
     return TiedBasis(plain, roles, _members(plain, roles, links, min(most, _MOST_WEIGHTS), only))
 
 

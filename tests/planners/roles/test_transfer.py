@@ -1,5 +1,7 @@
 """Plans that are carried to other models, and plans that start from them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -90,6 +92,12 @@ def test_a_poor_transfer_warns_and_a_warm_start_mends_it():
     before, after = (fg.evaluate(plan, fg.FactoredEnv(model), 50, max_steps=60).returns for plan in (carried, refined))
     gain = fg.Estimate.of(after - before)
     assert gain.mean > 3 * gain.stderr
+
+
+def test_doubts_about_the_first_plan_are_carried_too(small):
+    doubted = replace(small, verdict=replace(small.verdict, reasons=("It is poor.",)))
+    with pytest.warns(fg.PlanQualityWarning, match="first plan was not trusted"):
+        doubted.transfer(small.model)
 
 
 def test_a_plan_that_shared_features_cannot_express_warns():
