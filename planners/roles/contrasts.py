@@ -43,8 +43,8 @@ class Contrasts(Samples):
 
 
 def _chances(colours: list[int]) -> Floats:
-    _, first, roles, counts = np.unique(colours, return_index=True, return_inverse=True, return_counts=True)
-    return _BY_ROLE / (len(first) * counts[roles]) + (1 - _BY_ROLE) / len(roles)
+    _, roles, counts = np.unique(colours, return_inverse=True, return_counts=True)
+    return _BY_ROLE / (len(counts) * counts[roles]) + (1 - _BY_ROLE) / len(roles)
 
 
 class ContrastRegression(Regression):

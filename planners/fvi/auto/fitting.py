@@ -1,11 +1,10 @@
 """One round's fit: value iteration with least squares, under a safeguard that makes it converge."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from factored_gym.model import FactoredMDP
-from factored_gym.planners.accounts import Accounts
 from factored_gym.planners.diagnosis import Claims
 from factored_gym.planners.fvi.auto.arrivals import AveragedBackup, backup_for, thinned
 from factored_gym.planners.fvi.auto.phases import Phases
@@ -144,11 +143,6 @@ def tolerance(basis: Basis, settings: Settings, sampler: Sampler) -> float:
     elif sampler.is_hard_to_reach:
         share /= TUNING.delicate_tolerance_ratio
     return settings.tol or share * model.network.reward_scale
-
-
-def calibrated(fitted: Fit, accounts: Accounts) -> Fit:
-    """With the constant that its own episodes show, if it converged."""
-    return replace(fitted, value=accounts.calibrated()) if fitted.run.status == "converged" else fitted
 
 
 def _gap(model: FactoredMDP) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from factored_gym.planners.accounts import Accounts
 from factored_gym.planners.diagnosis import Diagnosis, are_faithful, diagnose
-from factored_gym.planners.fvi.auto.fitting import Fit, calibrated, myopic_fit
+from factored_gym.planners.fvi.auto.fitting import Fit, myopic_fit
 from factored_gym.planners.fvi.auto.lines import Line
 from factored_gym.planners.fvi.auto.pace import within_time
 from factored_gym.planners.fvi.auto.recipe import Recipe
@@ -92,7 +92,7 @@ class _Contest:
             verdict = Diagnosis((f"The time ran out within the first round, so {result}.",), _MORE_TIME)
             return Outcome(fits[0] if fits else myopic_fit(self._basis.model), [], verdict)
         best = self._leader.selection.best
-        fit = calibrated(best.fit, best.trial.accounts)
+        fit = replace(best.fit, value=best.trial.accounts.calibrated()) if best.converged else best.fit
         return Outcome(fit, self._history, self._last_word(), best.record.score.mean)
 
     def _last_word(self) -> Diagnosis | None:
