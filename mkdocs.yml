@@ -23,6 +23,7 @@ nav:
       - Importing: importing.md
   - Policies:
       - Planners: planners.md
+      - Beating a rule of thumb: rules_of_thumb.md
       - Large models: large_models.md
       - Can the plan be trusted?: diagnosis.md
       - Evaluation: evaluation.md

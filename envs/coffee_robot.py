@@ -11,7 +11,7 @@ from factored_gym.simulation import TaskEnv
 from factored_gym.support.arrays import Ints
 
 if TYPE_CHECKING:
-    from factored_gym.drawing.canvas import Canvas
+    from factored_gym.rendering.canvas import Canvas
 
 _FLAGS = ["user_has_coffee", "robot_has_coffee", "wet", "rain", "umbrella"]
 _ACTIONS = ["go", "buy", "deliver", "get_umbrella"]
@@ -113,7 +113,7 @@ class CoffeeRobotEnv(TaskEnv):
 
     def as_picture(self, state: Ints, action: int | None) -> "Canvas":
         """Internal: the state for "rgb_array"."""
-        from factored_gym.envs.pictures import draw_street  # Pillow is slow to import
+        from factored_gym.rendering.tasks import draw_street  # Pillow is slow to import
 
         return draw_street(state)
 

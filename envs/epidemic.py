@@ -18,7 +18,7 @@ from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
 
 if TYPE_CHECKING:
-    from factored_gym.drawing.canvas import Canvas
+    from factored_gym.rendering.canvas import Canvas
 
 Contacts = list[list[int]]
 """For each person, the others whom they meet."""
@@ -197,7 +197,7 @@ class EpidemicEnv(TaskEnv):
 
     def as_picture(self, state: Ints, action: Action | None) -> "Canvas":
         """Internal: the state for "rgb_array"."""
-        from factored_gym.envs.pictures import draw_contacts  # Pillow is slow to import
+        from factored_gym.rendering.tasks import draw_contacts  # Pillow is slow to import
 
         notes = self.model.metadata
         return draw_contacts(notes["contacts"], notes["beds"], state, picked(action))

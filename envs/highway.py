@@ -14,7 +14,7 @@ from factored_gym.support.checks import check_integer, check_number
 from factored_gym.support.memory import require_memory
 
 if TYPE_CHECKING:
-    from factored_gym.drawing.canvas import Canvas
+    from factored_gym.rendering.canvas import Canvas
 
 SQUEEZE, HONK, PROGRESS = -10.0, -1.0, 0.1
 MOVES = {"stay": 0, "left": -1, "right": 1}
@@ -167,7 +167,7 @@ class HighwayEnv(TaskEnv):
 
     def as_picture(self, state: Ints, action: int | None) -> "Canvas":
         """Internal: the state for "rgb_array"."""
-        from factored_gym.envs.pictures import draw_highway  # Pillow is slow to import
+        from factored_gym.rendering.tasks import draw_highway  # Pillow is slow to import
 
         return draw_highway(*_road(*self._dimensions, state))
 

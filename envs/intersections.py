@@ -15,7 +15,7 @@ from factored_gym.support.checks import check_choice, check_integer, check_numbe
 from factored_gym.support.memory import require_memory
 
 if TYPE_CHECKING:
-    from factored_gym.drawing.canvas import Canvas
+    from factored_gym.rendering.canvas import Canvas
 
 FULL_QUEUE_COST = 2.0
 _BYTES_PER_SIGNAL, _BYTES_PER_QUEUE_CELL = 12_000, 300  # rough, to refuse an absurd size before building it
@@ -184,7 +184,7 @@ class IntersectionsEnv(TaskEnv):
 
     def as_picture(self, state: Ints, action: Action | None) -> "Canvas":
         """Internal: the state for "rgb_array"."""
-        from factored_gym.envs.pictures import draw_corridor  # Pillow is slow to import
+        from factored_gym.rendering.tasks import draw_corridor  # Pillow is slow to import
 
         return draw_corridor(_signals(state), self.model.sizes[1] - 1, picked(action))
 

@@ -17,7 +17,7 @@ from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
 
 if TYPE_CHECKING:
-    from factored_gym.drawing.canvas import Canvas
+    from factored_gym.rendering.canvas import Canvas
 
 LOST_SALE_STEPS = 5
 """A lost sale costs as much as so many steps of backlog, so that turning customers away is no way to save."""
@@ -222,7 +222,7 @@ class InventoryEnv(TaskEnv):
 
     def as_picture(self, state: Ints, action: Action | None) -> "Canvas":
         """Internal: the state for "rgb_array"."""
-        from factored_gym.envs.pictures import draw_shops  # Pillow is slow to import
+        from factored_gym.rendering.tasks import draw_shops  # Pillow is slow to import
 
         demand = np.array(self.model.metadata["demand"])
         means = demand @ np.arange(demand.shape[1])

@@ -16,7 +16,7 @@ from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
 
 if TYPE_CHECKING:
-    from factored_gym.drawing.canvas import Canvas
+    from factored_gym.rendering.canvas import Canvas
 
 _BYTES_PER_PLACE = 1000  # of a buffer, for each queue; rough, to refuse an absurd size before building it
 _ROUNDING = 1e-9  # by which probabilities that are meant to add up to 1 may exceed it
@@ -198,7 +198,7 @@ class QueuesEnv(TaskEnv):
 
     def as_picture(self, state: Ints, action: Ints | None) -> "Canvas":
         """Internal: the state for "rgb_array"."""
-        from factored_gym.envs.pictures import draw_queues  # Pillow is slow to import
+        from factored_gym.rendering.tasks import draw_queues  # Pillow is slow to import
 
         servers = self.model.metadata["servers"]
         served = set() if action is None else {servers[server][position] for server, position in enumerate(action)}

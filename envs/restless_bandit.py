@@ -16,7 +16,7 @@ from factored_gym.support.checks import check_integer, check_number
 from factored_gym.support.memory import require_memory
 
 if TYPE_CHECKING:
-    from factored_gym.drawing.canvas import Canvas
+    from factored_gym.rendering.canvas import Canvas
 
 _TRAIT_RANGES = {"wear": (0.1, 0.5), "repair": (0.5, 1.0), "worth": (0.5, 1.5)}
 _ARMS_PER_PULL = 5
@@ -170,7 +170,7 @@ class RestlessBanditEnv(TaskEnv):
 
     def as_picture(self, state: Ints, action: Ints | None) -> "Canvas":
         """Internal: the state for "rgb_array"."""
-        from factored_gym.envs.pictures import draw_arms  # Pillow is slow to import
+        from factored_gym.rendering.tasks import draw_arms  # Pillow is slow to import
 
         return draw_arms(state, self.model.sizes[0], picked(action))
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from factored_gym.envs.selection import Action, most_urgent, picked, picking
-from factored_gym.envs.topologies import Parents, parents_of
+from factored_gym.envs.topologies import Parents, layout, parents_of
 from factored_gym.model import FactoredMDP, Override, Reward, Sum, Transition
 from factored_gym.model.table_memory import BYTES_PER_CELL
 from factored_gym.policies import Policy, RulePolicy
@@ -19,7 +19,7 @@ from factored_gym.support.memory import require_memory
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-    from factored_gym.drawing.canvas import Canvas
+    from factored_gym.rendering.canvas import Canvas
 
 _BYTES_PER_MACHINE = 4000  # rough, to refuse an absurd size before building it
 # A table doubles with each parent. Networks whose tables fit the default memory limit keep them, since saved plans
@@ -187,9 +187,10 @@ class SysAdminEnv(TaskEnv):
 
     def as_picture(self, state: Ints, action: Action | None) -> "Canvas":
         """Internal: the state for "rgb_array"."""
-        from factored_gym.envs.pictures import draw_network  # Pillow is slow to import
+        from factored_gym.rendering.tasks import draw_network  # Pillow is slow to import
 
-        return draw_network(self.model.metadata["topology"], _network(self.model), state, picked(action))
+        places = layout(self.model.metadata["topology"], len(state))
+        return draw_network(places, _network(self.model), state, picked(action))
 
 
 def _with_topology(topology: str) -> Callable[..., FactoredMDP]:

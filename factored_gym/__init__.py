@@ -88,7 +88,7 @@ _FOLDERS = (
     "simulation",
     "policies",
     "evaluation",
-    "pictures",
+    "plotting",
     "importers",
     "planners.plan",
     "planners",
@@ -103,9 +103,9 @@ if TYPE_CHECKING:
     from factored_gym.evaluation import *
     from factored_gym.importers import *
     from factored_gym.model import *
-    from factored_gym.pictures import *
     from factored_gym.planners import *
     from factored_gym.planners.plan import load_plan
+    from factored_gym.plotting import *
     from factored_gym.policies import *
     from factored_gym.policies.rddl_agent import RDDLAgent
     from factored_gym.simulation import *

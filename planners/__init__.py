@@ -6,9 +6,10 @@ from factored_gym.planners.diagnosis import Diagnosis
 from factored_gym.planners.exact import Exact, FlatMDP, PolicyValue, to_arrays
 from factored_gym.planners.explaining import Alternative, DecisionList, Explanation, Part, Rule
 from factored_gym.planners.fvi import FVI, PolicyIteration
-from factored_gym.planners.linear import Basis, BasisFunction, make_basis
+from factored_gym.planners.lookahead import backup, greedy_policy
 from factored_gym.planners.plan import Plan
-from factored_gym.planners.records import Round
+from factored_gym.planners.plan.records import Round
+from factored_gym.planners.values.linear import Basis, BasisFunction, make_basis
 
 __all__ = [
     "ALP",
@@ -28,7 +29,9 @@ __all__ = [
     "PolicyValue",
     "Round",
     "Rule",
+    "backup",
     "certify",
+    "greedy_policy",
     "make_basis",
     "projections",
     "theory",

@@ -12,8 +12,10 @@ import numpy as np
 
 from factored_gym.model import FactoredMDP, Override, Reward
 from factored_gym.model.factors import Factor
-from factored_gym.planners.linear import LinearValue, make_basis
 from factored_gym.planners.plan import Plan
+from factored_gym.planners.values import ValueFunction
+from factored_gym.planners.values.linear import LinearValue, make_basis
+from factored_gym.planners.values.network import NetworkValue
 from factored_gym.simulation import effective_horizon
 
 # Both are depths below the best value of the same reward term, as multiples of the reward's scale.
@@ -41,10 +43,19 @@ def plan_around_penalties(model: FactoredMDP, make_plan: Callable[[FactoredMDP],
         return make_plan(model)  # then the penalties are the values that matter
     return replace(
         plan,
-        value_function=LinearValue(make_basis(model, plan.basis), plan.weights),
+        value_function=for_model(plan.value_function, model),
         explanation=f"{plan.explanation} Huge penalties were planned as costs of about {depth:.3g}, so the values are "
         "too high wherever one may still be paid.",
     )
+
+
+def for_model(value: ValueFunction, model: FactoredMDP) -> ValueFunction:
+    """The same linear values, and any network on top, for a model that differs only in its rewards."""
+    if value.model is model:
+        return value
+    assert isinstance(value, LinearValue | NetworkValue)
+    linear = LinearValue(make_basis(model, value.basis), value.weights)
+    return NetworkValue(linear, value.learned) if isinstance(value, NetworkValue) else linear
 
 
 def _softened(reward: Reward, factor: Factor, depth: float) -> Reward:

@@ -18,9 +18,9 @@ from large_networks import large_networks, transfer
 from measuring import best_seconds, in_fresh_process, machine, picture_path, publish, run_sections, table
 
 import factored_gym as fg
-from factored_gym.drawing import plots
 from factored_gym.envs import highway_model, intersections_model, sysadmin_model
 from factored_gym.planners import ALP, FVI, Exact, to_arrays
+from factored_gym.plotting.figures import plots
 from factored_gym.support.arrays import Floats
 
 PAGE = "performance.md"

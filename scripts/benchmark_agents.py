@@ -8,7 +8,7 @@ from measuring import machine, picture_path, publish, run_sections, table
 
 import factored_gym as fg
 from factored_gym.comparison.summary import format_interval
-from factored_gym.drawing import plots
+from factored_gym.plotting.figures import plots
 
 LEARNERS = ["rmax", "ppo", "dqn", "a2c", "qlearning"]
 AGENTS = ["fvi", "alp", *LEARNERS, "heuristic", "random"]

@@ -21,7 +21,7 @@ from measuring import machine, publish, table
 import factored_gym as fg
 from factored_gym.planners import FVI, Exact
 from factored_gym.planners.exact import solve_within
-from factored_gym.planners.states.reachable import few_reachable_states
+from factored_gym.planners.sampling.reachable import few_reachable_states
 
 PROST = Path(__file__).parent / "prost_published.tsv"
 KEPT_ROWS = Path(__file__).parent / "competition_scores.tsv"

@@ -12,9 +12,9 @@ from measuring import machine, picture_path, publish, run_sections, table
 from PIL import Image
 
 import factored_gym as fg
-from factored_gym.drawing import plots
 from factored_gym.envs import sysadmin_model
 from factored_gym.planners import ALP, FVI, BasisFunction, Exact, Plan, projections
+from factored_gym.plotting.figures import plots
 
 PAGE = "theory.md"
 LONG_BUFFERS, LONG_BUFFERS_OPTIMUM = [38, 25, 25, 38], -17.939  # by relative value iteration on its million states

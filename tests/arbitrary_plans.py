@@ -3,7 +3,7 @@
 import numpy as np
 
 from factored_gym.planners import Plan, make_basis
-from factored_gym.planners.linear import LinearValue
+from factored_gym.planners.values.linear import LinearValue
 
 
 def arbitrary_plan(model, size=3.0, basis="singles"):

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 import factored_gym as fg
-from factored_gym.model.network.joint import Decision
+from factored_gym.model.network.joint import JointActionMaximizer
 
 
 class Problem:
@@ -42,7 +42,7 @@ class Problem:
     def solve(self, *, exactly):
         """In each case, the worth of the action that elimination or local search chooses."""
         joint, n_cases = self.model.network.joint, self.worth.shape[1]
-        decision = Decision(joint.rules, self.scopes, joint.first_legal)
+        decision = JointActionMaximizer(joint.rules, self.scopes, joint.first_legal)
         assert decision.is_exact
         decision.is_exact = exactly
         values = np.vstack([table.reshape(-1, n_cases) for table in self.tables])

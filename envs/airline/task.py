@@ -16,7 +16,7 @@ from factored_gym.support.errors import InputError
 from factored_gym.support.files import PathLike
 
 if TYPE_CHECKING:
-    from factored_gym.drawing.canvas import Canvas
+    from factored_gym.rendering.canvas import Canvas
 
 _PERIODS, _SPOKES, _LOAD, _FARE_RATIO = 200, 4, 1.2, 4.0
 
@@ -143,7 +143,7 @@ class AirlineEnv(TaskEnv):
 
     def as_picture(self, state: Ints, action: int | None) -> "Canvas":
         """Internal: the state for "rgb_array"."""
-        from factored_gym.envs.pictures import draw_flights  # Pillow is slow to import
+        from factored_gym.rendering.tasks import draw_flights  # Pillow is slow to import
 
         trip = self._request(state)
         return draw_flights(self._network()[0], state[:-1], trip.legs if trip else [], f"request: {trip or 'none'}")

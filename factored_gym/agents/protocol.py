@@ -64,14 +64,9 @@ def check_observations_are_states(env: Env) -> None:
         )
 
 
-def is_unbounded(model: FactoredMDP) -> bool:
-    """Whether neither a discount nor a horizon bounds the sum of rewards."""
-    return model.discount == 1 and model.horizon is None
-
-
 def learning_discount(model: FactoredMDP) -> float:
     """The model's discount, or `STAND_IN_DISCOUNT` where bootstrapped values could grow without bound."""
-    return STAND_IN_DISCOUNT if is_unbounded(model) else model.discount
+    return STAND_IN_DISCOUNT if model.is_unbounded else model.discount
 
 
 class StepCounter(gym.Wrapper[Any, Any, Any, Any]):
@@ -100,7 +95,7 @@ class PlannerAgent:
             raise InputError(f"ALP takes no horizon and no average reward, but the env has {model}")
         if isinstance(self.planner, PolicyIteration) and model.horizon is not None:
             raise InputError(f"PolicyIteration takes no horizon, but the env has {model}")
-        if isinstance(self.planner, FVI) and self.planner.projection != "auto" and is_unbounded(model):
+        if isinstance(self.planner, FVI) and self.planner.projection != "auto" and model.is_unbounded:
             raise InputError(f"the paper's FVI needs a discount below 1 or a horizon, but the env has {model}")
 
     def fit(self, env: Env, steps: int, seed: int, report: Report) -> Policy:

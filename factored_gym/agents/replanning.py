@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 
 from factored_gym.agents.experience import Experience, replace_quietly
-from factored_gym.agents.protocol import STAND_IN_DISCOUNT, is_unbounded
+from factored_gym.agents.protocol import STAND_IN_DISCOUNT
 from factored_gym.model import FactoredMDP, Reward, Terminal
 from factored_gym.planners import FVI, Exact, Plan
-from factored_gym.planners.linear import Basis
+from factored_gym.planners.values.linear import Basis
 from factored_gym.policies import Policy
 from factored_gym.support.errors import ConvergenceWarning, InputError, ModelError, PlanningError
 
@@ -36,9 +36,9 @@ class Replanner:
 
     def __init__(self, structure: FactoredMDP, experience: Experience, planner: FVI) -> None:
         # An estimate's plan is judged by the learning curve. Its basis is carried on, which a table's cannot be.
-        self._experience, self._planner = experience, replace(planner, diagnose=False, exact=False)
+        self._experience, self._planner = experience, replace(planner, diagnose=False, exact=False, network=False)
         # Undiscounted, bonuses could be collected for ever, and an early estimate may have no way to end.
-        self._bounded = {"discount": STAND_IN_DISCOUNT} if is_unbounded(structure) else {}
+        self._bounded = {"discount": STAND_IN_DISCOUNT} if structure.is_unbounded else {}
         self._in_rounds = planner.projection == "auto" and planner.samples is None
         self._chooses_basis = self._in_rounds and planner.basis in (None, "auto") and planner.grow is not False
         self._basis: Basis | None = None

@@ -2,9 +2,11 @@
 
 import math
 import os
+import warnings
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
@@ -22,7 +24,7 @@ from factored_gym.policies import Policy, actors
 from factored_gym.policies.baselines import baselines_of, has_heuristic
 from factored_gym.simulation import FactoredEnv, time_limit
 from factored_gym.support.checks import check_choice, check_integer
-from factored_gym.support.errors import InputError, PlanningError
+from factored_gym.support.errors import InputError, PlanningError, PlanQualityWarning
 from factored_gym.support.files import check_writable
 
 if TYPE_CHECKING:
@@ -59,7 +61,7 @@ def _check_outputs(options: Namespace) -> None:
 
 
 def _plan(options: Namespace) -> Report:
-    from factored_gym.drawing import plots
+    from factored_gym.plotting.figures import plots
 
     # Every mistake that can be seen now is reported before the work starts.
     if options.plot:
@@ -70,12 +72,15 @@ def _plan(options: Namespace) -> Report:
     if options.certify and target.model.criterion == "average":
         raise InputError("--certify needs a discount, an end or a horizon; there is no bound on the reward per step")
 
-    plan, interrupted = planning.plan_until_interrupted(planner, target.model)
+    baseline = planning.baseline_of(options.baseline, target) if options.baseline else None
+    plan, interrupted = _planned(planner, baseline, target, options)
     if options.save:
         plan.save(options.save)
     diagnosis, certifies = planning.diagnosis_of(plan, planner), options.certify and not interrupted
     policy, control = _policy_of(plan, options), plan if options.control else None
     results = {plan.planner: _roll_out(policy, target, options, control)}
+    if baseline is not None and options.baseline != "heuristic":
+        results["baseline"] = _roll_out(baseline, target, options, control)
     notes = []
     for name in baselines_of(target.env):
         try:
@@ -96,6 +101,20 @@ def _plan(options: Namespace) -> Report:
     lines += [*_how_played(options), *notes, *certificate.lines]
     lines += [f"saved {path}" for path in (options.save, options.plot) if path]
     return Report(data, lines, INTERRUPTED if interrupted else certificate.code if plan.converged else FAILED)
+
+
+def _planned(planner: Any, baseline: Any, target: Target, options: Namespace) -> tuple["Plan", bool]:
+    """The plan, and whether Ctrl-C cut it short."""
+    if options.transfer:
+        earlier = _load(options.transfer)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PlanQualityWarning)  # the report has the diagnosis
+            return earlier.transfer(target.model, seed=options.seed), False
+    if baseline is not None:
+        planner = replace(planner, baseline=baseline)
+    if options.warm_start:
+        planner = replace(planner, warm_start=_load(options.warm_start))
+    return planning.plan_until_interrupted(planner, target.model)
 
 
 def _certificate(policy: Policy, options: Namespace) -> Report:
@@ -120,10 +139,10 @@ def _how_played(options: Namespace) -> list[str]:
     )
 
 
-def _load(path: str) -> "Plan":
+def _load(path: str, baseline: Any = None) -> "Plan":
     from factored_gym.planners.plan import load_plan
 
-    return load_plan(path)
+    return load_plan(path, baseline=baseline)
 
 
 def _evaluate(options: Namespace) -> Report:
@@ -131,11 +150,18 @@ def _evaluate(options: Namespace) -> Report:
         raise InputError(
             "--lookahead needs --plan" if options.lookahead else "with --policy, --control needs a plan's file"
         )
+    if options.baseline and not options.plan:
+        raise InputError("--baseline needs --plan")
     control = _load(options.control) if isinstance(options.control, str) else None
     if options.plan:
-        plan = _load(options.plan)
+        with warnings.catch_warnings():
+            if options.baseline:  # it is opened again, once there is a model to make the baseline for
+                warnings.simplefilter("ignore", PlanQualityWarning)
+            plan = _load(options.plan)
+        target = open_target(options, plan.model)
+        if options.baseline:
+            plan = _load(options.plan, planning.baseline_of(options.baseline, target))
         policy, control = _policy_of(plan, options), plan if options.control is True else control
-        target = open_target(options, policy.model)
         actors.check_same_model(policy, target.model)
     else:
         target = open_target(options, control.model if control else None)

@@ -56,7 +56,7 @@ def list_tasks(options: Namespace) -> Report:
 def describe(options: Namespace) -> Report:
     """A model's variables, intermediates, actions, constraints and arguments."""
     if options.plot:
-        from factored_gym.drawing.plots import check_plottable
+        from factored_gym.plotting.figures.plots import check_plottable
 
         check_plottable(options.plot)
     target = open_target(options)
@@ -83,7 +83,7 @@ def describe(options: Namespace) -> Report:
         model.save(options.save)
         lines.append(f"saved the model to {options.save}")
     if options.plot:
-        from factored_gym.pictures import plot_model
+        from factored_gym.plotting import plot_model
 
         plot_model(model, options.plot)
         lines.append(f"saved its graph to {options.plot}")

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 def explain(options: Namespace) -> Report:
     """The decision is shown if a state is given, or nothing else is asked for."""
-    from factored_gym.pictures.arguments import completed
     from factored_gym.planners.plan import load_plan
+    from factored_gym.plotting.arguments import completed
 
     picture = _picture_kind(options)
     plan = load_plan(options.plan)
@@ -51,7 +51,7 @@ def explain(options: Namespace) -> Report:
 
 
 def _picture_kind(options: Namespace) -> str | None:
-    from factored_gym.drawing.plots import check_plottable
+    from factored_gym.plotting.figures.plots import check_plottable
 
     if not options.plot:
         if options.show or options.over:
@@ -85,14 +85,14 @@ def _value(model: FactoredMDP, text: str) -> tuple[str, Any]:
 
 
 def _draw(plan: "Plan", kind: str, state: dict[str, Any], options: Namespace) -> None:
-    from factored_gym import pictures
+    from factored_gym import plotting
 
     if kind == "model":
-        pictures.plot_model(plan.model, options.plot)
+        plotting.plot_model(plan.model, options.plot)
     elif kind == "episode":
-        pictures.plot_episode(plan, options.plot, seed=options.seed, start=state)
+        plotting.plot_episode(plan, options.plot, seed=options.seed, start=state)
     else:
         axes = [STEP if name == "step" and name not in plan.model.variables else name for name in options.over]
         held = {name: value for name, value in state.items() if name not in axes}
-        draw = pictures.plot_policy if kind == "policy" else pictures.plot_value
+        draw = plotting.plot_policy if kind == "policy" else plotting.plot_value
         draw(plan, axes[0], axes[1] if axes[1:] else None, options.plot, held=held, t=options.step)

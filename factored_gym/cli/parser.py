@@ -121,6 +121,9 @@ def build_parser() -> argparse.ArgumentParser:
     plan.add_argument("--planner", type=str.lower, choices=_PLANNERS, default="fvi", help="default: fvi")
     plan.add_argument("--time-limit", type=float, metavar="SECONDS", help="plan for so long, and keep the best so far")
     plan.add_argument("--no-exact", action="store_true", help="fvi: fit features even where a table is cheaper")
+    start = plan.add_mutually_exclusive_group()
+    start.add_argument("--warm-start", metavar="FILE", help="fvi: a saved plan to refine")
+    start.add_argument("--transfer", metavar="FILE", help="carry a saved plan over to this model, with no planning")
     plan.add_argument("--option", help="an argument of the planner; may be repeated", metavar="NAME=VALUE", **pairs)
     plan.add_argument("--certify", action="store_true", help="also bound how far from optimal the policy can be")
     plan.add_argument("--save", metavar="FILE", help="write the plan (.npz)")
@@ -131,6 +134,8 @@ def build_parser() -> argparse.ArgumentParser:
     which.add_argument("--plan", metavar="FILE", help="a saved plan; without ENV it runs on its own model")
     which.add_argument("--policy", choices=["random", "myopic", "heuristic"])
 
+    plan.add_argument("--baseline", metavar="MODULE:NAME", help="fvi: the policy to beat, or a task's 'heuristic'")
+    evaluate.add_argument("--baseline", metavar="MODULE:NAME", help="the one that a saved plan keeps to, if it does")
     for subparser in (plan, evaluate):
         subparser.add_argument("--lookahead", action="store_true", help="play the plan's look-ahead policy")
     plan.add_argument("--control", action="store_true", help="take luck out of the returns with the plan's values")

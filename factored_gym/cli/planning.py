@@ -6,12 +6,13 @@ import threading
 import warnings
 from argparse import Namespace
 from dataclasses import asdict
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from factored_gym.cli import console
+from factored_gym.cli import console, user_code
 from factored_gym.cli.reports import Facts, attributes
-from factored_gym.cli.targets import as_settings
+from factored_gym.cli.targets import Target, as_settings
 from factored_gym.model import FactoredMDP
+from factored_gym.policies.baselines import has_heuristic, heuristic_policy
 from factored_gym.support import deadline
 from factored_gym.support.checks import check_integer, check_keywords, check_number
 from factored_gym.support.errors import ConvergenceWarning, InputError, PlanQualityWarning
@@ -37,9 +38,32 @@ def planner_of(options: Namespace) -> "Planner":
         if "exact" not in takes:
             raise InputError(f"--no-exact turns off a shortcut of fvi, which --planner {options.planner} does not have")
         pairs.append(("exact", False))
+    for flag, name in [("--baseline", "baseline"), ("--warm-start", "warm_start")]:
+        if getattr(options, name) and name not in takes:
+            raise InputError(f"{flag} is for fvi; --planner {options.planner} does not take it")
+    if options.transfer and (pairs or options.baseline or options.planner != "fvi"):
+        raise InputError("--transfer does no planning, so it takes no planner's flags; to plan on, use --warm-start")
     settings, seed = as_settings(pairs, "--option or its own flag"), check_integer("--seed", options.seed, 0)
     check_keywords(build, settings)
     return build(**({"seed": seed} if "seed" in takes else {}) | settings)
+
+
+def baseline_of(reference: str, target: Target) -> Any:
+    """The policy that --baseline names. A class, or a function of `model`, is called with the model to get it."""
+    if reference == "heuristic":
+        if not has_heuristic(target.env):
+            raise InputError("only the built-in tasks have a heuristic policy")
+        return heuristic_policy(target.env)
+    parsed = user_code.Reference.parse(reference)
+    if parsed is None or not parsed.name:
+        raise InputError(f"--baseline takes FILE.py:NAME, MODULE:NAME or 'heuristic', got {reference!r}")
+    found: Any = parsed.find(parsed.import_module())
+    if isinstance(found, type) or (
+        inspect.isfunction(found) and [*inspect.signature(found).parameters][:1] == ["model"]
+    ):
+        with user_code.running(reference):
+            return found(target.model)
+    return found
 
 
 def plan_until_interrupted(planner: "Planner", model: FactoredMDP) -> tuple["Plan", bool]:
@@ -91,7 +115,9 @@ def plan_lines(plan: "Plan", diagnosis: "Diagnosis | None") -> list[str]:
     rounds = f" in the best of {len(plan.rounds)} rounds" if len(plan.rounds) > 1 else ""
     blend = f", blend {plan.blend:g}" if plan.blend not in (None, 1) else ""
     ending = f"{plan.status} after {plan.iterations:,} iterations"
-    if plan.model.horizon is not None and plan.converged:
+    if plan.method == "network":
+        ending = f"{plan.iterations:,} fits of the network"
+    elif plan.model.horizon is not None and plan.converged:
         ending = f"a backward pass over {plan.model.horizon:,} steps"
     return [
         f"{plan.planner} ({plan.method}{blend}): {plan.weights.shape[-1]:,} weights in {plan.seconds:.2f} s; "
@@ -101,6 +127,7 @@ def plan_lines(plan: "Plan", diagnosis: "Diagnosis | None") -> list[str]:
         if plan.model.criterion == "average"
         else f"the plan's value of the start: {plan.start_value:.6g}",
         *([] if diagnosis is None or plan.guarantee == "optimal" else diagnosis_lines(diagnosis)),
+        *([f"lead over the baseline: {diagnosis.lead}"] if diagnosis and diagnosis.lead else []),
     ]
 
 
@@ -108,6 +135,6 @@ def diagnosis_lines(diagnosis: "Diagnosis") -> list[str]:
     """With advice in the command's terms."""
     if diagnosis.trusted:
         return ["diagnosis: no sign of a bad plan was found"]
-    figures = diagnosis.earned and f"It earns {diagnosis.earned}, and acting at random {diagnosis.random}."
+    figures = diagnosis.random and f"It earns {diagnosis.earned}, and acting at random {diagnosis.random}."
     lines = [*diagnosis.reasons, figures, _ADVICE if diagnosis.advice else ""]
     return ["diagnosis: this plan should not be trusted", *(f"  {line}" for line in lines if line)]

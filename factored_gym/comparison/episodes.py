@@ -5,7 +5,7 @@ from typing import Any
 
 from gymnasium.wrappers import TimeLimit
 
-from factored_gym.agents.protocol import PlannerAgent, Report, is_unbounded
+from factored_gym.agents.protocol import PlannerAgent, Report
 from factored_gym.evaluation.objective import choose_objective
 from factored_gym.model import Env, Observations, model_of
 from factored_gym.planners import Exact
@@ -29,7 +29,7 @@ def limit_episodes(env: Env, max_steps: int | None, warm_up: int | None) -> tupl
         settings = {"criterion": "average", "max_steps": objective.max_steps, "warm_up": objective.warm_up}
     elif max_steps is not None:
         settings = {"max_steps": min(check_integer("max_steps", max_steps), objective.max_steps)}
-    elif is_unbounded(model) and time_limit(env) is None:
+    elif model.is_unbounded and time_limit(env) is None:
         settings = {"max_steps": _STEPS_UNTIL_GIVING_UP}
     return TimeLimit(env, settings["max_steps"]) if settings else env, settings
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from factored_gym.agents.catalogue import network_of
 from factored_gym.model import Env, FactoredMDP, model_of
-from factored_gym.planners.greedy_policy import GreedyPolicy
-from factored_gym.planners.linear import Basis
+from factored_gym.planners.lookahead.greedy import GreedyPolicy
+from factored_gym.planners.values.linear import Basis
 from factored_gym.policies import actors
 from factored_gym.simulation import time_limit
 from factored_gym.simulation.wrappers import PLAIN_WRAPPERS
@@ -73,10 +73,11 @@ def describe(thing: Any, within: tuple[int, ...] = ()) -> Any:
     if isinstance(thing, FactoredMDP):
         return f"{thing} {_digest(thing.fingerprint, [row.tolist() for row in thing.start.values()])}"
     if isinstance(thing, GreedyPolicy):
-        return {"type": kind, "weights": inner(thing.value_function.weights)}
+        value = thing.value_function
+        return {"type": kind, "weights": inner(getattr(value, "parameters", value))}
     if isinstance(thing, Basis):
-        gauges = [inner(gauge.table) for gauge in thing.gauges]
-        return _digest(thing.conjunctions, inner(thing.functions), *gauges)
+        feature_tables = [inner(feature_table.table) for feature_table in thing.feature_tables]
+        return _digest(thing.conjunctions, inner(thing.functions), *feature_tables)
     if isinstance(thing, Mapping):
         return {str(key): inner(value) for key, value in thing.items()}
     if isinstance(thing, list | tuple):

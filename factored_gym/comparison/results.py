@@ -12,8 +12,8 @@ from factored_gym.comparison.identity import ignores_seed
 from factored_gym.comparison.jobs import Run
 from factored_gym.comparison.statistics import clearly_beats, over_seeds_and_episodes
 from factored_gym.comparison.summary import Row, format_summary, write_csv
-from factored_gym.drawing import plots
 from factored_gym.evaluation import Estimate
+from factored_gym.plotting.figures import plots
 from factored_gym.support.arrays import Floats
 from factored_gym.support.checks import check_choice
 from factored_gym.support.errors import FileFormatError, InputError

@@ -297,6 +297,16 @@ class FactoredMDP(ModelParts):
         """Internal: what a step does."""
         return Network(self.spaces, self.factors, self.horizon)
 
+    @property
+    def is_unbounded(self) -> bool:
+        """Internal: whether neither a discount nor a horizon bounds the sum of rewards."""
+        return self.discount == 1 and self.horizon is None
+
+    @property
+    def is_total_reward(self) -> bool:
+        """Internal: whether rewards are summed without a discount until a terminal state."""
+        return self.is_unbounded and self.criterion != "average"
+
     @cached_property
     def fingerprint(self) -> str:
         """Internal: a digest of all that an optimal policy depends on, which is everything but the start."""

@@ -15,7 +15,7 @@ from factored_gym.support.checks import check_seed
 from factored_gym.support.errors import InputError
 
 if TYPE_CHECKING:
-    from factored_gym.model.expectation.lookahead import Lookahead
+    from factored_gym.model.expectation.lookahead import FeatureLookahead
 
 _ROUNDING = 1e-12  # of the reward's scale: rewards that differ by less are equal
 
@@ -84,10 +84,10 @@ class MyopicPolicy(Policy):
         return network.as_played(np.concatenate(actions))
 
     @cached_property
-    def _lookahead(self) -> "Lookahead":
-        from factored_gym.model.expectation.lookahead import Lookahead  # SciPy is slow to import
+    def _lookahead(self) -> "FeatureLookahead":
+        from factored_gym.model.expectation.lookahead import FeatureLookahead  # SciPy is slow to import
 
-        return Lookahead(self.model.network, 0, [()])
+        return FeatureLookahead(self.model.network, 0, [()])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model,)

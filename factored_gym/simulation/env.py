@@ -12,8 +12,8 @@ from factored_gym.support.checks import check_choice
 from factored_gym.support.errors import InputError
 
 if TYPE_CHECKING:
-    from factored_gym.drawing.canvas import Canvas
     from factored_gym.policies import Policy
+    from factored_gym.rendering.canvas import Canvas
 
 _SHOWN_DECISIONS = 3  # as many as a caption has room for
 
@@ -164,7 +164,7 @@ class FactoredEnv(gym.Env[Ints, Any]):
 
     def as_picture(self, state: Ints, action: Any) -> "Canvas":
         """Internal: the state for "rgb_array". Tasks override it."""
-        from factored_gym.drawing.canvas import draw_gauges  # Pillow is slow to import
+        from factored_gym.rendering.canvas import draw_gauges  # Pillow is slow to import
 
         labels = [f"{name}: {value}" for name, value in self.model.decode(state).items()]
         return draw_gauges(labels, state / np.maximum(1, np.array(self.model.sizes) - 1))

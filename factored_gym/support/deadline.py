@@ -53,6 +53,23 @@ def time_limit(seconds: float | None) -> Iterator[Deadline]:
         _current.reset(token)
 
 
+@contextmanager
+def share_of_time(share: float) -> Iterator[Deadline]:
+    """Within the block, the limit is this share of the time that is left. An interrupt ends the outer one, too."""
+    outer = _current.get()
+    if share == 1 or outer.seconds is None:
+        yield outer
+        return
+    with time_limit(share * outer.left) as inner:
+        if outer.is_interrupted:
+            inner.interrupt()
+        try:
+            yield inner
+        finally:
+            if inner.is_interrupted:
+                outer.interrupt()
+
+
 def current_deadline() -> Deadline:
     """The innermost one. Other threads do not inherit it."""
     return _current.get()

@@ -94,3 +94,9 @@ def parse_document(text: str, source: object, kind: str, version: int) -> dict[s
             f"{source} has format version {found}, newer than this release reads ({version}); upgrade factored-gym"
         )
     return document
+
+
+def expect(holds: object, what: str) -> None:
+    """For a file's reader, which reports a ValueError as damage: raises one unless the condition holds."""
+    if not holds:
+        raise ValueError(f"expected {what}")

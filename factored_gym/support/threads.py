@@ -14,6 +14,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
@@ -22,6 +23,7 @@ from factored_gym.support.deadline import current_deadline
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_THREADS = 8  # more only queue for the interpreter's lock and for memory
+_KEPT_BYTES = 30_000_000  # glibc adapts up to 32 MiB
 _LEAST_BLOCKS = 6  # fewer are done before a pool of threads has started
 
 
@@ -60,7 +62,7 @@ def one_thread() -> Iterator[None]:
 
 def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item], least: int = _LEAST_BLOCKS) -> list[Result]:
     """`map`, on several threads if there are at least `least` blocks. $OMP_NUM_THREADS caps them."""
-    n_threads, deadline = min(_available_threads(), len(blocks)), current_deadline()
+    n_threads, deadline = min(available_threads(), len(blocks)), current_deadline()
 
     def work_through(share: Sequence[Item]) -> list[Result]:
         results = []
@@ -77,7 +79,16 @@ def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item], least
         return work_through(shares[0]) + [result for other in others for result in other.result()]
 
 
-def _available_threads() -> int:
+def keep_freed_memory() -> None:
+    """Spare a loop over arrays of some megabytes a third of its time.
+
+    glibc gives such arrays back to the system, and faults their pages in again, until it has seen a larger one freed.
+    """
+    np.empty(_KEPT_BYTES, dtype=np.uint8)
+
+
+def available_threads() -> int:
+    """How many cores a planner may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     cap = os.environ.get("OMP_NUM_THREADS", "")
     return min(cores, _thread_cap.get(), int(cap) if cap.isdigit() else _MOST_THREADS)

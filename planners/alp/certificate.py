@@ -8,9 +8,9 @@ from factored_gym.evaluation.control import Control
 from factored_gym.model import FactoredMDP, ModelSource, model_of
 from factored_gym.planners.alp.planner import ALP
 from factored_gym.planners.alp.upper_bound import Method, UpperBound, upper_bound
-from factored_gym.planners.linear import BasisLike, LinearValue
-from factored_gym.planners.surprises import Surprises
-from factored_gym.planners.tabular_value import TabularValue
+from factored_gym.planners.lookahead import lookahead_of
+from factored_gym.planners.lookahead.control_variate import ControlVariate
+from factored_gym.planners.values.linear import BasisLike
 from factored_gym.policies import PolicyLike, actors
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.checks import check_integer, check_number
@@ -122,7 +122,7 @@ def certify(
     rollouts = evaluate(
         policy, model, episodes, seed, max_steps=steps, progress=progress, control=_control(policy, model, bound)
     )
-    if model.discount == 1 and model.horizon is None and rollouts.lengths.max() >= steps:
+    if model.is_unbounded and rollouts.lengths.max() >= steps:
         raise PlanningError(
             f"some of the policy's episodes did not end within {steps:,} steps, so it has no total reward"
         )
@@ -151,16 +151,8 @@ def _control(policy: PolicyLike, model: FactoredMDP, bound: UpperBound) -> Contr
     """The policy's own values if it has some, and otherwise the bound's."""
     function = getattr(actors.policy_of(policy), "value_function", None)
     if function is not None and function.model.same_process(model):
-        return _Values(function)
+        return ControlVariate(lookahead_of(function))
     return bound.plan if bound.method == "optimal" or bound.n_features <= _CHEAP_CONTROL else None
-
-
-class _Values:
-    def __init__(self, function: LinearValue | TabularValue) -> None:
-        self.model, self._function = function.model, function
-
-    def surprises(self) -> Surprises:
-        return Surprises(self._function)
 
 
 def _cut(model: FactoredMDP) -> tuple[int, float]:

@@ -20,7 +20,7 @@ from scipy import sparse
 from factored_gym.planners.alp.program import Entry, Program
 from factored_gym.planners.elimination.bellman_factors import BellmanFactors, Change, Form, Summand
 from factored_gym.planners.elimination.bucket_tree import Bucket, BucketTree, Scope, widen
-from factored_gym.planners.linear import Basis
+from factored_gym.planners.values.linear import Basis
 from factored_gym.support.arrays import Floats, Ints
 
 

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from factored_gym.model.expectation import Outcomes
 from factored_gym.planners.elimination.bellman_factors import is_exact
-from factored_gym.planners.linear import Basis, LinearValue
+from factored_gym.planners.lookahead import LinearLookahead
+from factored_gym.planners.values.linear import Basis, LinearValue
 from factored_gym.support.arrays import Floats
 
 _MOST_STARTS, _MOST_CELLS = 64, 1 << 20  # each start and choice is a dense row of the program
@@ -24,7 +25,7 @@ def can_back_up(basis: Basis) -> bool:
 
 def backed_up(value: LinearValue) -> float:
     """The mean over the start states of their best Q-value."""
-    return Outcomes(value.model.network).mean_at_start(lambda states: value.greedy(states, 0)[1])
+    return Outcomes(value.model.network).mean_at_start(lambda states: LinearLookahead(value).greedy(states, 0)[1])
 
 
 def first_step_rows(basis: Basis) -> tuple[sparse.csr_array, sparse.csr_array, Floats, Floats]:

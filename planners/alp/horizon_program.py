@@ -13,7 +13,7 @@ from scipy import sparse
 from factored_gym.planners.alp.program import Program
 from factored_gym.planners.alp.solver import Solver
 from factored_gym.planners.elimination.bucket_tree import TooWideError
-from factored_gym.planners.linear import Basis
+from factored_gym.planners.values.linear import Basis
 from factored_gym.support.arrays import Floats
 
 _FEWEST_STRETCHES = 3  # with fewer, a poorer basis gives the better bound

@@ -16,14 +16,14 @@ from factored_gym.planners.alp.program import Program
 from factored_gym.planners.alp.relaxed_program import RelaxedProgram
 from factored_gym.planners.alp.sampled_program import SampledProgram, constraint_states
 from factored_gym.planners.alp.solver import InfeasibleError, Solver
-from factored_gym.planners.caveats import warn_unless_trusted, with_expectations
 from factored_gym.planners.diagnosis import Claims, diagnose
 from factored_gym.planners.elimination.bellman_factors import is_exact
 from factored_gym.planners.elimination.bucket_tree import TooWideError
-from factored_gym.planners.linear import Basis, BasisLike, LinearValue, make_basis
 from factored_gym.planners.penalties import plan_around_penalties
 from factored_gym.planners.plan import Plan
-from factored_gym.planners.records import Guarantee
+from factored_gym.planners.plan.records import Guarantee
+from factored_gym.planners.plan.warnings import warn_unless_trusted, with_expectations
+from factored_gym.planners.values.linear import Basis, BasisLike, LinearValue, make_basis
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number, check_seed
 from factored_gym.support.errors import InputError, MemoryLimitError
@@ -125,9 +125,8 @@ class ALP:
         with single_threaded_blas():
             plan = plan_around_penalties(model, lambda softened: self._plan(softened, solver))
             if self.diagnose:
-                assert isinstance(plan.value_function, LinearValue)
                 claims = Claims(model.discount, are_returns=False)
-                plan = replace(plan, verdict=diagnose(plan.value_function, claims, np.random.default_rng(self.seed)))
+                plan = replace(plan, verdict=diagnose(plan.lookahead, claims, np.random.default_rng(self.seed)))
         warn_unless_trusted(plan)
         return replace(with_expectations(plan), seconds=time.perf_counter() - started)
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from factored_gym.planners.elimination.bellman_factors import Form, Summand, forms_for
 from factored_gym.planners.elimination.bucket_tree import Scope, TooWideError, widen
-from factored_gym.planners.linear import Basis
+from factored_gym.planners.values.linear import Basis
 from factored_gym.support.arrays import Floats, Ints
 
 Entry = tuple[Ints | int, Floats | float]

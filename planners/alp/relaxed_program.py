@@ -19,7 +19,7 @@ from factored_gym.planners.alp.program import Entry, Program
 from factored_gym.planners.elimination.bellman_factors import BellmanFactors, Change, Form, Summand
 from factored_gym.planners.elimination.bucket_tree import Scope, widen
 from factored_gym.planners.elimination.regions import Border, Regions
-from factored_gym.planners.linear import Basis
+from factored_gym.planners.values.linear import Basis
 from factored_gym.support.arrays import Floats, starts_of
 
 _WIDEST_WITHOUT_SUMS = 256  # cells: a table that its sums' terms would make larger keeps the sums

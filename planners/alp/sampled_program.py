@@ -6,9 +6,10 @@ from scipy import sparse
 from factored_gym.model import FactoredMDP
 from factored_gym.model.enumeration import all_states
 from factored_gym.planners.elimination.bellman_factors import residuals_at
-from factored_gym.planners.linear import Basis, LinearValue, Samples
-from factored_gym.planners.states.uniform import uniform_states
-from factored_gym.planners.states.walks import at_random
+from factored_gym.planners.lookahead import LinearLookahead
+from factored_gym.planners.sampling.uniform import uniform_states
+from factored_gym.planners.sampling.walks import at_random
+from factored_gym.planners.values.linear import Basis, LinearValue, Samples
 from factored_gym.simulation import SimulatedEpisodes, effective_horizon, rollout
 from factored_gym.support.arrays import Floats, Ints, column_blocks
 from factored_gym.support.memory import require_memory
@@ -47,7 +48,7 @@ class SampledProgram:
     def __init__(self, basis: Basis, states: Ints) -> None:
         self._basis, self._states = basis, states.astype(np.int64)
         self._ended = basis.model.network.is_final(self._states)
-        self._worthless = LinearValue(basis, np.zeros(len(basis)))  # its Q-values are the rewards
+        self._worthless = LinearLookahead(LinearValue(basis, np.zeros(len(basis))))  # its Q-values are the rewards
         self._taken: set[tuple[int, bytes]] = set()
         self._blocks: list[tuple[sparse.csr_array, Floats]] = []
         self._n_entries = 0
@@ -76,7 +77,7 @@ class SampledProgram:
 
     def _take(self, actions: Ints, columns: Ints) -> None:
         basis = self._basis
-        for block in column_blocks(len(columns), basis.lookahead.height):
+        for block in column_blocks(len(columns), basis.lookahead.floats_per_state):
             states, running = self._states[:, columns[block]], ~self._ended[columns[block]]
             expected = basis.lookahead.expectation.after(states, actions[block])
             rows = basis.mix(basis.model.discount * running * expected - basis.indicators(states))

@@ -19,9 +19,9 @@ from factored_gym.planners.alp.solver import Solver
 from factored_gym.planners.elimination.bucket_tree import TooWideError
 from factored_gym.planners.elimination.regions import Regions
 from factored_gym.planners.exact import solve_within
-from factored_gym.planners.linear import Basis, BasisLike, LinearValue, make_basis
-from factored_gym.planners.linear.basis_choice import parents_of
 from factored_gym.planners.plan import Plan
+from factored_gym.planners.values.linear import Basis, BasisLike, LinearValue, make_basis
+from factored_gym.planners.values.linear.basis_choice import parents_of
 from factored_gym.support.errors import InputError, MemoryLimitError, PlanningError
 from factored_gym.support.threads import single_threaded_blas
 

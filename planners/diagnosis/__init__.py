@@ -1,4 +1,8 @@
-"""Whether a plan can be trusted: evidence.py plays episodes, signals.py judges them, and record.py is the verdict."""
+"""Whether a policy can be trusted.
+
+`evidence` plays episodes, `returns` tracks what they earn beside what the values promised, `signals` judges them, and
+`record` is the verdict.
+"""
 
 from factored_gym.planners.diagnosis.evidence import gather
 from factored_gym.planners.diagnosis.record import Diagnosis

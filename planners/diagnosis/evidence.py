@@ -1,12 +1,14 @@
-"""Plays a plan, the myopic policy and the random one side by side, on the same fresh random numbers."""
+"""Episodes of a policy, the myopic policy and the random one, side by side on the same fresh random numbers."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from factored_gym.model.enumeration import compact
-from factored_gym.planners.accounts import Accounts, episode_length
-from factored_gym.planners.linear import Basis, LinearValue
+from factored_gym.planners.diagnosis.returns import ReturnTracker, episode_length
+from factored_gym.planners.lookahead import LinearLookahead, Lookahead
+from factored_gym.planners.values.linear import LinearValue
+from factored_gym.policies import Policy
 from factored_gym.simulation import SimulatedEpisodes, rollout
 from factored_gym.support.arrays import Floats, Ints
 
@@ -19,7 +21,7 @@ _POLICIES = 3
 class Evidence:
     """What the episodes showed."""
 
-    accounts: Accounts
+    tracker: ReturnTracker
     """Of the plan's."""
     myopic: Floats
     """Each episode's return."""
@@ -35,29 +37,52 @@ class Evidence:
     """What the plan earned in the second half of its episodes, without a discount."""
     paid: tuple[float, float]
     """The least and the most that one of its steps paid."""
+    length: int
+    """The steps after which the episodes were cut."""
 
 
-def gather(value: LinearValue, discount: float, random: np.random.Generator, n_episodes: int | None = None) -> Evidence:
-    """`discount` is the one that the values were fitted for. The same seed and number give the same episodes."""
-    model, network, length = value.model, value.model.network, episode_length(value.model)
-    n = n_episodes or int(np.clip(_WORK // (length * value.basis.lookahead.height), *_EPISODES))
-    myopic = LinearValue(Basis(model, []), np.zeros((model.horizon, 1) if model.horizon else 1))
+def gather(
+    subject: Lookahead | Policy,
+    discount: float,
+    random: np.random.Generator,
+    n_episodes: int | None = None,
+    length: int | None = None,
+    starts: Ints | None = None,
+) -> Evidence:
+    """Play a look-ahead's greedy policy, or any other. The same seed and number give the same episodes.
 
-    promised, late_reward, least, most = np.zeros(n), 0.0, np.inf, -np.inf
+    `discount` is the one that the values were fitted for. The other arguments replace what the model suggests.
+    """
+    model = subject.model
+    network = model.network
+    length = length or episode_length(model)
+    myopic = LinearLookahead(LinearValue.zero(model))
+    lookahead = subject if isinstance(subject, Lookahead) else myopic
+    n = n_episodes or int(np.clip(_WORK // (length * lookahead.floats_per_state), *_EPISODES))
+    promised = np.zeros(n)
+    late_reward = 0.0
+    least, most = np.inf, -np.inf
 
     def uniforms(_: object = None) -> Floats:
         return np.tile(random.random((network.n_draws, n)), _POLICIES)
 
     def act(observations: Ints, t: int) -> Ints:
         nonlocal promised
-        states, step = observations.T, t if model.horizon else 0
-        greedy, promised = value.q(states[:, :n], step, check=False).greedy(value.rounding)
-        best_paid, _ = myopic.q(states[:, n : 2 * n], step, check=False).greedy(myopic.rounding)
+        states = observations.T
+        step = t if model.horizon else 0
+        if isinstance(subject, Lookahead):
+            chosen, promised = subject.play(states[:, :n], step, random)
+        else:
+            chosen = network.replace_illegal(states[:, :n], subject(observations[:n], step), step)
+            promised = myopic.q_value(states[:, :n], chosen, step)
+        best_paid, _ = myopic.play(states[:, n : 2 * n], step, random)
         anything = network.random_actions(states[:, 2 * n :], t, random, check=False)
-        return np.concatenate([network.as_played(greedy), network.as_played(best_paid), anything])
+        return np.concatenate([network.as_played(chosen), network.as_played(best_paid), anything])
 
-    episodes = SimulatedEpisodes(network, network.start(uniforms()), uniforms)
-    accounts, returns = Accounts(value, episodes.states[:, :n], discount), np.zeros(_POLICIES * n)
+    starts = network.start(uniforms()) if starts is None else np.tile(starts, _POLICIES)
+    episodes = SimulatedEpisodes(network, starts, uniforms)
+    tracker = ReturnTracker(lookahead, episodes.states[:, :n], discount)
+    returns = np.zeros(_POLICIES * n)
     running = ~network.terminal(episodes.states, 0)
     visited = [compact(model.sizes, episodes.states[:, :n][:, running[:n]])]
     for step in rollout(episodes, act, length):
@@ -67,10 +92,10 @@ def gather(value: LinearValue, discount: float, random: np.random.Generator, n_e
         most = np.max(rewards[:n], where=running[:n], initial=most)
         late_reward += rewards[:n].mean() * (2 * step.t >= length)
         running &= ~network.terminal(episodes.states, step.t + 1)
-        accounts.add(rewards, promised, episodes.states, running)
+        tracker.add(rewards, promised, episodes.states, running)
         if step.t + 1 == length or not running.any():
             break
         visited.append(compact(model.sizes, episodes.states[:, :n][:, running[:n]]))
     steps = np.repeat(np.arange(len(visited)), [part.shape[1] for part in visited])
     baselines, others_ended = (returns[n : 2 * n], returns[2 * n :]), 1 - running[n:].mean()
-    return Evidence(accounts, *baselines, np.hstack(visited), steps, others_ended, late_reward, (least, most))
+    return Evidence(tracker, *baselines, np.hstack(visited), steps, others_ended, late_reward, (least, most), length)

@@ -5,7 +5,7 @@ from typing import Any
 
 from factored_gym.evaluation import Estimate
 
-_ESTIMATES = ("earned", "random", "myopic")
+_ESTIMATES = ("earned", "random", "myopic", "lead")
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Diagnosis:
         earned: The greedy policy's return.
         random: The return of acting at random.
         myopic: The return of taking the best paid action.
+        lead: With `FVI(baseline=...)`: the plan's return less the baseline's, on the same episodes.
     """
 
     reasons: tuple[str, ...] = ()
@@ -30,6 +31,7 @@ class Diagnosis:
     earned: Estimate | None = None
     random: Estimate | None = None
     myopic: Estimate | None = None
+    lead: Estimate | None = None
 
     @property
     def trusted(self) -> bool:
@@ -39,12 +41,13 @@ class Diagnosis:
     def __str__(self) -> str:
         verdict = "No sign of a bad plan was found." if self.trusted else "This plan should not be trusted."
         figures = f"It earns {self.earned}; acting at random earns {self.random}, and myopically {self.myopic}."
-        return " ".join(filter(None, [verdict, *self.reasons, figures if self.earned else "", self.advice]))
+        lead = f"Its lead over the baseline is {self.lead}." if self.lead else ""
+        return " ".join(filter(None, [verdict, *self.reasons, figures if self.random else "", lead, self.advice]))
 
 
 def diagnosis_from(entry: dict[str, Any]) -> Diagnosis:
     """The inverse of `dataclasses.asdict`, after a trip through JSON."""
-    estimates = {name: entry[name] and Estimate(**entry[name]) for name in _ESTIMATES}
+    estimates = {name: entry.get(name) and Estimate(**entry[name]) for name in _ESTIMATES}
     if not isinstance(entry["reasons"], list) or not all(
         type(text) is str for text in [*entry["reasons"], entry["advice"]]
     ):

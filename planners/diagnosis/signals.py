@@ -8,17 +8,18 @@ import numpy as np
 from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP
 from factored_gym.model.factors import Factor, SparseCells
-from factored_gym.planners.accounts import Accounts, episode_length
 from factored_gym.planners.diagnosis.evidence import Evidence, gather
 from factored_gym.planners.diagnosis.record import Diagnosis
-from factored_gym.planners.linear import LinearValue
+from factored_gym.planners.diagnosis.returns import ReturnTracker
+from factored_gym.planners.lookahead import Lookahead
+from factored_gym.planners.values import start_value_of
+from factored_gym.policies import Policy
 from factored_gym.support.arrays import Ints
 
 _SURE = 3  # standard errors: of many good plans, hardly one should warn by chance
 _ROUNDING = 1e-4  # of the reward's scale: the least difference in return that counts
 # Shares of the lead. They were chosen on models that `Exact` can judge; docs/diagnosis.md has the outcome.
-_BEHIND = 0.02  # behind a baseline
-_BEHIND_RIVAL = 0.05  # behind other values
+_BEHIND = 0.02  # behind another policy
 _OVERCLAIM, _UNDERCLAIM = 0.15, 0.3  # a greedy policy seeks out overestimates, so those do more harm
 _OVERCLAIM_UNFITTED = 0.25  # a sum of parts counts on serving all at once, and so promises a little more in any case
 _UNEVEN, _UNEVEN_UNFITTED = 1.0, 0.25  # the spread of the residuals over an episode. No fit has evened out the latter
@@ -51,22 +52,24 @@ class Claims:
     """Whether other values, which `are_faithful`, play no better. The errors of these are then no sign of anything."""
 
 
-def are_faithful(accounts: Accounts, lead: float) -> bool:
+def are_faithful(tracker: ReturnTracker, lead: float) -> bool:
     """Whether values kept their promises on these episodes, with room to spare."""
-    gap, spread = abs(accounts.overestimates.mean()), accounts.residual_spread * accounts.steps_that_count
+    gap, spread = abs(tracker.overestimates.mean()), tracker.residual_spread * tracker.steps_that_count
     return bool(gap <= _OVERCLAIM * lead / 2 and spread <= _UNEVEN * lead / 2)
 
 
-def diagnose(value: LinearValue, claims: Claims, random: np.random.Generator) -> Diagnosis:
-    """Play fresh episodes, and judge them."""
-    return judge(value, claims, gather(value, claims.discount, random))
+def diagnose(subject: Lookahead | Policy, claims: Claims, random: np.random.Generator) -> Diagnosis:
+    """Play fresh episodes of a look-ahead's greedy policy or of any other, and judge them."""
+    return judge(subject, claims, gather(subject, claims.discount, random))
 
 
-def judge(value: LinearValue, claims: Claims, evidence: Evidence) -> Diagnosis:
-    """The verdict on episodes that played no part in planning."""
-    model, signs = value.model, _Signs(value.model, evidence)
+def judge(subject: Lookahead | Policy, claims: Claims, evidence: Evidence) -> Diagnosis:
+    """The verdict on episodes that played no part in planning. Values are checked where there are some."""
+    model = subject.model
+    signs = _Signs(model, evidence)
+    value = subject.value if isinstance(subject, Lookahead) else None
     reasons = [*signs.behind(), *signs.endless(), *(list(signs.missed_rewards()) or signs.idle())]
-    if not claims.is_vouched_for:
+    if value is not None and not claims.is_vouched_for:
         if (claims.are_returns and not claims.are_relative) or claims.are_unfitted:
             reasons += signs.unkept_promises(claims.are_unfitted)
         if claims.are_unfitted or (claims.are_returns and not claims.are_averaged):
@@ -75,44 +78,45 @@ def judge(value: LinearValue, claims: Claims, evidence: Evidence) -> Diagnosis:
         reasons = []
     is_comparable = claims.are_returns and claims.discount == model.discount and model.criterion != "average"
     is_comparable &= not claims.are_relative
-    returns = evidence.accounts.scores(), evidence.random, evidence.myopic
+    returns = evidence.tracker.scores(), evidence.random, evidence.myopic
     figures = (Estimate.of(part / signs.steps_shown) for part in returns)
     return Diagnosis(
-        tuple(reasons), _ADVICE if reasons else "", value.start_value() if is_comparable else None, *figures
+        tuple(reasons),
+        _ADVICE if reasons else "",
+        start_value_of(value) if value is not None and is_comparable else None,
+        *figures,
     )
 
 
 def lost_to(rival: Evidence, evidence: Evidence) -> Estimate | None:
     """How much more another policy earned on the same episodes, if that is surely too much."""
-    ours, theirs = evidence.accounts, rival.accounts
+    ours, theirs = evidence.tracker, rival.tracker
     gains = Estimate.of(theirs.returns - ours.returns), Estimate.of(theirs.scores() - ours.scores())
     gain, lead = min(gains, key=lambda each: each.stderr), max(float(np.mean(theirs.returns - rival.random)), 0)
-    return (
-        gain if gain.mean > max(_SURE * gain.stderr, _BEHIND_RIVAL * lead, 1e-9 * np.abs(ours.returns).max()) else None
-    )
+    return gain if gain.mean > max(_SURE * gain.stderr, _BEHIND * lead, 1e-9 * np.abs(ours.returns).max()) else None
 
 
 class _Signs:
     def __init__(self, model: FactoredMDP, evidence: Evidence) -> None:
-        self._model, self._evidence, self._accounts = model, evidence, evidence.accounts
-        self._lead = max(float(np.mean(self._accounts.returns - evidence.random)), 0.0)
-        self._rounding = _ROUNDING * model.network.reward_scale + 1e-9 * np.abs(self._accounts.returns).max()
-        self._luck = _LUCK * self._accounts.returns.std()
-        self.steps_shown = episode_length(model) if model.criterion == "average" else 1
+        self._model, self._evidence, self._tracker = model, evidence, evidence.tracker
+        self._lead = max(float(np.mean(self._tracker.returns - evidence.random)), 0.0)
+        self._rounding = _ROUNDING * model.network.reward_scale + 1e-9 * np.abs(self._tracker.returns).max()
+        self._luck = _LUCK * self._tracker.returns.std()
+        self.steps_shown = evidence.length if model.criterion == "average" else 1
 
     def behind(self) -> Iterator[str]:
         for name, returns in [
             ("acting at random", self._evidence.random),
             ("the myopic policy", self._evidence.myopic),
         ]:
-            shortfall = Estimate.of(returns - self._accounts.returns)
+            shortfall = Estimate.of(returns - self._tracker.returns)
             if shortfall.mean - _SURE * shortfall.stderr > _BEHIND * self._lead + self._rounding:
                 yield f"It earns {shortfall.mean / self.steps_shown:.4g} less than {name}."
 
     def unkept_promises(self, are_unfitted: bool) -> Iterator[str]:
         if self._model.criterion == "average":  # values are relative, and promise nothing
             return
-        gap = Estimate.of(self._accounts.overestimates)
+        gap = Estimate.of(self._tracker.overestimates)
         if are_unfitted and gap.mean < 0:
             return
         share = _OVERCLAIM_UNFITTED if are_unfitted else _OVERCLAIM if gap.mean > 0 else _UNDERCLAIM
@@ -123,7 +127,7 @@ class _Signs:
             )
 
     def uneven_values(self, are_unfitted: bool) -> Iterator[str]:
-        spread = self._accounts.residual_spread * self._accounts.steps_that_count
+        spread = self._tracker.residual_spread * self._tracker.steps_that_count
         tolerated = _UNEVEN_UNFITTED * self._lead if are_unfitted else _UNEVEN * self._lead + self._luck
         if spread > tolerated + self._rounding:
             yield (
@@ -133,7 +137,7 @@ class _Signs:
 
     def endless(self) -> Iterator[str]:
         """Episodes that go on, where those that end earn more; or where that pays nothing and no end was seen."""
-        model, returns, going_on = self._model, self._accounts.returns, self._accounts.going_on
+        model, returns, going_on = self._model, self._tracker.returns, self._tracker.going_on
         if not model.network.has_terminals or model.horizon is not None or going_on.mean() <= _UNFINISHED:
             return
         if going_on.all():
@@ -141,12 +145,12 @@ class _Signs:
         else:
             is_bad = going_on.mean() * (returns[~going_on].mean() - returns[going_on].mean()) > _UNFINISHED * self._lead
         if is_bad:
-            yield f"{going_on.mean():.0%} of its episodes had not ended after {self._accounts.n_steps:,} steps."
+            yield f"{going_on.mean():.0%} of its episodes had not ended after {self._tracker.n_steps:,} steps."
 
     def idle(self) -> Iterator[str]:
         """Where every step pays the same, the plan has found nothing, whatever its values say."""
         (least, most), top = self._evidence.paid, self._model.network.reward_range[1]
-        gain = np.mean(self._accounts.returns - self._evidence.myopic)
+        gain = np.mean(self._tracker.returns - self._evidence.myopic)
         if least == most < top - self._rounding and gain <= self._rounding:
             yield f"Every step paid {most:.4g}, though the model has higher rewards."
 
@@ -162,7 +166,7 @@ class _Signs:
                 if (leap := entries.max() - _best_seen(factor, known)) > _LEAP * np.ptp(entries):
                     missed.append((leap, number, entries.max()))
         leap, number, top = max(missed, default=(0, 0, 0))
-        if leap * self._accounts.steps_that_count > _MISSED * self._lead:
+        if leap * self._tracker.steps_that_count > _MISSED * self._lead:
             names = [*map(str, nodes.names_of(model.factors.rewards[number].scope))]
             shown = ", ".join(names[:_SHOWN_NAMES]) + ", ..." * (len(names) > _SHOWN_NAMES)
             yield f"No episode came to a state in which reward {number} (on {shown}) pays its {top:.4g}."

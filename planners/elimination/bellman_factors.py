@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from factored_gym.model.expectation.lookahead import Lookahead
+from factored_gym.model.expectation.lookahead import FeatureLookahead
 from factored_gym.model.factors import Limit, Table
 from factored_gym.model.network.inference import Readings
 from factored_gym.model.network.options import Choices, Terms
@@ -16,7 +16,8 @@ from factored_gym.model.network.rewards import reward_ancestors
 from factored_gym.planners.elimination import legality
 from factored_gym.planners.elimination.bucket_tree import Scope, TooWideError, widen
 from factored_gym.planners.elimination.local_tables import LocalTables
-from factored_gym.planners.linear import Basis, LinearValue
+from factored_gym.planners.lookahead import LinearLookahead
+from factored_gym.planners.values.linear import Basis, LinearValue
 from factored_gym.support.arrays import Floats, Ints, column_blocks
 
 Form = Literal["listed", "masked", "relaxed"]
@@ -76,11 +77,12 @@ class Change:
 def residuals_at(value: LinearValue, states: Ints) -> tuple[Ints, Floats]:
     """Each state's best action, and Q - V for it. Where nothing follows a state, Q is 0."""
     blocks = column_blocks(states.shape[1], value.basis.lookahead.n_choices, _BLOCK_CELLS)
-    actions, q = zip(*(value.q(states[:, block], 0, check=False).greedy(0) for block in blocks), strict=True)
+    lookahead = LinearLookahead(value)
+    actions, q = zip(*(lookahead.q(states[:, block], 0, check=False).greedy(0) for block in blocks), strict=True)
     return np.concatenate(actions), np.concatenate(q) - value.values(states, 0)
 
 
-def is_exact(lookahead: Lookahead) -> bool:
+def is_exact(lookahead: FeatureLookahead) -> bool:
     """Whether its backup of a state is the true one: nothing is sampled, linearised or left to a local search."""
     return not (lookahead.is_sampled or lookahead.options.is_linearised or lookahead.options.method == "search")
 
@@ -192,7 +194,7 @@ class BellmanFactors:
         return Summand(None, 1.0, (Table(table.scope, np.where(table.values == keep, 0.0, -np.inf)),))
 
 
-def _lookahead(basis: Basis, form: Form) -> Lookahead:
+def _lookahead(basis: Basis, form: Form) -> FeatureLookahead:
     """The basis's own, unless that keeps Q in the other kind of options."""
     network, lookahead = basis.model.network, basis.lookahead
     if (form == "listed") != (lookahead.decision is None):
@@ -201,13 +203,13 @@ def _lookahead(basis: Basis, form: Form) -> Lookahead:
             *reward_ancestors(network, network.inference),
         ]
         options = Choices(network) if form == "listed" else Terms(network, items)
-        lookahead = Lookahead(network, basis.model.discount, basis.conjunctions, options)
+        lookahead = FeatureLookahead(network, basis.model.discount, basis.conjunctions, options)
     if lookahead.options.is_linearised:
         raise TooWideError("a feature or a reward depends on too many action variables")
     return lookahead
 
 
-def _backup(lookahead: Lookahead, discount: float, local: LocalTables) -> tuple[list[Summand], list[Change]]:
+def _backup(lookahead: FeatureLookahead, discount: float, local: LocalTables) -> tuple[list[Summand], list[Change]]:
     """Q under the default tables, and what each option changes."""
     expectation, readings = lookahead.expectation, lookahead.rewards.readings
     marginal, reward_table = _tables_of(expectation.marginals, local), _tables_of(readings, local)

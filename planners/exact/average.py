@@ -20,7 +20,7 @@ from factored_gym.planners.exact.backups import (
 )
 from factored_gym.planners.exact.state_spaces import StateSpace
 from factored_gym.planners.exact.sweeps import sweeps
-from factored_gym.planners.records import Run, Status
+from factored_gym.planners.plan.records import Run, Status
 from factored_gym.support.arrays import Bools, Floats
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from factored_gym.planners.exact.state_spaces import StateSpace
 from factored_gym.planners.exact.work import Ledger
-from factored_gym.planners.records import Run
-from factored_gym.planners.tabular_value import TabularValue
+from factored_gym.planners.plan.records import Run
+from factored_gym.planners.values.table import TabularValue
 from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks
 from factored_gym.support.memory import require_memory
 from factored_gym.support.progress import ProgressBar

@@ -18,7 +18,7 @@ from factored_gym.planners.exact.backups import (
 from factored_gym.planners.exact.equations import PolicyEquations
 from factored_gym.planners.exact.seeking import seeking_choices
 from factored_gym.planners.exact.state_spaces import StateSpace
-from factored_gym.planners.records import Run
+from factored_gym.planners.plan.records import Run
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import PlanningError

@@ -16,8 +16,8 @@ from factored_gym.planners.exact.policy_table import tabulate
 from factored_gym.planners.exact.state_spaces import StateSpace, WholeSpace, state_space
 from factored_gym.planners.exact.work import Ledger
 from factored_gym.planners.plan import Plan
-from factored_gym.planners.records import Guarantee, Run
-from factored_gym.planners.tabular_value import TabularValue
+from factored_gym.planners.plan.records import Guarantee, Run
+from factored_gym.planners.values.table import TabularValue
 from factored_gym.policies import PolicyLike, actors
 from factored_gym.support.arrays import Floats
 from factored_gym.support.checks import check_choice, check_integer, check_number
@@ -236,7 +236,7 @@ class _Criterion(Protocol):
 def _criterion(model: FactoredMDP) -> _Criterion:
     if model.criterion == "average":
         return average
-    return total if model.discount == 1 and model.horizon is None else discounted
+    return total if model.is_unbounded else discounted
 
 
 def _backward_induction(

@@ -27,7 +27,7 @@ from factored_gym.planners.exact.work import (
     tensor_backup_work,
 )
 from factored_gym.planners.plan import Plan
-from factored_gym.planners.states.reachable import Graph, SearchProgress, complete_graph, reachable_graph
+from factored_gym.planners.sampling.reachable import Graph, SearchProgress, complete_graph, reachable_graph
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import MemoryLimitError, ModelError, PlanningError

@@ -9,7 +9,7 @@ from factored_gym.model import FactoredMDP
 from factored_gym.model.enumeration import states_at
 from factored_gym.model.expectation import Contraction, Outcomes
 from factored_gym.model.factors import SparseCells, Table
-from factored_gym.planners.states.reachable import Graph, complete_graph, reachable_graph, refuse_dead_ends
+from factored_gym.planners.sampling.reachable import Graph, complete_graph, reachable_graph, refuse_dead_ends
 from factored_gym.support.arrays import Floats, Ints, column_blocks
 from factored_gym.support.checks import check_choice, format_count
 from factored_gym.support.errors import MemoryLimitError

@@ -26,7 +26,7 @@ from factored_gym.planners.exact.backups import (
 from factored_gym.planners.exact.equations import MOST_FACTORED_STATES
 from factored_gym.planners.exact.state_spaces import StateSpace
 from factored_gym.planners.exact.sweeps import sweeps
-from factored_gym.planners.records import Run
+from factored_gym.planners.plan.records import Run
 from factored_gym.support.arrays import Bools, Floats, Ints
 from factored_gym.support.errors import ModelError, PlanningError
 

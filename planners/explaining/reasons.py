@@ -13,14 +13,14 @@ import numpy as np
 from scipy import sparse
 
 from factored_gym.model import FactoredMDP, Observations
-from factored_gym.model.expectation import Outcomes
 from factored_gym.model.network import Network
 from factored_gym.model.network.inference import Readings
 from factored_gym.model.network.rewards import reward_ancestors
 from factored_gym.planners.explaining.explanation import Alternative, Explanation, Part
 from factored_gym.planners.explaining.rivals import rivals_of
-from factored_gym.planners.linear import LinearValue
-from factored_gym.planners.tabular_value import TabularValue
+from factored_gym.planners.lookahead import Lookahead
+from factored_gym.planners.values.linear import LinearValue
+from factored_gym.policies import Policy
 from factored_gym.policies.policy import check_step
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_integer
@@ -31,25 +31,32 @@ _NAMED = 3  # variables in the name of a part
 _LONGEST_FEATURES = 40  # characters. Longer lists of features are only counted there
 
 
-def explain(function: LinearValue | TabularValue, observation: Observations, t: int, count: int) -> Explanation:
+def explain(lookahead: Lookahead, policy: Policy, observation: Observations, t: int, count: int) -> Explanation:
     """See `Plan.explain`."""
-    model, network, count = function.model, function.model.network, check_integer("n_alternatives", count)
-    state, t = model.spaces.check_observation(observation)[:, None], check_step(model, t)
+    model = lookahead.model
+    count = check_integer("n_alternatives", count)
+    state = model.spaces.check_observation(observation)[:, None]
+    t = check_step(model, t)
     where = model.decode(state[:, 0]), None if model.horizon is None else t
-    if network.terminal(state, t)[0]:
+    if model.network.terminal(state, t)[0]:
         return Explanation(*where, None, 0.0, ())
-    chosen = network.as_played(function.actions(state, t))[0]
-    rivals = rivals_of(function, state, chosen, t, count)
+    chosen = policy(state.T, t)[0]
+    rivals = rivals_of(lookahead, state, chosen, t, count)
     actions = np.array([chosen, *(action for action, _ in rivals)])
-    if isinstance(function, LinearValue):
-        q, later = float(function.q_value(state, actions[:1], t)[0]), _by_features(function, state, actions, t)
-    else:
-        q = float(function.q_values(state, t)[network.as_numbers(actions[:1])[0], 0])
-        later = _by_variables(function, state, actions, t)
-    rounding, names, alternatives = _ROUNDING * max(abs(q), network.reward_scale), list(model.action_variables), []
-    for (action, variable), now, then in zip(rivals, _by_terms(model, state, actions, t), later, strict=True):
-        parts = sorted((part for part in now + then if abs(part.amount) > rounding), key=lambda part: -abs(part.amount))
-        gap, name = math.fsum(part.amount for part in parts), None if variable is None else names[variable]
+    q = float(lookahead.q_value(state, actions[:1], t)[0])
+    splits = [_by_terms(model, state, actions, t)]
+    if t + 1 != model.horizon:
+        splits.append(_by_variables(lookahead, state, actions, t))
+        if lookahead.linear_part is not None:
+            splits.append(_by_features(lookahead.linear_part, state, actions, t))
+    rounding = _ROUNDING * max(abs(q), model.network.reward_scale)
+    names = list(model.action_variables)
+    alternatives = []
+    for (action, variable), *groups in zip(rivals, *splits, strict=True):
+        parts = [part for group in groups for part in group if abs(part.amount) > rounding]
+        parts.sort(key=lambda part: -abs(part.amount))
+        gap = math.fsum(part.amount for part in parts)
+        name = None if variable is None else names[variable]
         alternatives.append(Alternative(model.decode_action(action), q - gap, gap, tuple(parts), name))
     return Explanation(*where, model.decode_action(chosen), q, tuple(sorted(alternatives, key=lambda rival: rival.gap)))
 
@@ -91,11 +98,8 @@ def _reward_part(model: FactoredMDP, term: int, amount: float) -> Part:
 def _by_features(function: LinearValue, state: Ints, actions: Ints, t: int) -> Iterator[list[Part]]:
     """Features that the choice reaches through the same variables are one part. Alone they are many, and cancel."""
     model, network, basis = function.model, function.model.network, function.basis
-    if t + 1 == model.horizon:
-        yield from ([] for _ in actions[1:])
-        return
     expectation = basis.lookahead_of(actions).expectation
-    changes = expectation.expand(model.network.known(state, t), np.empty((expectation.height, 1)))[1][:, 0]
+    changes = expectation.expand(model.network.known(state, t), np.empty((expectation.floats_per_state, 1)))[1][:, 0]
     weights = model.discount * (function.weights[t + 1] if model.horizon else function.weights)
     names, scopes, places = basis.names, basis.scopes, {name: k for k, name in enumerate(model.variable_names)}
 
@@ -129,20 +133,18 @@ def _value_part(scope: tuple[str, ...], amount: float, features: dict[str, float
     return Part("value", name, amount, scope, features)
 
 
-def _by_variables(function: TabularValue, state: Ints, actions: Ints, t: int) -> Iterator[list[Part]]:
-    """A table has no features, so each variable gets its share in an additive fit to the next states' values."""
-    model, outcomes, numbers = (
-        function.model,
-        Outcomes(function.model.network),
-        function.model.network.as_numbers(actions),
-    )
-    if t + 1 == model.horizon:
-        yield from ([] for _ in actions[1:])
-        return
-    for other in numbers[1:]:
-        sources, following, chances = outcomes.expand(state.repeat(2, axis=1), np.array([numbers[0], other]), t)
-        values = model.discount * function.values(following, t + 1 if model.horizon else 0)
-        values, shifts = values - chances @ values / 2, np.where(sources == 0, chances, -chances)
+def _by_variables(lookahead: Lookahead, state: Ints, actions: Ints, t: int) -> Iterator[list[Part]]:
+    """Values without features: each variable gets its share in an additive fit to the next states' values."""
+    model = lookahead.model
+    for other in actions[1:]:
+        successors = lookahead.successors(state.repeat(2, axis=1), np.array([actions[0], other]), t)
+        if successors is None:
+            yield []
+            continue
+        moves, following, chances, values = successors
+        values = model.discount * values
+        values -= chances @ values / 2
+        shifts = np.where(moves == 0, chances, -chances)
         shares = _additive_shares(following, values, chances, shifts)
         parts = [_value_part((model.variable_names[variable],), share, {}) for variable, share in shares.items()]
         rest = float(shifts @ values) - math.fsum(shares.values())

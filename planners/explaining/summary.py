@@ -13,12 +13,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from factored_gym.evaluation import evaluate
-from factored_gym.model.expectation.q_values import ListedQ
 from factored_gym.planners.explaining.decision_list import Clause, Clauses, DecisionList, Rule
 from factored_gym.planners.explaining.rule_search import Entry, RuleSearch
 from factored_gym.planners.explaining.visits import LONGEST_EPISODE, Visits, visits_of
 from factored_gym.planners.explaining.vocabulary import Quantity, choices_of, frame_of, quantities_of, tests_of
-from factored_gym.planners.linear import LinearValue
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.arrays import Floats, Ints, starts_of
 from factored_gym.support.checks import check_integer
@@ -26,7 +24,6 @@ from factored_gym.support.errors import InputError, ModelError
 from factored_gym.support.progress import progress_bar
 
 if TYPE_CHECKING:
-    from factored_gym.planners.greedy_policy import ValueFunction
     from factored_gym.planners.plan import Plan
 
 _ROUNDS = 3
@@ -53,7 +50,7 @@ def summarise(plan: "Plan", max_rules: int, episodes: int, seed: int, progress: 
     if not len(visits.counts):
         raise InputError("the plan makes no decision to summarise: its episodes start in terminal states")
     # Rules that never reach the end must not be played for ever.
-    may_last = model.discount == 1 and model.horizon is None and model.criterion != "average"
+    may_last = model.is_total_reward
     longest = evaluate(plan, model, _CHOOSING_EPISODES, seed, progress=False).lengths.max() if may_last else 0
     cut = max(LONGEST_EPISODE, 10 * int(longest)) if may_last else None
     play = partial(evaluate, env=model, max_steps=cut, progress=False, control=plan)
@@ -106,15 +103,15 @@ def _fitted(plan: "Plan", visits: Visits, quantities: list[Quantity], max_rules:
 
 def _regrets(plan: "Plan", visits: Visits, taken: Ints) -> list[Floats]:
     """For each slot, shape (values, n): by how much Q falls if only that slot changes; inf if that is illegal."""
-    function, model, network = plan.value_function, plan.model, plan.model.network
+    lookahead, model, network = plan.lookahead, plan.model, plan.model.network
     regrets = [np.empty((size, len(taken))) for size in model.spaces.action_sizes or [model.n_actions]]
     for t, columns in visits.by_step():
         states, ours, each = visits.states[:, columns], taken[columns], np.arange(len(columns))
         if network.joint is None:
-            table = function.q_values(states, t)
+            table = lookahead.q_values(states, t)
             regrets[0][:, columns] = _falls(table[ours, each], table)
         else:
-            falls = _joint_regrets(_joint_q(function, states, t), ours, model.spaces.action_sizes)
+            falls = _joint_regrets(lookahead.q(states, t).of, ours, model.spaces.action_sizes)
             for by_value, part in zip(
                 regrets, np.split(falls, starts_of(model.spaces.action_sizes)[1:-1]), strict=True
             ):
@@ -141,14 +138,6 @@ def _joint_regrets(q_of: Callable[[Ints], Floats], taken: Ints, sizes: tuple[int
         cut[each, slots[cheapest]] = positions[cheapest]
         falls = np.where(np.isinf(falls), falls_from(cut), falls)
     return falls
-
-
-def _joint_q(function: "ValueFunction", states: Ints, t: int) -> Callable[[Ints], Floats]:
-    """From one joint action for each state to its Q-value."""
-    if isinstance(function, LinearValue):
-        return function.q(states, t).of
-    network = function.model.network
-    return ListedQ(network, function.q_values(states, t)[network.choices]).of
 
 
 def _falls(best: Floats, q: Floats) -> Floats:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from factored_gym.model.expectation.lookahead import Expansion, Lookahead, Weighing
-from factored_gym.planners.linear import Basis
+from factored_gym.model.expectation.lookahead import Expansion, FeatureLookahead, Weighing
+from factored_gym.planners.values.linear import Basis
 from factored_gym.support.arrays import Floats, Ints, expand_runs
 from factored_gym.support.deadline import check_time
 from factored_gym.support.memory import require_memory
@@ -24,12 +24,12 @@ class SampledBackup:
 
     A model that reads the step is backprojected again whenever a call's step has other tables than the last.
 
-    Finding the best joint actions costs many such passes. With a `laziness`, they are kept until the values' shape
-    has moved by that share of their spread, and only evaluated in between, as in modified policy iteration.
+    Finding the best joint actions costs many such passes. So they are kept until the values' shape has moved by the
+    share `action_refresh_threshold` of their spread, and only evaluated in between, as in modified policy iteration.
     """
 
-    def __init__(self, basis: Basis, states: Ints, laziness: float = 0.0, t: int | None = None) -> None:
-        self._laziness = laziness if basis.lookahead.decision is not None else 0.0
+    def __init__(self, basis: Basis, states: Ints, action_refresh_threshold: float = 0.0, t: int | None = None) -> None:
+        self._action_refresh_threshold = action_refresh_threshold if basis.lookahead.decision is not None else 0.0
         self._chosen: dict[int, Ints] = {}  # for each part, the flat places of its actions' gains
         self._when_chosen = np.zeros(0)
         self._basis, self._lookahead, self._states = basis, basis.lookahead, states
@@ -48,11 +48,11 @@ class SampledBackup:
         is_sparse = filled < _SPARSE_BELOW * size
         per_state = filled / len(probe.reward) + lookahead.n_choices
         require_memory(
-            int(n * (12 * per_state if is_sparse else 8 * lookahead.height)),
+            int(n * (12 * per_state if is_sparse else 8 * lookahead.floats_per_state)),
             f"backprojecting {len(self._basis):,} features on {n:,} states",
             "Lower n_samples or max_features.",
         )
-        self.cost = n * (per_state if is_sparse else (lookahead.height + lookahead.n_entries) / 2)
+        self.cost = n * (per_state if is_sparse else (lookahead.floats_per_state + lookahead.n_entries) / 2)
         """About the number of multiplications in one call."""
         blocks = lookahead.blocks(n)
         self._parts: Sequence[Expansion | _SparseExpansion]
@@ -62,7 +62,7 @@ class SampledBackup:
             )
         else:
             # One allocation gets huge pages; touching as much memory in small pieces is several times slower.
-            store = self._store = np.empty((n, lookahead.height)) if self._store is None else self._store
+            store = self._store = np.empty((n, lookahead.floats_per_state)) if self._store is None else self._store
             self._parts = map_blocks(lambda block: lookahead.expand(states[:, block], t, out=store[block]), blocks)
 
     def __call__(self, weights: Floats, t: int = 0) -> Floats:
@@ -76,7 +76,7 @@ class SampledBackup:
         def back_up(number: int) -> Floats:
             part = self._parts[number]
             shared, gains = lookahead.parts(part, weighing) if isinstance(part, Expansion) else part.parts(weighing)
-            if self._laziness and decision is not None and part.bounds is not None:
+            if self._action_refresh_threshold and decision is not None and part.bounds is not None:
                 if number not in self._chosen:
                     rows = decision.index.cells(decision.choose(gains, part.bounds)[0])
                     self._chosen[number] = rows * len(shared) + np.arange(len(shared))
@@ -92,7 +92,7 @@ class SampledBackup:
         )
         if is_fresh:
             self._when_chosen = values
-        elif np.std(values - self._when_chosen) > self._laziness * np.std(values):
+        elif np.std(values - self._when_chosen) > self._action_refresh_threshold * np.std(values):
             self._chosen.clear()
         return values
 
@@ -107,7 +107,7 @@ class _SparseExpansion:
     bounds: Floats | None
 
     @classmethod
-    def of(cls, lookahead: Lookahead, expansion: Expansion) -> "_SparseExpansion":
+    def of(cls, lookahead: FeatureLookahead, expansion: Expansion) -> "_SparseExpansion":
         expectation, (n_conjunctions, n) = lookahead.expectation, expansion.expected.shape
         defaults, changes = np.flatnonzero(expansion.expected != 0), np.flatnonzero(expansion.changes != 0)
         variant_starts = np.searchsorted(changes, n * np.arange(len(expansion.changes) + 1))
@@ -126,7 +126,7 @@ class _SparseExpansion:
         )
 
     def parts(self, weighing: Weighing) -> tuple[Floats, Floats]:
-        """As `Lookahead.parts`."""
+        """As `FeatureLookahead.parts`."""
         rows = (self.matrix @ weighing.discounted).reshape(self.rewards.shape)
         rows += self.rewards
         return rows[0], rows[1:]

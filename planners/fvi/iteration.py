@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from factored_gym.model import FactoredMDP
-from factored_gym.planners.records import Run
+from factored_gym.planners.plan.records import Run
 from factored_gym.support.arrays import Floats
 from factored_gym.support.memory import require_memory
 

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from factored_gym.planners.caveats import with_expectations
 from factored_gym.planners.fvi.auto import Outcome
 from factored_gym.planners.fvi.auto.fitting import Fit
-from factored_gym.planners.fvi.auto.long_run import endless_share, simulated_gain
 from factored_gym.planners.fvi.auto.tuning import TUNING
-from factored_gym.planners.linear import LinearValue
+from factored_gym.planners.fvi.long_run import endless_share, simulated_gain
 from factored_gym.planners.plan import Plan
-from factored_gym.planners.records import Guarantee, Run
+from factored_gym.planners.plan.records import Guarantee, Run
+from factored_gym.planners.plan.warnings import with_expectations
+from factored_gym.planners.values.linear import LinearValue
 from factored_gym.support.deadline import OutOfTimeError, time_limit
 
 _HOW = {
@@ -54,7 +54,7 @@ def report_rounds(outcome: Outcome, planner: str, random: np.random.Generator) -
         plan = replace(
             _report_fit(outcome.fit), planner=planner, rounds=tuple(outcome.history), verdict=outcome.diagnosis
         )
-    if plan.model.discount < 1 or plan.model.horizon is not None:
+    if not plan.model.is_unbounded:
         return plan
     try:
         return with_long_run(plan, outcome.fit.value, random)

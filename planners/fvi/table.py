@@ -11,16 +11,16 @@ import numpy as np
 
 from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP
-from factored_gym.planners.accounts import episode_length
+from factored_gym.planners.diagnosis.returns import episode_length
 from factored_gym.planners.exact.backups import final_states
 from factored_gym.planners.exact.state_spaces import state_space
 from factored_gym.planners.exact.total import require_an_end
-from factored_gym.planners.linear import Basis
 from factored_gym.planners.penalties import has_huge_penalty
 from factored_gym.planners.plan import Plan
-from factored_gym.planners.records import Round
-from factored_gym.planners.states.reachable import few_reachable_states
-from factored_gym.planners.tabular_value import TableWithBasis, TabularValue
+from factored_gym.planners.plan.records import Round
+from factored_gym.planners.sampling.reachable import few_reachable_states
+from factored_gym.planners.values.linear import Basis
+from factored_gym.planners.values.table import TableWithBasis, TabularValue
 
 _FAINT = 1e-3  # of the reward's scale: a smaller start value has fewer than three digits left after least squares
 _LISTED_STATES, _LISTED_BYTES = 100_000, 1e8  # a search that takes seconds, to learn why a policy does not end
@@ -38,7 +38,7 @@ def needs_a_table(model: FactoredMDP, max_features: int) -> bool:
     """Whether it is plain before any fit that a table does better."""
     if model.n_states <= max_features:
         # Without a discount, only a search of the states tells which cycles and traps the values must not trust.
-        return (model.discount == 1 and model.horizon is None) or has_huge_penalty(model)
+        return model.is_unbounded or has_huge_penalty(model)
     return max(model.sizes) > max_features and model.n_states <= _FLAT * max(model.sizes)
 
 
@@ -68,20 +68,15 @@ def as_plan_of_fvi(exact: Plan) -> Plan:
     )
 
 
-def is_too_faint(plan: Plan) -> bool:
+def start_value_below_fit_error(plan: Plan) -> bool:
     """Whether a fitted table's value at the start is lost in the error of least squares."""
     is_table = plan.basis is not None and plan.basis.is_table
     return is_table and plan.converged and 0 < abs(plan.start_value) < _FAINT * plan.model.network.reward_scale
 
 
-def is_total_reward(model: FactoredMDP) -> bool:
-    """Whether rewards are summed without a discount until a terminal state."""
-    return model.discount == 1 and model.horizon is None and model.criterion != "average"
-
-
 def needs_a_search(plan: Plan) -> bool:
     """Whether a total-reward fit failed, on a model whose reachable states are few enough to find out why."""
-    if not is_total_reward(plan.model) or (plan.converged and plan.blend in (1, None)):
+    if not plan.model.is_total_reward or (plan.converged and plan.blend in (1, None)):
         return False
     return few_reachable_states(plan.model, _LISTED_STATES, _LISTED_BYTES) is not None
 

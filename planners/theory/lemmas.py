@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from factored_gym.model import FactoredMDP, ModelSource, Observations, Reward, Transition, model_of
 from factored_gym.model.enumeration import all_states
 from factored_gym.planners import projections
-from factored_gym.planners.linear import Basis, BasisLike, make_basis
+from factored_gym.planners.values.linear import Basis, BasisLike, make_basis
 from factored_gym.support.checks import check_integer, check_number
 from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory

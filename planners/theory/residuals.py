@@ -7,9 +7,10 @@ import numpy as np
 
 from factored_gym.planners.elimination.bellman_factors import BellmanFactors, Summand, forms_for, is_exact, residuals_at
 from factored_gym.planners.elimination.bucket_tree import BucketTree, Scope, TooWideError, widen
-from factored_gym.planners.linear import Basis, LinearValue
 from factored_gym.planners.plan import Plan
-from factored_gym.planners.states.uniform import uniform_states
+from factored_gym.planners.sampling.uniform import uniform_states
+from factored_gym.planners.values.linear import Basis, LinearValue
+from factored_gym.planners.values.network import NetworkValue
 from factored_gym.support.arrays import Floats, column_blocks
 from factored_gym.support.checks import check_choice, check_integer, check_seed
 from factored_gym.support.errors import InputError
@@ -76,7 +77,12 @@ def bellman_error(plan: Plan, method: str = "auto", n_samples: int = 100_000, se
         raise InputError("bellman_error needs an FVI or ALP plan for a model without a horizon")
     if model.criterion == "average":
         raise InputError("bellman_error does not cover criterion='average', where T V - V tends to the gain, not to 0")
-    if method != "sampled":
+    has_network = isinstance(plan.value_function, NetworkValue)
+    if has_network and method == "elimination":
+        raise InputError(
+            "variable elimination needs linear values, and this plan has a network; see FVI(network=False)"
+        )
+    if method != "sampled" and not has_network:
         try:
             return BellmanError(_eliminated(plan.basis.spelled_out, plan.weights), "elimination", model.discount)
         except TooWideError as error:
@@ -86,12 +92,17 @@ def bellman_error(plan: Plan, method: str = "auto", n_samples: int = 100_000, se
     value = plan.value_function
     if isinstance(value, LinearValue):
         errors = residuals_at(value, states)[1]
+    elif has_network:
+        blocks = column_blocks(states.shape[1], plan.lookahead.floats_per_state)
+        best = np.concatenate([plan.lookahead.q(states[:, block], 0, check=False).greedy(0)[1] for block in blocks])
+        errors = np.where(model.network.is_final(states, 0), 0, best - value.values(states, 0))
     else:
         blocks = column_blocks(states.shape[1], model.network.n_actions)
-        best = np.concatenate([value.q_values(states[:, block], 0).max(axis=0) for block in blocks])
+        best = np.concatenate([plan.lookahead.q_values(states[:, block], 0).max(axis=0) for block in blocks])
         errors = best - value.values(states, 0)
     largest = float(np.abs(errors).max())
-    if isinstance(value, LinearValue) and not is_exact(value.basis.lookahead):
+    is_rough = has_network and (plan.lookahead.is_sampled or plan.action_search == "search")
+    if is_rough or (isinstance(value, LinearValue) and not is_exact(value.basis.lookahead)):
         return BellmanError(largest, "approximate", model.discount)
     return BellmanError(largest, "enumeration" if states.shape[1] == model.n_states else "sampled", model.discount)
 

@@ -3,15 +3,15 @@
 import warnings
 from collections.abc import Mapping
 
-from factored_gym.importers.rddl import parsing
-from factored_gym.importers.rddl.bounds import BoundsLike, integer_ranges
-from factored_gym.importers.rddl.expressions import TooLargeError
-from factored_gym.importers.rddl.grounding import Fluent
-from factored_gym.importers.rddl.problem import Problem
-from factored_gym.importers.rddl.rounding import summation_orders
-from factored_gym.importers.rddl.translation import LEAVES_BOUNDS, Translation
-from factored_gym.importers.rddl.trial import first_fault
-from factored_gym.importers.rddl.type_checks import check_problem
+from factored_gym.importers.rddl.assembly.translation import LEAVES_BOUNDS, Translation
+from factored_gym.importers.rddl.assembly.trial import first_fault
+from factored_gym.importers.rddl.ground.bounds import BoundsLike, integer_ranges
+from factored_gym.importers.rddl.ground.expressions import TooLargeError
+from factored_gym.importers.rddl.ground.grounding import Fluent
+from factored_gym.importers.rddl.ground.problem import Problem
+from factored_gym.importers.rddl.ground.rounding import summation_orders
+from factored_gym.importers.rddl.reading import parsing
+from factored_gym.importers.rddl.reading.type_checks import check_problem
 from factored_gym.model import FactoredMDP
 from factored_gym.support.checks import check_integer
 from factored_gym.support.errors import InputError, MemoryLimitError, ModelError, ModelWarning

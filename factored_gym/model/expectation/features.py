@@ -1,6 +1,6 @@
 """The chance that each of many conjunctions, such as [pump = ok and tank = 2], holds in the next state.
 
-A conjunction may have numeric factors too (see gauges.py), and its chance is then its expectation.
+A conjunction may have numeric factors too (see feature_tables.py), and its chance is then its expectation.
 
 Next values that share no random ancestor are independent given the state and the action. So that chance is a product
 of *marginals*: one for each group of the conjunction's variables that do share one. It is computed once under the
@@ -14,7 +14,7 @@ from functools import cache
 
 import numpy as np
 
-from factored_gym.model.expectation.gauges import Conjunction, Gauge, NextLiterals
+from factored_gym.model.expectation.feature_tables import Conjunction, FeatureTable, NextLiterals
 from factored_gym.model.expectation.products import Products
 from factored_gym.model.network import Network, Time
 from factored_gym.model.network.inference import CERTAIN, Entry, Readings
@@ -25,7 +25,7 @@ from factored_gym.support.deadline import check_time
 
 
 def scope_of(conjunction: Conjunction) -> tuple[int, ...]:
-    """The variables and the gauges of a conjunction's literals."""
+    """The variables and the feature tables of a conjunction's literals."""
     return tuple([variable for variable, _ in conjunction])
 
 
@@ -42,9 +42,12 @@ class Expectation:
         network: Network,
         conjunctions: Sequence[Conjunction],
         options: Options | None = None,
-        gauges: Sequence[Gauge] = (),
+        feature_tables: Sequence[FeatureTable] = (),
     ) -> None:
-        queries, is_plain = NextLiterals(network, gauges, conjunctions), network.is_independent and not gauges
+        queries, is_plain = (
+            NextLiterals(network, feature_tables, conjunctions),
+            network.is_independent and not feature_tables,
+        )
         self.network, grouping = network, _Grouping(network, queries, is_plain)
         self.ancestors = grouping.ancestors
         items = [grouping.ancestors(conjunction) for conjunction in conjunctions]
@@ -72,14 +75,14 @@ class Expectation:
         self.variant_conjunctions = np.array([number for number, _ in variants], dtype=np.int64)
         self.variant_marginals = [factors for _, factors in variants]
         self.marginals = Readings(queries.inference, list(marginals))
-        self.height = len(conjunctions) + len(variants)
+        self.floats_per_state = len(conjunctions) + len(variants)
         """The numbers that `expand` gives for each state."""
         self._defaults, self._variants = Products(self.default_marginals), Products(self.variant_marginals)
 
     def expand(self, known: Ints, out: Floats) -> tuple[Floats, Floats]:
         """The expectations under the default tables (conjunctions, n), and each variant's change to one (variants, n).
 
-        `known` is from `network.known`. Both are written into `out`, of shape (height, n).
+        `known` is from `network.known`. Both are written into `out`, of shape (floats_per_state, n).
         """
         expected, changes = self._products(known, out)
         changes -= expected.take(self.variant_conjunctions, axis=0)
@@ -88,8 +91,8 @@ class Expectation:
     def after(self, states: Ints, actions: Ints, t: Time = None) -> Floats:
         """The expectations after one action in each state, shape (conjunctions, n), as if none were terminal."""
         known, result = self.network.known(states, t), np.empty((len(self.default_marginals), states.shape[1]))
-        for block in column_blocks(states.shape[1], self.height):
-            room = np.empty((self.height, block.stop - block.start))
+        for block in column_blocks(states.shape[1], self.floats_per_state):
+            room = np.empty((self.floats_per_state, block.stop - block.start))
             result[:, block] = self.under(actions[block], *self.expand(known[:, block], room))
         return result
 

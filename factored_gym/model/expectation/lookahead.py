@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from factored_gym.model.expectation.feature_tables import Conjunction, FeatureTable
 from factored_gym.model.expectation.features import Expectation
-from factored_gym.model.expectation.gauges import Conjunction, Gauge
 from factored_gym.model.expectation.q_values import FactoredQ, ListedQ, QValues
 from factored_gym.model.network import Network, Time
 from factored_gym.model.network.options import Options, Terms
@@ -37,7 +37,7 @@ class Weighing(NamedTuple):
     by_choice: csr_array  # (choices, variants): the same numbers, where a choice brings in a variant
 
 
-class Lookahead:
+class FeatureLookahead:
     """Puts the network's rewards and legality together with the expectations of some conjunctions."""
 
     def __init__(
@@ -46,17 +46,17 @@ class Lookahead:
         discount: float,
         conjunctions: Sequence[Conjunction],
         options: Options | None = None,
-        gauges: Sequence[Gauge] = (),
+        feature_tables: Sequence[FeatureTable] = (),
     ) -> None:
         self._discount, self._network = discount, network
-        self.expectation = Expectation(network, conjunctions, options, gauges)
+        self.expectation = Expectation(network, conjunctions, options, feature_tables)
         self.options = self.expectation.options
         self.decision = self.options.decision if isinstance(self.options, Terms) else None
         self.rewards = (
             network.rewards if options is None and self.decision is None else network.rewards_for(self.options)
         )
         self.n_choices, self.n_entries = self.options.n_rows, len(self.expectation.choice_variants)
-        self.height = self.expectation.height + self.n_choices
+        self.floats_per_state = self.expectation.floats_per_state + self.n_choices
         """The numbers in an expansion, for each state."""
         readings = self.expectation.marginals, self.rewards.readings
         self.is_sampled = any(part.is_sampled for part in readings)
@@ -66,17 +66,21 @@ class Lookahead:
     def expand(self, states: Ints, t: Time = None, *, check: bool = False, out: Floats | None = None) -> Expansion:
         """`states` has shape (variables, n). With `check`, a state without a legal action is an error.
 
-        `out` is room for n · `height` numbers.
+        `out` is room for n · `floats_per_state` numbers.
         """
         network, states = self._network, np.ascontiguousarray(states)
-        room = np.empty((self.height, states.shape[1])) if out is None else out.reshape(self.height, -1)
+        room = (
+            np.empty((self.floats_per_state, states.shape[1]))
+            if out is None
+            else out.reshape(self.floats_per_state, -1)
+        )
         known = network.known(states, t)
         expected, changes = self.expectation.expand(known, room[: -self.n_choices])
         gains, ended = room[-self.n_choices :], network.terminal(states, t)
         reward, gains[:] = self.rewards.by_choice(known)
         bounds = None if self.decision is None else self.decision.forbid(known, gains)
-        if network.has_preconditions and self.decision is not None:
-            is_final = network.is_final(states, t)
+        if network.has_preconditions and self.decision is not None and bounds is not None:
+            is_final = ended if self.decision.allows_first_values(gains, bounds) else network.is_final(states, t)
             if check:
                 network.refuse_dead_ends(states, ended | ~is_final, t)
             ended = is_final
@@ -123,5 +127,7 @@ class Lookahead:
     def blocks(self, n_states: int) -> list[slice]:
         """Parts of a batch whose expansions fit the processor's cache."""
         if self.decision is None:
-            return column_blocks(n_states, self.height)
-        return column_blocks(n_states, 1, max(_LEAST_JOINT_BLOCK, column_blocks(n_states or 1, self.height)[0].stop))
+            return column_blocks(n_states, self.floats_per_state)
+        return column_blocks(
+            n_states, 1, max(_LEAST_JOINT_BLOCK, column_blocks(n_states or 1, self.floats_per_state)[0].stop)
+        )

@@ -6,7 +6,7 @@ Actions are numbers, shape (n,), where they are listed; and otherwise joint acti
 import numpy as np
 
 from factored_gym.model.network import Network
-from factored_gym.model.network.joint import Decision
+from factored_gym.model.network.joint import JointActionMaximizer
 from factored_gym.support.arrays import Floats, Ints, choose_among
 
 
@@ -21,10 +21,10 @@ class ListedQ:
         choices = (self.table >= self.table.max(axis=0) - rounding).argmax(axis=0)
         return self._network.choices[choices], self.table[choices, np.arange(len(choices))]
 
-    def of(self, actions: Ints) -> Floats:
-        """Each state's Q-value of one action."""
+    def of(self, actions: Ints, columns: Ints | None = None) -> Floats:
+        """The Q-value of one action in each state, or in each of the states `columns`."""
         numbers = self._network.as_numbers(actions)
-        q = self.table[self._network.choice_of_action[numbers], np.arange(len(numbers))]
+        q = self.table[self._network.choice_of_action[numbers], np.arange(len(numbers)) if columns is None else columns]
         return q if actions.ndim == 1 else np.where(numbers < 0, -np.inf, q)
 
     def varied(self, random: np.random.Generator, near: Ints | None = None) -> Ints:
@@ -44,22 +44,34 @@ class FactoredQ:
     """Q is `shared`, shape (n,), plus the chosen rows of `gains`; in the states `ended` it is 0."""
 
     def __init__(
-        self, network: Network, decision: Decision, known: Ints, parts: tuple[Floats, Floats, Floats], ended: Ints
+        self,
+        network: Network,
+        decision: JointActionMaximizer,
+        known: Ints,
+        parts: tuple[Floats, Floats, Floats],
+        ended: Ints,
     ) -> None:
         assert network.joint is not None
         self._network, self._joint, self._decision, self._known = network, network.joint, decision, known
-        (self._shared, self._gains, self._bounds), self._ended = parts, ended
+        (self._shared, self._gains, self._bounds), self.ended = parts, ended
 
     def greedy(self, rounding: float) -> tuple[Ints, Floats]:
         """The best action that is found, and its Q."""
         full, sums = self._decision.choose(self._gains, self._bounds, rounding)
-        full[:, self._ended] = 0
+        full[:, self.ended] = 0
         return np.ascontiguousarray(full[: len(self._joint.sizes)].T), self._settled(sums)
 
-    def of(self, actions: Ints) -> Floats:
-        """Each state's Q-value of one action."""
-        full = self._joint.rules.full(self._network.as_played(actions))
-        return self._settled(self._decision.sum_of(self._gains, self._bounds, full))
+    def of(self, actions: Ints, columns: Ints | None = None) -> Floats:
+        """The Q-value of one action in each state, or in each of the states `columns`."""
+        rules = self._joint.rules
+        full = rules.full(self._network.as_played(actions))
+        if columns is None:
+            return self._settled(self._decision.sum_of(self._gains, self._bounds, full))
+        sums = self._gains.take(self._decision.index.cells(full) * len(self._shared) + columns).sum(axis=0)
+        if rules.budgets:
+            sums[~rules.affordable(full, self._bounds[..., columns])] = -np.inf
+        sums += self._shared[columns]
+        return np.where(np.isin(columns, self.ended), 0, sums) if len(self.ended) else sums
 
     def varied(self, random: np.random.Generator, near: Ints | None = None) -> Ints:
         """A random legal action for each state. Of so many, those `near` a given one are what it competes with."""
@@ -75,7 +87,7 @@ class FactoredQ:
 
     def _settled(self, sums: Floats) -> Floats:
         q = self._shared + sums
-        q[..., self._ended] = 0
+        q[..., self.ended] = 0
         return q
 
 

@@ -73,15 +73,20 @@ class Network(TableSet):
         A step that `is_real`, and not one that a planner imagines, raises ModelError if it breaks a check.
         """
         ended = self.terminal(states, t) if self.has_terminals else np.False_
-        following, rewards = self._play(Stage.cells, self.known(states, t), actions, uniforms, is_real & ~ended)
+        known = self.known(states, t)
+        following, rewards = self._play(self._stages, Stage.cells, known, actions, uniforms, is_real & ~ended)
         if self.has_terminals:
             following[:, ended], rewards[ended] = states[:, ended], 0
         return following, rewards
 
+    def successors(self, known: Ints, actions: Ints, uniforms: Floats) -> Ints:
+        """The next states of `step` alone, for states that are not terminal, as `known` extends them."""
+        return self._play(self._unpaid_stages, Stage.cells, known, actions, uniforms, False)[0]
+
     def step_one(self, state: Ints, action: Any, uniforms: Floats, t: Time = None) -> tuple[Ints, float]:
         """A real `step` for one state that is not terminal, in as few NumPy calls as possible."""
         known = state if self._knows_only_state else self.known(state, t)
-        following, reward = self._play(Stage.cells_of_one, known, action, uniforms, True)
+        following, reward = self._play(self._stages, Stage.cells_of_one, known, action, uniforms, True)
         return following, float(reward)
 
     def expected_rewards(self, states: Ints, actions: Ints, t: Time = None) -> Floats:
@@ -246,10 +251,16 @@ class Network(TableSet):
         return self.known(states, t).reshape(self.nodes.n_known, -1)
 
     def _play(
-        self, look_up: Callable[..., Ints], known: Ints, actions: Any, uniforms: Floats, checked: Any
+        self,
+        stages: list[Stage],
+        look_up: Callable[..., Ints],
+        known: Ints,
+        actions: Any,
+        uniforms: Floats,
+        checked: Any,
     ) -> tuple[Ints, Any]:
         if self._is_one_stage:  # nothing reads what is drawn, so it needs no place to be kept
-            stage = self._stages[0]
+            stage = stages[0]
             cells = look_up(stage, known, actions)
             return stage.draw(cells[: stage.n_drawn], uniforms), np.add.reduce(
                 self.storage.take(cells[stage.n_drawn :])
@@ -261,7 +272,7 @@ class Network(TableSet):
             full = self.joint.rules.full(actions[None] if known.ndim == 1 else self.as_played(actions))
             frame[self.nodes.decisions.start :][: len(full)] = full.reshape(-1, *known.shape[1:])
             actions = 0 if known.ndim == 1 else np.zeros(known.shape[1], dtype=np.int64)  # no table is overridden
-        for stage in self._stages:
+        for stage in stages:
             cells = look_up(stage, frame, actions)
             frame[stage.nodes] = stage.draw(cells[: stage.n_drawn], uniforms[stage.uniforms])
             rewards += np.add.reduce(self.storage.take(cells[stage.n_drawn :]))
@@ -280,6 +291,10 @@ class Network(TableSet):
             action = self.spaces.decode_action(self.as_played(actions)[column])
             state = self.spaces.decode(frame[: self.n_variables, column])
             raise ModelError(f"{message}, on taking {_brief(action)} in the state {_brief(state)}")
+
+    @cached_property
+    def _unpaid_stages(self) -> list[Stage]:
+        return stages_of(self, pay=False)
 
     @cached_property
     def _guards(self) -> "csr_array":

@@ -18,16 +18,25 @@ _CACHED_TERMS = 1 << 20
 
 
 def drawer(storage: Storage, sizes: Sequence[int]) -> Callable[[Ints, Floats], Ints]:
-    """(rows of probabilities, uniforms) -> drawn positions, for nodes of these sizes. Equal sizes go together."""
+    """(rows of probabilities, uniforms) -> drawn positions, for nodes of these sizes. Equal sizes go together.
+
+    The size 0 stands for a node whose rows all have only one possible value.
+    """
+
+    def of_size(size: int) -> Callable[[Ints, Floats], Ints]:
+        if size:
+            return partial(storage.draw, size=size)
+        return lambda rows, uniforms: storage.certain(rows).astype(np.int64, copy=False)
+
     lengths = np.array(sizes)
-    groups = [(np.flatnonzero(lengths == size), int(size)) for size in np.unique(lengths)]
+    groups = [(np.flatnonzero(lengths == size), of_size(int(size))) for size in np.unique(lengths)]
     if len(groups) == 1:
-        return partial(storage.draw, size=groups[0][1])
+        return groups[0][1]
 
     def draw(rows: Ints, uniforms: Floats) -> Ints:
         drawn = np.empty(uniforms.shape, dtype=np.int64)
-        for members, size in groups:
-            drawn[members] = storage.draw(rows[members], uniforms[members], size)
+        for members, of_group in groups:
+            drawn[members] = of_group(rows[members], uniforms[members])
         return drawn
 
     return draw
@@ -41,7 +50,8 @@ class Stage:
     ) -> None:
         self.nodes, self.n_drawn = np.array(drawn, dtype=np.int64), len(drawn)
         self.uniforms = np.array([tables.uniform_of(node) for node in drawn], dtype=np.int64)
-        self.draw = drawer(tables.storage, tables.nodes.shape(drawn))
+        is_random = [tables.factor_of(node) in tables.random_factors for node in drawn]
+        self.draw = drawer(tables.storage, np.multiply(tables.nodes.shape(drawn), is_random).tolist())
         self.sums = Sums({node: tables.nodes.sums[node] for node in sums}) if sums else None
         self._index = tables.storage.index
         self._factors = np.array([*map(tables.factor_of, drawn), *paid], dtype=np.int64)
@@ -60,6 +70,8 @@ class Stage:
         """Where in the storage each factor's row lies, shape (factors, n): those drawn, then those paid."""
         frame = np.ascontiguousarray(frame)
         cells = self._defaults.cells(frame)
+        if not len(self._override_rows):
+            return cells
         columns, entries = expand_runs(self._override_starts, actions)
         if len(columns):
             overriding = self._overrides.paired_cells(self._override_places[entries], frame, columns)
@@ -82,8 +94,8 @@ class Stage:
         return cells
 
 
-def stages_of(tables: TableSet) -> list[Stage]:
-    """Each node and each reward term goes into the first stage that follows all it reads."""
+def stages_of(tables: TableSet, *, pay: bool = True) -> list[Stage]:
+    """The stages of a step. Each node, and with `pay` each reward term, is in the first after all that it reads."""
     factors, nodes = tables.factors, tables.nodes
     parents = {node: nodes.random(factors.parents(node)) for node in range(nodes.n_known, nodes.action)}
     drawn, paid, sums = (defaultdict[int, list[int]](list) for _ in range(3))
@@ -96,6 +108,6 @@ def stages_of(tables: TableSet) -> list[Stage]:
         else:
             done[node] = 1 + max((done[parent] for parent in parents[node]), default=-1)
         (sums if node in nodes.sums else drawn)[done[node]].append(node)
-    for number, factor in zip(tables.reward_factors, factors.rewards, strict=True):
+    for number, factor in zip(tables.reward_factors, factors.rewards if pay else (), strict=pay):
         paid[1 + max((done[node] for node in nodes.random(factor.scope)), default=-1)].append(number)
     return [Stage(tables, sorted(drawn[k]), paid[k], sums[k]) for k in range(1 + max([*drawn, *paid, *sums]))]

@@ -10,7 +10,7 @@ from factored_gym.model.network.table_index import TableIndex
 from factored_gym.support.arrays import Floats, Ints, starts_of
 
 # With more values than this, halving the range beats comparing with every threshold.
-_BISECT_ABOVE = 16
+_BISECT_ABOVE = 32
 # Cells of sparse tables. So few take some megabytes as arrays, where a look-up needs no search.
 _DENSE_UP_TO = 1 << 18
 
@@ -30,9 +30,18 @@ class Storage:
         """A value from each row of `size` probabilities: the number of its cumulative sums that the uniform reaches."""
         if size == 2:
             return (uniforms >= self._thresholds.take(rows, mode="wrap")).astype(np.int64, order="C")
-        if size > _BISECT_ABOVE + 1 and uniforms.ndim == 2:
+        if uniforms.ndim == 1:
+            return np.add.reduce(uniforms >= self._thresholds.take(np.add.outer(np.arange(size - 1), rows)), axis=0)
+        if size > _BISECT_ABOVE + 1:
             return _bisect(self._thresholds, rows, uniforms, size - 1)
-        return np.add.reduce(uniforms >= self._thresholds.take(np.add.outer(np.arange(size - 1), rows)), axis=0)
+        reached = np.zeros(uniforms.shape, dtype=np.uint8)
+        for passed in range(size - 1):
+            reached += (uniforms >= self._thresholds[passed:].take(rows, mode="wrap")).view(np.uint8)
+        return reached.astype(np.int64)
+
+    def certain(self, rows: Ints) -> Ints:
+        """What `draw` gives for rows that have only one possible value."""
+        return self._certain.take(rows, mode="wrap")
 
     @cached_property
     def nonzero_cells(self) -> Ints:
@@ -46,6 +55,13 @@ class Storage:
     @cached_property
     def _nonzeros_before(self) -> Ints:
         return starts_of(self._values != 0)
+
+    @cached_property
+    def _certain(self) -> Ints:
+        """At each row's first cell, its most likely value."""
+        arrays = list(map(np.atleast_1d, self._arrays))
+        kind = np.min_scalar_type(max(array.shape[-1] for array in arrays))
+        return np.concatenate([array.argmax(axis=-1).astype(kind).repeat(array.shape[-1]) for array in arrays])
 
     @cached_property
     def _thresholds(self) -> Floats:
@@ -76,6 +92,10 @@ class SparseStorage(Storage):
         first = self.nonzeros_before(rows)
         last = self.nonzeros_before(rows + size) - first - 1
         return self.nonzero_cells[first + _bisect(self._thresholds, first, uniforms, last)] - rows
+
+    def certain(self, rows: Ints) -> Ints:
+        """What `draw` gives for rows that have only one possible value."""
+        return self.nonzero_cells[self.nonzeros_before(rows)] - rows
 
     def nonzeros_before(self, cells: Ints) -> Ints:
         """How many of `nonzero_cells` lie before each cell."""

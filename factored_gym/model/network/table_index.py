@@ -9,6 +9,8 @@ import numpy as np
 from factored_gym.model.factors import Cells, Table
 from factored_gym.support.arrays import Ints, expand_runs, sparse_rows, starts_of
 
+_FEW_PRODUCTS = 1024  # so few take less time than the call of a sparse product
+
 
 class TableIndex:
     """For each of some tables that lie end to end in one flat array, the cell that a state selects.
@@ -72,6 +74,9 @@ class TableIndex:
             cells = np.add.reduceat(states.take(self._variables) * self._strides, self._heads)
             cells += self._offsets
             return cells
+        if 0 < self.n_terms * states.shape[1] <= _FEW_PRODUCTS:
+            products = states[self._variables] * self._strides[:, None]
+            return np.add.reduceat(products, self._heads) + self._offsets[:, None]
         cells = self._matrix(len(states)) @ states.astype(self._kind, copy=False)
         cells += self._narrow_offsets
         return cells.astype(np.int64, copy=False)

@@ -126,6 +126,20 @@ class TableSet:
         return np.unique(self.choice_of_action, return_index=True)[1]
 
     @cached_property
+    def random_factors(self) -> frozenset[int]:
+        """Those that draw a node, and leave it to chance in some row."""
+        is_random: dict[int, bool] = {}
+        found = set()
+        for table, factor in zip(self.tables, self.table_factors.tolist(), strict=True):
+            if factor not in self.reward_factors:
+                cells = table.cells
+                if id(cells) not in is_random:
+                    is_random[id(cells)] = int(np.count_nonzero(table.entries)) > cells.size // cells.shape[-1]
+                if is_random[id(cells)]:
+                    found.add(factor)
+        return frozenset(found)
+
+    @cached_property
     def is_independent(self) -> bool:
         """Whether each next value reads only what is known, so that they are independent given state and action."""
         tables = (table for factor in self.factors.transitions for table in factor.tables)

@@ -1,24 +1,25 @@
 """One round's fit: value iteration with least squares, under a safeguard that makes it converge."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from factored_gym.model import FactoredMDP
 from factored_gym.planners.diagnosis import Claims
-from factored_gym.planners.fvi.auto.arrivals import AveragedBackup, backup_for, thinned
-from factored_gym.planners.fvi.auto.phases import Phases
-from factored_gym.planners.fvi.auto.policy_iteration import iterate_policies
+from factored_gym.planners.fvi.auto.methods.arrivals import AveragedBackup, backup_for, thinned
+from factored_gym.planners.fvi.auto.methods.phases import Phases
+from factored_gym.planners.fvi.auto.methods.policy_iteration import iterate_policies
 from factored_gym.planners.fvi.auto.recipe import Recipe
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
 from factored_gym.planners.fvi.backup import SampledBackup
 from factored_gym.planners.fvi.iteration import Operator, backward_pass
-from factored_gym.planners.linear import Basis, LinearValue, Samples
-from factored_gym.planners.linear.regression import Regression
-from factored_gym.planners.records import Run
-from factored_gym.planners.roles import ContrastRegression, TiedBackup, TiedBasis
+from factored_gym.planners.plan.records import Run
+from factored_gym.planners.symmetry import ContrastRegression, TiedBackup, TiedBasis
+from factored_gym.planners.values.linear import Basis, LinearValue, Samples
+from factored_gym.planners.values.linear.regression import Regression
 from factored_gym.support.arrays import Floats
 
 _ROUNDING = 1e-12  # the relative noise of one backup and fit
@@ -54,8 +55,8 @@ def fit(recipe: Recipe, samples: list[Samples], earlier: LinearValue | None, tol
         assert settings.warm_start is not None
         run = Run(settings.warm_start.weights, [], "converged")
         return Fit(settings.warm_start, run, 0, 0, 0, recipe, fits_levels=False)
-    if isinstance(basis, TiedBasis):
-        return _fit_shared(recipe, basis, samples[0], earlier, tol, settings)
+    if basis.shares_weights:
+        return _fit_shared(recipe, cast(TiedBasis, basis), samples[0], earlier, tol, settings)
     if recipe.solver == "sum":
         weights = np.where(basis.is_numeric, recipe.fitted_discount / (model.discount or 1), 0)
         run = Run(np.tile(weights, (model.horizon, 1)) if model.horizon else weights, [0.0], "converged")
@@ -71,8 +72,11 @@ def fit(recipe: Recipe, samples: list[Samples], earlier: LinearValue | None, tol
         run = iterate_policies(basis, sample, earlier or myopic_fit(model).value, recipe.fitted_discount, most)
         n = len(run.residuals)
         return Fit(LinearValue(basis, run.weights), run, len(sample), 4 * n * gram_work, 3 * n * len(sample), recipe)
-    laziness = 0 if basis.is_table or model.horizon else TUNING.laziness
-    regression, backup = regression_on(basis, sample), backup_for(basis, sample.states, recipe.averaged, laziness)
+    action_refresh_threshold = 0 if basis.is_table or model.horizon else TUNING.action_refresh_threshold
+    regression, backup = (
+        regression_on(basis, sample),
+        backup_for(basis, sample.states, recipe.averaged, action_refresh_threshold),
+    )
     run = _iterate_values(backup, regression, sample, earlier, tol, settings)
     work = backup.cost * len(run.residuals) + gram_work
     return Fit(LinearValue(basis, run.weights), run, len(sample), work, backup.n_expanded, recipe)
@@ -81,7 +85,7 @@ def fit(recipe: Recipe, samples: list[Samples], earlier: LinearValue | None, tol
 def _fit_shared(
     recipe: Recipe, basis: TiedBasis, sample: Samples, earlier: LinearValue | None, tol: float, settings: Settings
 ) -> Fit:
-    backup = TiedBackup(basis, sample.states, TUNING.shortlist_laziness)
+    backup = TiedBackup(basis, sample.states, TUNING.shortlist_refresh_threshold)
     regression = ContrastRegression(basis, sample)
     if earlier is not None:
         regression.weigh_levels_for(backup(regression(earlier.values(sample.states, 0))))
@@ -110,8 +114,8 @@ def _iterate_values(
 
 def myopic_fit(model: FactoredMDP) -> Fit:
     """Values of 0, whose greedy policy takes the best paid action."""
-    basis, run = Basis(model, []), Run(np.zeros((model.horizon, 1) if model.horizon else 1), [], "converged")
-    return Fit(LinearValue(basis, run.weights), run, 0, 0, 0, Recipe("none", basis, "sum"))
+    value = LinearValue.zero(model)
+    return Fit(value, Run(value.weights, [], "converged"), 0, 0, 0, Recipe("none", value.basis, "sum"))
 
 
 def regression_on(basis: Basis, samples: Samples) -> Regression:
@@ -147,7 +151,7 @@ def tolerance(basis: Basis, settings: Settings, sampler: Sampler) -> float:
 
 def _gap(model: FactoredMDP) -> float:
     """1 - γ, or what stands for it where neither a discount nor a horizon limits the steps that matter."""
-    return TUNING.undiscounted_gap if model.discount == 1 and model.horizon is None else 1 - model.discount
+    return TUNING.undiscounted_gap if model.is_unbounded else 1 - model.discount
 
 
 def iterate_safeguarded(

@@ -7,13 +7,19 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from factored_gym.model.expectation import Conjunction
-from factored_gym.planners.fvi.auto.arrivals import without_arrivals
 from factored_gym.planners.fvi.auto.fitting import regression_on
+from factored_gym.planners.fvi.auto.methods.arrivals import without_arrivals
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
-from factored_gym.planners.linear import Basis, LinearValue, Samples, make_basis
-from factored_gym.planners.linear.regression import Regression, cross_products, indicators_of, sum_over_blocks, units_of
+from factored_gym.planners.values.linear import Basis, LinearValue, Samples, make_basis
+from factored_gym.planners.values.linear.regression import (
+    Regression,
+    cross_products,
+    indicators_of,
+    sum_over_blocks,
+    units_of,
+)
 from factored_gym.support.arrays import Floats, column_blocks
 from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import map_blocks
@@ -61,7 +67,7 @@ def grow(basis: Basis, samples: Samples, value: LinearValue, max_features: int, 
     blocks = column_blocks(len(samples), len(indicators))
     correlations = sum(indicators[:, block].astype(float) @ weighted[block] for block in blocks)
     correlations = np.asarray(correlations)
-    if basis.gauges:
+    if basis.feature_tables:
         units = np.where(shortlist.is_numeric, units_of(indicators, samples.counts), 1) ** 0.5
         gram, correlations = gram / np.outer(units, units), correlations / units[:, None]
     chosen = _forward_selection(gram, correlations, most, 1.0 if samples.complete else TUNING.significance)
@@ -85,12 +91,17 @@ def _backups(value: LinearValue, samples: Samples) -> Floats:
 
 def _literals(basis: Basis) -> list[Conjunction]:
     """What a conjunction may be extended by. A variable that has ramps gets no indicators."""
-    sizes, gauges = basis.model.sizes, dict(enumerate(basis.gauges, basis.model.n_variables))
-    ramps = {source: gauge for source, gauge in gauges.items() if gauge.increments is None}
-    ramped = {variable for gauge in ramps.values() for variable in gauge.scope}
+    sizes, feature_tables = basis.model.sizes, dict(enumerate(basis.feature_tables, basis.model.n_variables))
+    ramps = {
+        source: feature_table for source, feature_table in feature_tables.items() if feature_table.increments is None
+    }
+    ramped = {variable for feature_table in ramps.values() for variable in feature_table.scope}
     # A binary variable's two values split alike, so one of them is enough.
     plain = [((v, value),) for v, size in enumerate(sizes) if v not in ramped for value in range(size <= 2, size)]
-    return [*plain, *(((source, k),) for source, gauge in ramps.items() for k in range(len(gauge.labels)))]
+    return [
+        *plain,
+        *(((source, k),) for source, feature_table in ramps.items() for k in range(len(feature_table.labels))),
+    ]
 
 
 def _split_scores(
@@ -98,7 +109,7 @@ def _split_scores(
 ) -> tuple[Floats, Floats]:
     """How well each literal splits the residual among the states of each conjunction, and its mean among them."""
     basis, n_literals = regression.basis, len(literals) - 1
-    kind: Any = np.float64 if basis.gauges else np.float32
+    kind: Any = np.float64 if basis.feature_tables else np.float32
     weights = samples.counts.astype(kind)
     columns = residuals.T.astype(kind) * weights
 
@@ -108,14 +119,14 @@ def _split_scores(
             regression.indicators[:, block].astype(kind),
         )
         correlations = (columns[:, None, block] * values).reshape(-1, values.shape[1]) @ parents.T
-        weighted, squares = weights[block] * values, parents**2 if basis.gauges else parents
+        weighted, squares = weights[block] * values, parents**2 if basis.feature_tables else parents
         means = weighted @ squares.T
-        return np.vstack([means, (weighted * values) @ squares.T if basis.gauges else means, correlations])
+        return np.vstack([means, (weighted * values) @ squares.T if basis.feature_tables else means, correlations])
 
     require_memory(48 * (len(columns) + 2) * n_literals * len(basis), "growing the basis", "Pass grow=False.")
     sums = sum_over_blocks(block_sums, len(samples), len(basis) + n_literals * (len(columns) + 1))
     inside, squares, *correlations = sums.reshape(-1, n_literals, len(basis))
-    matrix = regression.matrix**2 if basis.gauges else regression.matrix
+    matrix = regression.matrix**2 if basis.feature_tables else regression.matrix
     share = inside / np.maximum(matrix @ samples.counts, 1e-300)
     novelty = squares - inside * share
     scores = np.square(correlations).sum(axis=0) / (np.maximum(novelty, 0) + 1)
@@ -130,8 +141,12 @@ def _shortlist(regression: Regression, samples: Samples, residuals: Floats, leng
     if len(literals) == 1:
         return []
     scores, share = _split_scores(regression, literals, samples, residuals)
-    sums = {source for source, gauge in enumerate(basis.gauges, len(sizes)) if gauge.increments is not None}
-    for parent, conjunction in enumerate(basis.conjunctions if basis.gauges else []):
+    sums = {
+        source
+        for source, feature_table in enumerate(basis.feature_tables, len(sizes))
+        if feature_table.increments is not None
+    }
+    for parent, conjunction in enumerate(basis.conjunctions if basis.feature_tables else []):
         is_alone, sources = not sums.isdisjoint(dict(conjunction)), dict(conjunction)
         scores[[is_alone or cell[0][0] in sources for cell in literals.conjunctions[1:]], parent] = 0
 

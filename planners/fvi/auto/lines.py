@@ -5,15 +5,14 @@ from dataclasses import replace
 
 from factored_gym.planners.fvi.auto.fitting import Fit, fit, tolerance
 from factored_gym.planners.fvi.auto.growth import grow
+from factored_gym.planners.fvi.auto.methods.phases import phase_size
 from factored_gym.planners.fvi.auto.pace import within_memory
-from factored_gym.planners.fvi.auto.phases import phase_size
 from factored_gym.planners.fvi.auto.recipe import Recipe
 from factored_gym.planners.fvi.auto.sampling import Sampler
 from factored_gym.planners.fvi.auto.selection import Candidate, Selection
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.trials import Trials
-from factored_gym.planners.linear import Samples
-from factored_gym.planners.roles import TiedBasis
+from factored_gym.planners.values.linear import Samples
 from factored_gym.support.errors import MemoryLimitError
 
 
@@ -40,7 +39,7 @@ class Line:
         try:
             self.latest_fit = fit(self.recipe, samples, earlier, tolerance(basis, settings, self._sampler), settings)
         except MemoryLimitError:
-            if isinstance(basis, TiedBasis):  # its states come in pairs, and are few already
+            if basis.shares_weights:  # its states come in pairs, and are few already
                 raise
             samples = [part.thinned(within_memory(settings, basis, len(part))) for part in samples]
             self.latest_fit = fit(self.recipe, samples, earlier, tolerance(basis, settings, self._sampler), settings)
@@ -56,7 +55,7 @@ class Line:
             size = phase_size(recipe.basis, recipe.averaged, size)
             return sampler.by_phase(self.latest.trial, size) if self.latest else [Samples.of(sampler.uniform(size))]
         if latest is None or best is None or settings.samples is not None:
-            sample = sampler.first(size if recipe.basis.gauges or settings.effort < 1 else None)
+            sample = sampler.first(size if recipe.basis.feature_tables or settings.effort < 1 else None)
         else:
             sample = sampler.around(latest.trial, best.trial, size)
-        return [sampler.contrasts(recipe.basis, sample, size) if isinstance(recipe.basis, TiedBasis) else sample]
+        return [sampler.suited_to(recipe.basis, sample, size)]

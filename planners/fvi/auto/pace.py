@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from factored_gym.planners.accounts import episode_length
+from factored_gym.planners.diagnosis.returns import episode_length
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
-from factored_gym.planners.linear import Basis
-from factored_gym.planners.roles import TiedBasis, tied_basis
+from factored_gym.planners.values.linear import Basis
 from factored_gym.support.deadline import current_deadline
 from factored_gym.support.memory import get_memory_limit
 
@@ -23,13 +22,9 @@ def within_time(settings: Settings, basis: Basis) -> tuple[Settings, Basis]:
     if settings.time_limit is None:
         return settings, basis
     effort = _affordable_effort(settings, basis)
-    singles = [conjunction for conjunction in basis.conjunctions if len(conjunction) < 2]
     is_too_slow = effort < TUNING.least_effort and settings.chooses_basis
-    if is_too_slow and isinstance(basis, TiedBasis):
-        basis = tied_basis(basis.roles, 2, settings.max_features)
-        effort = _affordable_effort(settings, basis)
-    elif is_too_slow and not basis.gauges and len(singles) < len(basis):
-        basis = Basis(basis.model, singles)
+    if is_too_slow and (narrower := basis.narrowed(settings.max_features)) is not basis:
+        basis = narrower
         effort = _affordable_effort(settings, basis)
     return replace(settings, effort=min(max(effort, TUNING.least_effort), 1)), basis
 
@@ -55,4 +50,4 @@ def within_memory(settings: Settings, basis: Basis, n_states: int) -> int:
     """How many of so many states can be backprojected. A number that the user gave is left to fail with its reason."""
     if settings.n_samples is not None or settings.samples is not None:
         return n_states
-    return min(n_states, max(get_memory_limit() // (_BYTES * basis.lookahead.height), TUNING.fewest_samples))
+    return min(n_states, max(get_memory_limit() // (_BYTES * basis.lookahead.floats_per_state), TUNING.fewest_samples))

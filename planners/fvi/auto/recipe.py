@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from factored_gym.planners.linear import Basis
+from factored_gym.planners.values.linear import Basis
 
 _HOW = {"values": "value iteration", "policies": "policy iteration", "sum": "added up", "given": "as given"}
 

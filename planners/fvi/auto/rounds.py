@@ -8,8 +8,8 @@ from functools import cache, partial
 
 import numpy as np
 
-from factored_gym.planners.accounts import Accounts
 from factored_gym.planners.diagnosis import Diagnosis, are_faithful, diagnose
+from factored_gym.planners.diagnosis.returns import ReturnTracker
 from factored_gym.planners.fvi.auto.fitting import Fit, myopic_fit
 from factored_gym.planners.fvi.auto.lines import Line
 from factored_gym.planners.fvi.auto.pace import within_time
@@ -20,9 +20,10 @@ from factored_gym.planners.fvi.auto.selection import Candidate, Selection
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.trials import Trials, random_return
 from factored_gym.planners.fvi.auto.tuning import TUNING
-from factored_gym.planners.linear import Basis
-from factored_gym.planners.records import Round
-from factored_gym.support.deadline import OutOfTimeError, current_deadline
+from factored_gym.planners.lookahead import LinearLookahead
+from factored_gym.planners.plan.records import Round
+from factored_gym.planners.values.linear import Basis
+from factored_gym.support.deadline import OutOfTimeError, current_deadline, time_limit
 from factored_gym.support.errors import MemoryLimitError
 from factored_gym.support.progress import ProgressBar
 
@@ -37,6 +38,8 @@ class Outcome:
     history: list[Round]
     diagnosis: Diagnosis | None
     score: float = 0.0
+    is_close: bool = False
+    """Whether so little Bellman residual is left that other values could hardly play better."""
 
 
 def plan_in_rounds(basis: Basis, settings: Settings, random: np.random.Generator, bar: ProgressBar) -> Outcome:
@@ -51,11 +54,11 @@ def plan_in_rounds(basis: Basis, settings: Settings, random: np.random.Generator
 class _Contest:
     def __init__(self, basis: Basis, settings: Settings, random: np.random.Generator, bar: ProgressBar) -> None:
         self._basis, self._settings, self._random, self._bar = basis, settings, random, bar
-        self._luck = int(random.integers(2**63))  # every round is scored on the episodes of this seed
+        self._scoring_seed = int(random.integers(2**63))  # every round is scored on the episodes of this seed
         self._random_return = cache(partial(random_return, basis.model, random))
         self._lines, self._history, self._work = list[Line](), list[Round](), 0.0
         self._budget = TUNING.work_budget if settings.time_limit is None else math.inf
-        self._played: list[tuple[float, Accounts]] = []
+        self._played: list[tuple[float, ReturnTracker]] = []
         self._verdicts: list[tuple[Candidate, Diagnosis]] = []
 
     def run(self) -> None:
@@ -64,18 +67,16 @@ class _Contest:
         self._sampler = Sampler(self._basis, settings, self._random)
         repertoire = Repertoire(self._basis, self._sampler, settings)
         first = repertoire.first()
-        self._trials = Trials(first[-1].basis, self._luck, self._random, self._sampler, min(settings.effort, 1))
+        self._trials = Trials(first[-1].basis, self._scoring_seed, self._random, self._sampler, min(settings.effort, 1))
         self._play(first)
         if settings.rounds is not None or self._leader.selection.is_exact:
             return
         if not self._needs_no_rival():
             self._play(repertoire.rivals())
-            if self._work < TUNING.second_stage_share * self._budget:
-                self._play(repertoire.second())
         if settings.diagnoses and not self._verdict().trusted:
             self._budget = max(self._budget, self._work + TUNING.trouble_share * self._budget)
             self._play(repertoire.in_trouble())
-        while settings.time_limit is not None and self._settings.effort < TUNING.most_effort:
+        while settings.time_limit is not None and settings.is_last_stage and self._settings.effort < TUNING.most_effort:
             self._settings = replace(self._settings, effort=2 * self._settings.effort)
             self._leader.selection.renew()
             self._play(repertoire.in_trouble())
@@ -92,10 +93,12 @@ class _Contest:
             verdict = Diagnosis((f"The time ran out within the first round, so {result}.",), _MORE_TIME)
             return Outcome(fits[0] if fits else myopic_fit(self._basis.model), [], verdict)
         best = self._leader.selection.best
-        fit = replace(best.fit, value=best.trial.accounts.calibrated()) if best.converged else best.fit
-        return Outcome(fit, self._history, self._last_word(), best.record.score.mean)
+        fit = replace(best.fit, value=best.trial.tracker.calibrated(best.fit.value)) if best.converged else best.fit
+        with time_limit(None):  # it takes a moment, even if none is left
+            is_close = self._leader.selection.is_exact or best.is_close
+        return Outcome(fit, self._history, self._final_diagnosis(), best.record.score.mean, is_close)
 
-    def _last_word(self) -> Diagnosis | None:
+    def _final_diagnosis(self) -> Diagnosis | None:
         if not self._settings.diagnoses:
             return None
         if self._leader.selection.is_exact:
@@ -128,7 +131,7 @@ class _Contest:
                 continue
             self._history.append(latest.record)
             self._work += latest.work
-            self._played.append((latest.score.mean, latest.trial.accounts))
+            self._played.append((latest.score.mean, latest.trial.tracker))
             self._bar.update()
             current_deadline().keep(self._leader.selection.best.trial.seconds * TUNING.checking_time)
 
@@ -168,9 +171,9 @@ class _Contest:
 
     def _verdict_on(self, candidate: Candidate) -> Diagnosis:
         if all(judged is not candidate for judged, _ in self._verdicts):
-            random = np.random.default_rng([self._luck, len(self._verdicts) + 1])
+            random = np.random.default_rng([self._scoring_seed, len(self._verdicts) + 1])
             claims = replace(candidate.fit.claims, is_vouched_for=self._is_vouched_for(candidate))
-            self._verdicts.append((candidate, diagnose(candidate.fit.value, claims, random)))
+            self._verdicts.append((candidate, diagnose(LinearLookahead(candidate.fit.value), claims, random)))
         return next(verdict for judged, verdict in self._verdicts if judged is candidate)
 
     def _is_vouched_for(self, best: Candidate) -> bool:
@@ -179,5 +182,5 @@ class _Contest:
             return False
         lead = best.score.mean - self._random_return()
         least = best.score.mean - TUNING.vouching_margin * lead
-        peers = [each for score, each in self._played if score >= least and each is not best.trial.accounts]
-        return lead > 0 and any(are_faithful(accounts, lead) for accounts in peers)
+        peers = [each for score, each in self._played if score >= least and each is not best.trial.tracker]
+        return lead > 0 and any(are_faithful(tracker, lead) for tracker in peers)

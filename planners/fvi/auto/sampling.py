@@ -5,14 +5,13 @@ from typing import Protocol
 import numpy as np
 
 from factored_gym.model.enumeration import all_states, compact
-from factored_gym.planners.accounts import episode_length
+from factored_gym.planners.diagnosis.returns import episode_length
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
-from factored_gym.planners.linear import Basis, Samples
-from factored_gym.planners.roles import Contrasts, TiedBasis
-from factored_gym.planners.states.reachable import few_reachable_states
-from factored_gym.planners.states.uniform import uniform_states
-from factored_gym.planners.states.walks import at_random, explore, unseen_share
+from factored_gym.planners.sampling.reachable import few_reachable_states
+from factored_gym.planners.sampling.uniform import uniform_states
+from factored_gym.planners.sampling.walks import at_random, explore, unseen_share
+from factored_gym.planners.values.linear import Basis, Samples
 from factored_gym.simulation import SimulatedEpisodes, rollout
 from factored_gym.support.arrays import Ints
 from factored_gym.support.deadline import OutOfTimeError, current_deadline
@@ -69,9 +68,9 @@ class Sampler:
         self._pool = np.hstack([earlier, *visited, *alternatives])
         return Samples.of(np.hstack([self._pool, self.broad]) if self.is_complete else self._pool, self.is_complete)
 
-    def contrasts(self, basis: TiedBasis, sample: Samples, n: int) -> Contrasts:
-        """About n states: some of the sample's, each beside a variant."""
-        return Contrasts.around(basis.roles, basis.depth, sample.states, n, self._random)
+    def suited_to(self, basis: Basis, sample: Samples, n: int) -> Samples:
+        """The sample in the form that this basis is fitted to."""
+        return basis.sample_to_fit(sample, n, self._random)
 
     def uniform(self, n: int) -> Ints:
         """About n states, whether they occur or not."""

@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from factored_gym.evaluation import Estimate
-from factored_gym.planners.accounts import episode_length
+from factored_gym.planners.diagnosis.returns import episode_length
 from factored_gym.planners.fvi.auto.fitting import Fit
 from factored_gym.planners.fvi.auto.recipe import Recipe
 from factored_gym.planners.fvi.auto.sampling import Sampler
-from factored_gym.planners.fvi.auto.settings import Settings, expansion_work
+from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.trials import Trial
 from factored_gym.planners.fvi.auto.tuning import TUNING
-from factored_gym.planners.linear import Samples
-from factored_gym.planners.records import Round
-from factored_gym.planners.roles import TiedBasis
+from factored_gym.planners.lookahead import LinearLookahead
+from factored_gym.planners.plan.records import Round
+from factored_gym.planners.values.linear import Samples
 from factored_gym.support.arrays import Floats
 
 
@@ -46,7 +46,29 @@ class Candidate:
     def work(self) -> float:
         """The round's multiplications. A sampled state is expanded to fit, and again to grow."""
         n_expanded = self.fit.n_expanded + self.fit.n_samples + self.trial.n_steps
-        return self.fit.work + n_expanded * expansion_work(self.fit.value.basis) + self.trial.length * TUNING.step_work
+        return self.fit.work + n_expanded * self.fit.value.basis.work_per_state() + self.trial.length * TUNING.step_work
+
+    @property
+    def is_close(self) -> bool:
+        """Whether the Bellman residuals are small beside the luck in a return.
+
+        A poor policy's own states may fit well, so those that other actions lead to count too.
+        """
+        value = self.fit.value
+        model = value.model
+        tracker = self.trial.tracker
+        luck = tracker.returns.std() + TUNING.tolerance * model.network.reward_scale
+        most = TUNING.close_fit * luck / tracker.steps_that_count**0.5 if tracker.steps_that_count else np.inf
+        if tracker.residual_spread > most or tracker.overestimates.std() > TUNING.close_fit * luck:
+            return False
+        states, steps = self.trial.alternatives, self.trial.steps[1]
+        t = min(int(np.median(steps)), model.horizon - 1) if model.horizon and len(steps) else 0
+        states = states[:, steps == t] if model.horizon else states
+        states = states[:, :: 1 + states.shape[1] // TUNING.fewest_samples].astype(np.int64)
+        states = states[:, ~model.network.is_final(states, t)]
+        return not states.size or bool(
+            np.std(LinearLookahead(value).greedy(states, t)[1] - value.values(states, t)) <= most
+        )
 
     def per_step(self, amount: float) -> float:
         """A return as the user reads it: under the average criterion, for one step."""
@@ -71,7 +93,7 @@ class Selection:
     ) -> None:
         self._model, self._sampler, self._random_return = recipe.basis.model, sampler, random_return
         self._top_score, self._patience, self._bests = -np.inf, TUNING.patience, list[Floats]()
-        self._most_rounds = TUNING.shared_rounds if isinstance(recipe.basis, TiedBasis) else TUNING.most_rounds
+        self._most_rounds = TUNING.shared_rounds if recipe.basis.shares_weights else TUNING.most_rounds
         if settings.samples is not None or not recipe.is_fitted:
             self._most_rounds = 1
         self.is_exact = False
@@ -151,8 +173,8 @@ class Selection:
     def _regret_of_anchor(self, latest: Candidate) -> float:
         """What the anchor's policy loses in an episode, judged by the latest Q: far less noisy than returns."""
         visited, earlier = Samples.of(latest.trial.visited), self._anchor.fit.value
-        value, chosen = latest.fit.value, earlier.actions(visited.states, 0)
-        q = value.q(visited.states, 0)
+        chosen = LinearLookahead(earlier).actions(visited.states, 0)
+        q = LinearLookahead(latest.fit.value).q(visited.states, 0)
         losses = q.greedy(0)[1] - q.of(chosen)
         return float(np.average(losses, weights=visited.counts)) * self._steps_that_count
 
@@ -162,7 +184,7 @@ class Selection:
         noise = Estimate.of(latest.trial.scores - self.best.trial.scores).stderr
         self._top_score = max(self.best.cautious_score, self._top_score)
         margin = self._sampler.is_complete * TUNING.tie_margin
-        margin = TUNING.shared_tie_margin if isinstance(latest.fit.recipe.basis, TiedBasis) else margin
+        margin = TUNING.shared_tie_margin if latest.fit.recipe.basis.shares_weights else margin
         return latest.cautious_score >= self._top_score - margin * noise
 
     @cached_property

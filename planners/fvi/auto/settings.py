@@ -6,16 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from factored_gym.planners.fvi.auto.tuning import TUNING
-from factored_gym.planners.linear import Basis, LinearValue
-from factored_gym.planners.roles import TiedBasis
+from factored_gym.planners.values.linear import Basis, LinearValue
 from factored_gym.support.arrays import Ints
-
-
-def expansion_work(basis: Basis) -> float:
-    """The multiplications for one state's Q-values."""
-    lookahead = basis.lookahead
-    work = TUNING.expansion_work * lookahead.height + lookahead.n_entries + lookahead.inference_work
-    return work if lookahead.decision is None else work + lookahead.decision.work
 
 
 @dataclass(frozen=True)
@@ -42,6 +34,8 @@ class Settings:
     most_work: float = math.inf
     """For the iterations of one fit."""
     warm_start: LinearValue | None = None
+    is_last_stage: bool = True
+    """Whether no network follows, so that the rounds may use all the time that there is."""
 
     @property
     def max_features(self) -> int:
@@ -52,7 +46,7 @@ class Settings:
         """How many states to fit this basis to."""
         most = max(TUNING.usual_most_samples, TUNING.least_samples_per_feature * len(basis))
         usual = min(max(TUNING.samples_per_feature * len(basis), TUNING.least_samples), most)
-        if isinstance(basis, TiedBasis):
+        if basis.shares_weights:
             usual = int(np.clip(TUNING.samples_per_feature * len(basis), *TUNING.shared_samples))
         size = max(int(self.effort * usual), TUNING.fewest_samples)
         return self.n_samples or size

@@ -3,12 +3,12 @@
 import math
 
 from factored_gym.model import FactoredMDP
-from factored_gym.planners.fvi.auto.arrivals import arrivals_of
+from factored_gym.planners.fvi.auto.methods.arrivals import arrivals_of
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
-from factored_gym.planners.linear.basis_choice import graph_scopes
-from factored_gym.planners.linear.shapes import ordered_variables
-from factored_gym.planners.roles import MOST_CONJUNCTIONS, Roles, TiedBasis, tied_basis, widest_reach
+from factored_gym.planners.symmetry import MOST_CONJUNCTIONS, Roles, TiedBasis, tied_basis, widest_reach
+from factored_gym.planners.values.linear.basis_choice import graph_scopes
+from factored_gym.planners.values.linear.shapes import ordered_variables
 
 
 def shared_basis(model: FactoredMDP, settings: Settings) -> TiedBasis | None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from factored_gym.planners.states.walks import Walk
+from factored_gym.planners.sampling.walks import Walk
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Tuning:
     """Combinations of the variables that a backup is averaged over. Each costs as much as the sample itself."""
     averaged_states: int = 120_000
     """The sample times those combinations. Averaged targets have no noise, so a smaller sample fits them as well."""
-    laziness: float = 0.1
+    action_refresh_threshold: float = 0.1
     """Joint actions are chosen anew when the values have moved by this share of their spread. Few change before."""
     blend_steps: tuple[float, ...] = (0, 0.2, 0.6, 2, 6)
     """λ = 1 - step · (1 - γ). Each rung acts like a smaller discount, so they start close to least squares."""
@@ -78,10 +78,6 @@ class Tuning:
     """For ramps and their pairs before any growth. They are dense, so each costs several times an indicator."""
     long_discount: float = 0.98
     """Beyond it, value iteration on ramps takes hundreds of backups and seldom settles; policy iteration goes first."""
-    shortening: float = 5
-    """A plan in trouble also tries a horizon so many times shorter, whose values are easier to fit."""
-    shortest_discount: float = 0.5
-    """Below it a plan is all but myopic."""
     largest_part: int = 50_000
     """States of a part of the model that is solved alone."""
     most_parts: int = 64
@@ -106,10 +102,11 @@ class Tuning:
     """The basis does not grow, so little changes once the sample follows the policy."""
     shared_tie_margin: float = 2
     """Standard errors. A later round has the better sample, and wins unless it is clearly worse."""
-    shortlist_laziness: float = 0.15
+    shortlist_refresh_threshold: float = 0.15
     """All actions are searched again when the shared weights have turned by about this angle."""
     close_fit: float = 0.2
-    """Shared weights that leave less of the differences between values unexplained need no rival."""
+    """Shared weights that leave less of the differences between values unexplained need no rival. Nor does a
+    network follow a fit whose residuals are a smaller share of the luck in a return."""
     shared_episodes: int = 48
     """Scored ones. Rounds of shared weights differ little, so the scores need only show a failure."""
     shared_trial_work: float = 5e7
@@ -144,8 +141,6 @@ class Tuning:
     """Rounds that a line gets before it is compared. The first may have had no policy to sample from."""
     catching_up: float = 3
     """A line goes on while so many times its latest gain would reach the leader."""
-    second_stage_share: float = 0.5
-    """Of the budget. With less left, a new line could not finish its probation."""
     trouble_share: float = 0.4
     """Of the budget, on top of it if need be, for the remedies of a plan that is not trusted."""
     least_challenge: float = 2e9
@@ -222,8 +217,6 @@ class Tuning:
     """Standard errors. With all states sampled, a later round within this of the best has seen more, and wins."""
     work_budget: float = 2.2e10
     """Multiplications: up to about a minute on one core."""
-    expansion_work: int = 5
-    """Making one number of an expansion takes as long as so many multiplications."""
     step_work: int = 400_000
     """The calls of one simulated step take as long as so many, however few the episodes are."""
     gram_speedup: int = 30

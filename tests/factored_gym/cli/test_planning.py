@@ -55,6 +55,58 @@ def test_a_bad_plan_is_flagged_with_its_reasons(run, tmp_path):
     assert json.loads(run(f"{command} --option diagnose=false --json")[1])["plan"]["diagnosis"] is None
 
 
+RULES = """
+import factored_gym as fg
+
+def idle(observation):
+    return 0
+
+def optimal(model):
+    return fg.planners.Exact().plan(model)
+"""
+RING = "SysAdminRing-v0 --set n_machines=6 --episodes 20"
+
+
+def test_a_baseline_is_beaten_and_rolled_out(run, tmp_path):
+    (tmp_path / "rules.py").write_text(RULES)
+    report = json.loads(run(f"plan {RING} --baseline rules.py:idle --json")[1])
+    model = fg.envs.sysadmin_model(6)
+    lead = Exact().plan(model).start_value - Exact().evaluate(lambda observation: 0, model).start_value
+    assert report["plan"]["diagnosis"]["lead"]["mean"] == pytest.approx(lead, rel=0.1)
+    assert "baseline" in report["baselines"]
+    assert "lead over the baseline" in run(f"plan {RING} --baseline heuristic")[1]
+
+
+def test_a_plan_that_keeps_to_its_baseline_is_evaluated_with_it(run, tmp_path):
+    (tmp_path / "rules.py").write_text(RULES)
+    planned = json.loads(run(f"plan {RING} --option basis=[[]] --baseline rules.py:optimal --save kept.npz --json")[1])
+    assert planned["plan"]["explanation"].startswith("No policy was found that is clearly better")
+    code, out, err = run(f"evaluate {RING} --plan kept.npz --baseline rules.py:optimal --json")
+    assert (code, err, json.loads(out)["evaluation"]) == (0, "", planned["evaluation"])
+
+
+def test_a_saved_plan_is_carried_over_or_refined(run):
+    run("plan SysAdminRing-v0 --set n_machines=8 --episodes 2 --save small.npz")
+    large = "plan SysAdminRing-v0 --set n_machines=12 --episodes 2"
+    assert json.loads(run(f"{large} --transfer small.npz --json")[1])["plan"]["method"] == "transfer"
+    run(f"{large} --warm-start small.npz --option rounds=1 --save large.npz")
+    assert fg.load_plan("large.npz").rounds[0].recipe == "warm start, as given"
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--baseline idle", "FILE.py:NAME"),
+        ("--baseline heuristic --planner exact", "is for fvi"),
+        ("--transfer small.npz --time-limit 3", "does no planning"),
+    ],
+)
+def test_flags_that_do_not_go_together_are_refused(run, flags, message):
+    code, _, err = run(f"plan {RING} {flags}")
+    assert code != 0
+    assert message in err
+
+
 @pytest.fixture
 def _ctrl_c_works():
     """A test runner may have been started with the signal ignored."""

@@ -12,7 +12,7 @@ from factored_gym.envs import sysadmin_model
 from factored_gym.evaluation.control import without_luck
 from factored_gym.model.network import options
 from factored_gym.planners import FVI, Exact
-from factored_gym.planners.linear import LinearValue
+from factored_gym.planners.values.linear import LinearValue
 from tests.arbitrary_plans import arbitrary_plan
 from tests.decision_examples import relay
 from tests.random_networks import random_network

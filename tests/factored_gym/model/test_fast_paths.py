@@ -7,7 +7,7 @@ import pytest
 
 import factored_gym as fg
 from factored_gym.planners import Plan
-from factored_gym.planners.linear import LinearValue, make_basis
+from factored_gym.planners.values.linear import LinearValue, make_basis
 
 
 @pytest.mark.parametrize("size", [127, 179, 180, 182, 255, 256, 257])
@@ -43,4 +43,4 @@ def test_one_decision_among_many_certain_values_is_the_best():
     flips = np.array([np.arange(10) % 3 == k for k in (-1, 0, 1, 2)])
     for state in np.array(list(itertools.product([0, 1], repeat=10)))[::7]:
         assert plan.policy(state) == plan.value(state ^ flips).argmax()
-    assert plan.value_function._one_state._sparse is not None
+    assert plan.lookahead._one_state._sparse is not None

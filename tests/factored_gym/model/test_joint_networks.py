@@ -8,7 +8,8 @@ import pytest
 
 import factored_gym as fg
 from factored_gym.planners import FVI, Exact, make_basis, to_arrays
-from factored_gym.planners.linear import LinearValue
+from factored_gym.planners.lookahead import LinearLookahead
+from factored_gym.planners.values.linear import LinearValue
 from tests.random_networks import Judge, random_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::factored_gym.ModelWarning")
@@ -65,7 +66,7 @@ def random_value(model, seed):
 def test_the_greedy_action_has_the_greatest_q_value(monkeypatch, seed, way):
     model = build(monkeypatch, seed, WAYS[way])
     value, flat, expected = random_value(model, seed)
-    actions, q = value.greedy(flat.states.T, 0)
+    actions, q = LinearLookahead(value).greedy(flat.states.T, 0)
     assert q == pytest.approx(expected.max(axis=1))
     chosen = numbers(model, model.network.as_played(actions))
     assert expected[np.arange(len(q)), chosen] == pytest.approx(q)
@@ -78,7 +79,7 @@ def test_any_one_q_value_is_exact(monkeypatch, seed, way):
     model = build(monkeypatch, seed, WAYS.get(way, WAYS["no list"] | {"network.options._WIDEST_TERM": 0}))
     value, flat, expected = random_value(model, seed)
     chosen, going_on = np.random.default_rng(0).integers(model.n_actions, size=len(expected)), ~flat.terminal
-    q = value.q_value(flat.states.T, case(seed)[2][chosen], 0)
+    q = LinearLookahead(value).q_value(flat.states.T, case(seed)[2][chosen], 0)
     assert q[going_on] == pytest.approx(expected[np.arange(len(q)), chosen][going_on])
 
 
@@ -88,7 +89,7 @@ def test_local_search_is_legal_and_nearly_always_best(monkeypatch, way):
     for seed in SEEDS:
         model = build(monkeypatch, seed, WAYS[way] | {"network.joint.elimination._MOST_WORK": 0})
         value, flat, expected = random_value(model, seed)
-        actions, q = value.greedy(flat.states.T, 0)
+        actions, q = LinearLookahead(value).greedy(flat.states.T, 0)
         assert value.basis.lookahead.options.method == "search"
         assert expected[np.arange(len(q)), numbers(model, actions)] == pytest.approx(q)
         assert np.isfinite(q).all()

@@ -49,7 +49,9 @@ def test_features_far_down_a_chain_have_their_exact_expectations(monkeypatch, ta
 
 
 def test_an_action_counts_only_as_far_as_its_effect_reaches():
-    noisy, copying = (make_basis(relay(40, table), [["lamp_39"]]).lookahead.height for table in (NOISY, COPYING))
+    noisy, copying = (
+        make_basis(relay(40, table), [["lamp_39"]]).lookahead.floats_per_state for table in (NOISY, COPYING)
+    )
     assert copying - noisy == 40 - 12  # 0.03 to the 11th is above 1e-17, so twelve lamps matter
 
 

@@ -10,7 +10,8 @@ import factored_gym as fg
 from factored_gym.model.network.inference import queries
 from factored_gym.planners import ALP, FVI, Exact, make_basis, to_arrays
 from factored_gym.planners.exact import state_spaces
-from factored_gym.planners.linear import LinearValue
+from factored_gym.planners.lookahead import LinearLookahead
+from factored_gym.planners.values.linear import LinearValue
 from tests.random_networks import Judge, random_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::factored_gym.ModelWarning")
@@ -52,9 +53,11 @@ def q_errors(seed):
     value = LinearValue(basis, weights if model.horizon else weights[0])
     for t, flat in enumerate(steps):
         later = basis.features(flat.states) @ weights[min(t + 1, len(steps) - 1)] * (t + 1 != model.horizon)
-        expected, q = flat.q(later, model.discount), value.q_values(flat.states.T, t).T
+        expected, q = flat.q(later, model.discount), LinearLookahead(value).q_values(flat.states.T, t).T
         assert np.array_equal(np.isinf(q), np.isinf(expected))
-        assert [value.action(state, t) for state in flat.states] == value.actions(flat.states.T, t).tolist()
+        assert [LinearLookahead(value).action(state, t) for state in flat.states] == LinearLookahead(value).actions(
+            flat.states.T, t
+        ).tolist()
         yield q[flat.legal] - expected[flat.legal]
 
 

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 import factored_gym as fg
 from factored_gym.planners import ALP, FVI, Exact, Plan, make_basis, theory, to_arrays
 from factored_gym.planners.alp.compact_program import CompactProgram
-from factored_gym.planners.linear import LinearValue
+from factored_gym.planners.values.linear import LinearValue
 from tests.random_networks import Judge, random_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::factored_gym.ModelWarning")

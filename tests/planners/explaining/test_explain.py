@@ -133,6 +133,6 @@ def test_a_tables_q_values_are_the_same_for_one_state_and_for_all(horizon):
     plan = Exact().plan(fg.envs.sysadmin_model(5, horizon=horizon))
     states = np.indices([2] * 5).reshape(5, -1).T
     one_by_one = np.array([plan.q_values(state, 1) for state in states])
-    assert not plan.value_function._expectations
+    assert not plan.lookahead._expectations
     assert plan.q_values(states, 1) == pytest.approx(one_by_one)
-    assert plan.value_function._expectations
+    assert plan.lookahead._expectations

@@ -215,7 +215,7 @@ def test_a_rank_deficient_basis_simply_works(projection):
 
 def test_a_seed_gives_one_plan_on_any_number_of_threads(monkeypatch):
     def weights(seed, n_threads):
-        monkeypatch.setattr(threads, "_available_threads", lambda: n_threads)
+        monkeypatch.setattr(threads, "available_threads", lambda: n_threads)
         return FVI(seed=seed, rounds=2).plan(sysadmin_model(40)).weights.tolist()
 
     assert weights(1, 1) == weights(1, 3) != weights(2, 1)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import factored_gym as fg
-from factored_gym.envs import airline_model, epidemic_model, inventory_model, queues_model, sysadmin_model
-from factored_gym.planners import FVI, Exact, PolicyIteration, make_basis
-from factored_gym.planners.linear.shapes import shaped_basis, with_sums, with_whole_scopes
+from factored_gym.envs import airline_model, queues_model, sysadmin_model
+from factored_gym.planners import FVI, Exact, PolicyIteration
+from factored_gym.planners.values.linear.shapes import shaped_basis
 from factored_gym.support import deadline
 from scripts.textbook_models import errands
 from tests.brute_force import random_case
@@ -72,19 +72,6 @@ def test_ramps_have_a_knot_where_the_reward_bends():
     basis = shaped_basis(model, 400)
     assert {"max(stock - 41, 0)", "max(stock, 0)", "max(stock + 20, 0)"} <= set(basis.names)
     assert basis.features([70])[basis.names.index("max(stock - 41, 0)")] == 50 - 41
-
-
-def test_a_long_sum_gets_ramps():
-    model = epidemic_model(12, beds=3)
-    singles = make_basis(model, "singles")
-    basis, state = with_sums(singles), np.arange(12) % 2
-    assert len(singles) < len(basis) <= len(singles) + 24
-    assert 6 - 3 in basis.features(state)[len(singles) :]
-
-
-def test_the_scopes_of_overrides_get_features():
-    model = errands(np.random.default_rng(0), 3, 2, in_order=True)
-    assert ("x", "y", "done_0", "done_1") in with_whole_scopes(make_basis(model, "singles"), 100).scopes
 
 
 def test_shared_draws_give_the_expectations_of_a_listing():
@@ -166,11 +153,21 @@ def ticks(monkeypatch):
 @pytest.mark.parametrize("limit", [2, 30, 150, 700, 3000])
 def test_planning_stops_at_its_limit_with_a_plan_that_can_be_played(ticks, limit):
     model = sysadmin_model(14)
-    plan = FVI(exact=False, time_limit=limit).plan(model)
+    plan = FVI(exact=False, network=False, time_limit=limit).plan(model)
     assert limit <= next(ticks) <= limit + 5
     assert np.isfinite(fg.evaluate(plan, model, 2).mean)
     assert plan.rounds or "time ran out" in plan.diagnosis.reasons[0]
     assert limit < 3000 or len(plan.rounds) > 1
+
+
+@pytest.mark.parametrize("limit", [2, 30, 150, 2000])
+@pytest.mark.parametrize("discount", [0.9, 0.99], ids=["linear first", "network alone"])
+def test_the_three_stages_keep_one_limit(ticks, limit, discount):
+    model = two_queues(12, discount=discount)
+    plan = FVI(exact=False, time_limit=limit, baseline=fg.MyopicPolicy(model) if limit == 150 else None).plan(model)
+    assert next(ticks) <= limit + 20
+    assert np.isfinite(fg.evaluate(plan, model, 2, max_steps=5).mean)
+    assert plan.rounds or "time ran out" in plan.diagnosis.reasons[0]
 
 
 def test_an_interrupt_keeps_the_best_round_so_far(monkeypatch):
@@ -195,13 +192,6 @@ def test_an_interrupt_keeps_the_best_round_so_far(monkeypatch):
 def test_bad_settings_are_refused(settings):
     with pytest.raises(fg.InputError, match=next(iter(settings))):
         FVI(**settings)
-
-
-def test_a_stock_is_valued_with_the_orders_on_their_way():
-    model = inventory_model(12, 6, 4, n_seasons=4, mean_demand=2)
-    plan = FVI(rounds=1).plan(model)
-    assert any(name.startswith("max(stock + arriving_0 + arriving_1") for name in plan.basis.names)
-    assert Exact().evaluate(plan, model).start_value > 1.03 * Exact().plan(model).start_value
 
 
 def test_a_sample_that_does_not_fit_in_memory_is_thinned():

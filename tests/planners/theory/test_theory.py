@@ -9,8 +9,8 @@ from scipy.optimize import linprog, minimize
 import factored_gym as fg
 from factored_gym.envs import sysadmin_model
 from factored_gym.planners import ALP, FVI, BasisFunction, Exact, make_basis, projections, theory, to_arrays
-from factored_gym.planners.linear.linear_value import LinearValue
-from factored_gym.planners.states.uniform import uniform_states
+from factored_gym.planners.sampling.uniform import uniform_states
+from factored_gym.planners.values.linear.linear_value import LinearValue
 from tests.brute_force import random_case
 from tests.examples import funnel, pump
 

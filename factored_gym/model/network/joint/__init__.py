@@ -4,6 +4,6 @@ Here the action variables are numbered from 0. Wide sums of them follow, as vari
 """
 
 from factored_gym.model.network.joint.actions import JointActions
-from factored_gym.model.network.joint.decision import Decision
+from factored_gym.model.network.joint.maximizer import JointActionMaximizer
 
-__all__ = ["Decision", "JointActions"]
+__all__ = ["JointActionMaximizer", "JointActions"]

@@ -6,7 +6,7 @@ import numpy as np
 
 from factored_gym.model.enumeration import Keys, keys_of
 from factored_gym.model.factors import Factors
-from factored_gym.model.network.joint.decision import Decision
+from factored_gym.model.network.joint.maximizer import JointActionMaximizer
 from factored_gym.model.network.joint.rules import Rules
 from factored_gym.support.arrays import Bools, Floats, Ints, sparse_rows, starts_of
 
@@ -101,6 +101,10 @@ class JointActions:
         earliness = (n_variables - self._variables[:, None]) / n_variables**2 / 2
         return self._preferring(known, -((distances > 0) * (farthest + earliness) + distances))
 
+    def preferred(self, known: Ints, preferences: Floats) -> Ints:
+        """The legal actions whose values have the highest sum of `preferences`, shape (values of all variables, n)."""
+        return self._preferring(known, preferences)[0]
+
     def at_random(self, known: Ints, random: np.random.Generator, *, uniformly: bool) -> tuple[Ints, Bools]:
         """Legal actions, and whether each was found. Not `uniformly` is quicker, and reaches the same actions."""
         n = known.shape[1]
@@ -128,7 +132,7 @@ class JointActions:
         return varied
 
     def first_legal(self, guards: Floats, bounds: Floats) -> Ints:
-        """Legal `full` actions with low positions, from the rows that `Decision.forbid` wrote."""
+        """Legal `full` actions with low positions, from the rows that `JointActionMaximizer.forbid` wrote."""
         liking = np.repeat(-1.0 * self._positions[:, None], guards.shape[1], axis=1)
         return self._plain.choose(np.vstack([liking, guards]), bounds)[0]
 
@@ -139,9 +143,9 @@ class JointActions:
         return np.ascontiguousarray(full[: len(self.sizes)].T), sums > -np.inf
 
     @cached_property
-    def _plain(self) -> Decision:
+    def _plain(self) -> JointActionMaximizer:
         """With one term for each variable, so that only the rules tie them together."""
-        return Decision(self.rules, [(variable,) for variable in range(len(self.sizes))], None)
+        return JointActionMaximizer(self.rules, [(variable,) for variable in range(len(self.sizes))], None)
 
     def _list(self) -> Ints | None:
         rules, prefixes = self.rules, np.zeros((1, 0), dtype=np.int64)

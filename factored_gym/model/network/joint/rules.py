@@ -13,6 +13,7 @@ from factored_gym.model.nodes import Scope
 from factored_gym.support.arrays import Bools, Floats, Ints, starts_of
 
 _NARROW = 64  # cells: a budget over no more is a small table, and needs no axis in elimination
+_TABULATED = 1024  # cells of what such a budget reads of the state: a look-up is then quicker than working it out
 
 
 @dataclass(frozen=True)
@@ -99,11 +100,8 @@ class Rules:
         holds = np.broadcast_to(
             table.values[tuple(nodes.grid(node, order) for node in table.scope)], nodes.shape(order)
         )
-        columns, strides = holds.reshape(nodes.n_cells(decided), -1), np.cumprod([1, *nodes.shape(known)[:0:-1]])[::-1]
-
-        def allowed(frame: Ints) -> Bools:
-            return columns.take(strides[: len(known)] @ frame[known], axis=1)
-
+        columns = holds.reshape(nodes.n_cells(decided), -1)
+        allowed = partial(_looked_up, columns, known, self._strides(known))
         return Guard(tuple(node - self.first for node in decided), allowed, np.logical_or.reduce(columns, axis=1))
 
     def _narrow_budget(self, limit: Limit) -> Guard:
@@ -111,7 +109,15 @@ class Rules:
         counts = sum(limit.increments[node][self._nodes.grid(node, decided)] for node in decided)
         counts, (low, high) = np.ravel(counts), limit.widest
         allowed = partial(_within, counts[:, None], limit)
+        known = sorted({node for table in (limit.at_least, limit.at_most, *limit.rest) for node in table.scope})
+        if self._nodes.n_cells(known) <= _TABULATED:
+            frame = np.zeros((self._nodes.n_known, self._nodes.n_cells(known)), dtype=np.int64)
+            frame[known] = np.indices(self._nodes.shape(known)).reshape(len(known), frame.shape[1])
+            allowed = partial(_looked_up, np.array(allowed(frame)), known, self._strides(known))
         return Guard(tuple(node - self.first for node in decided), allowed, (low <= counts) & (counts <= high))
+
+    def _strides(self, known: list[int]) -> Ints:
+        return np.cumprod([1, *self._nodes.shape(known)[:0:-1]])[::-1][: len(known)]
 
     def _tally(self, limit: Limit) -> Tally:
         (low, high), most = limit.widest, sum(int(adds.max()) for adds in limit.increments.values())
@@ -133,6 +139,10 @@ def increments_matrix(tallies: list[Tally], starts: Ints) -> Ints:
         for variable, adds in tally.increments.items():
             row[starts[variable] : starts[variable + 1]] = adds
     return matrix
+
+
+def _looked_up(columns: Bools, known: list[int], strides: Ints, frame: Ints) -> Bools:
+    return columns.take(strides @ frame[known], axis=1)
 
 
 def _within(counts: Ints, limit: Limit, known: Ints) -> Bools:

@@ -1,1 +1,0 @@
-"""Plots and canvases. They draw the plain numbers that they are given, and compute nothing."""

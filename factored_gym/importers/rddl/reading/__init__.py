@@ -1,0 +1,1 @@
+"""Stage 1: from RDDL files to a checked syntax tree."""

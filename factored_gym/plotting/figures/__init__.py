@@ -1,0 +1,1 @@
+"""Matplotlib figures of plain numbers. They draw what they are given, and compute nothing."""

@@ -1,0 +1,1 @@
+"""Ways to fit that only some recipes use."""

@@ -1,0 +1,91 @@
+"""What simulation costs, counted in the seconds of a usual core. A count, unlike a clock, gives one plan for a seed."""
+
+from factored_gym.model import FactoredMDP
+from factored_gym.planners.lookahead import Lookahead
+from factored_gym.planners.lookahead.network import NetworkLookahead
+from factored_gym.planners.values.linear.basis import EXPANSION_WORK, Basis
+from factored_gym.planners.values.network import Inputs
+from factored_gym.support.deadline import current_deadline
+from factored_gym.support.memory import get_memory_limit
+
+MOST_STATES = 1 << 16
+"""That are fitted to at a time. A long horizon gets fewer chains."""
+
+_MOST_INPUTS = 256  # with more, a minute's samples are too few for a network that shares no weights
+# Measured on the field problems and the built-in tasks; each is right within a factor of about two.
+_SECONDS_PER_SUCCESSOR, _SECONDS_PER_NODE = 5e-7, 2.5e-8  # the network's pass; and each node's draw
+_SECONDS_PER_MULTIPLICATION = 3e-9  # of the exact part of Q
+_MOST_LINEAR_SECONDS = 1e-4  # for that part, in one state: a few times what the network takes
+_SECONDS_PER_STEP = 1.3e-3  # for the calls of one step, however few the states. A search for actions triples it
+
+
+def is_affordable(model: FactoredMDP) -> bool:
+    """Whether a network can be learned for this model."""
+    if model.n_variables > _MOST_INPUTS:
+        return False
+    n_inputs = len(Inputs(model))
+    n_proposed = sum(model.spaces.action_sizes) if model.spaces.is_joint else model.network.n_actions
+    fits = (
+        MOST_STATES * (32 * model.n_variables + 8 * n_inputs + 256) <= get_memory_limit()
+    )  # the window, and its copies
+    return fits and max(n_inputs, n_proposed // 2) <= _MOST_INPUTS
+
+
+def is_cheap(basis: Basis) -> bool:
+    """Whether Q-values of these features cost little enough to be worked out in every step of every chain."""
+    return _SECONDS_PER_MULTIPLICATION * basis.work_per_state() <= _MOST_LINEAR_SECONDS
+
+
+def trial_step_seconds(lookahead: Lookahead, n_states: int) -> float:
+    """For one step of so many greedy episodes."""
+    if isinstance(lookahead, NetworkLookahead):
+        return step_seconds(lookahead, n_states, lookahead.n_successors)
+    return _SECONDS_PER_STEP + n_states * _SECONDS_PER_MULTIPLICATION * EXPANSION_WORK * lookahead.floats_per_state
+
+
+def simple_policies_seconds(lookahead: NetworkLookahead, n_states: int) -> float:
+    """For one step of the myopic and the random policy, if each takes an elimination to keep within budgets."""
+    decision = lookahead.value.basis.lookahead.decision
+    if decision is None or not decision.rules.budgets:
+        return 0.0
+    return 2 * (3 * _SECONDS_PER_STEP + n_states * _SECONDS_PER_MULTIPLICATION * decision.work)
+
+
+def step_seconds(lookahead: NetworkLookahead, n_states: int, n_successors: int) -> float:
+    """For one step of so many episodes, each of which simulates so many successors."""
+    nodes = lookahead.model.network.nodes
+    successor = _SECONDS_PER_SUCCESSOR + _SECONDS_PER_NODE * (nodes.action - nodes.n_variables)
+    basis = lookahead.value.basis
+    exact = _SECONDS_PER_MULTIPLICATION * basis.work_per_state(with_choice=lookahead.linear_part is not None)
+    calls = _SECONDS_PER_STEP * (1 if lookahead.value.learned.proposer is None else 3)
+    return calls + n_states * (n_successors * successor + exact)
+
+
+class Budget:
+    """So many seconds: of counted work, or of the clock if planning has a time limit.
+
+    `reserve` counted seconds of them are left for other work, but never more than half.
+    """
+
+    def __init__(self, seconds: float, reserve: float = 0) -> None:
+        self.seconds = seconds
+        self.counted = 0.0
+        self._reserve = reserve
+        self._deadline = current_deadline()
+        self._follows_clock = self._deadline.seconds is not None
+        self._left_at_first = self._deadline.left
+
+    @property
+    def spent(self) -> float:
+        """The share that is gone."""
+        available = max(self.seconds - self._reserve / self.speed, self.seconds / 2)
+        return (self._elapsed if self._follows_clock else self.counted) / available if available > 0 else 1.0
+
+    @property
+    def speed(self) -> float:
+        """Counted seconds in each of the budget's own."""
+        return self.counted / self._elapsed if self._follows_clock and self.counted else 1.0
+
+    @property
+    def _elapsed(self) -> float:
+        return max(self._left_at_first - self._deadline.left, 1e-9)

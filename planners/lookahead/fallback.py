@@ -1,0 +1,65 @@
+"""A user's baseline as the default, from which a plan departs only where that pays."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from factored_gym.model import FactoredMDP
+from factored_gym.planners.lookahead.base import Lookahead
+from factored_gym.policies import Policy
+from factored_gym.policies.actors import PolicyLike, batch_actor, check_same_model, policy_of
+from factored_gym.simulation import Actor
+from factored_gym.support.arrays import Ints
+
+
+class Fallback(NamedTuple):
+    """A baseline, and by how much another action's Q-value must beat that of its action. Infinity keeps to it."""
+
+    baseline: Any
+    margin: float
+
+
+def legal_actor(policy: PolicyLike, model: FactoredMDP) -> Actor:
+    """Any policy that `evaluate` takes, as the actions that an env would carry out for it.
+
+    Raises InputError if it is no policy, or one for another model.
+    """
+    policy = policy_of(policy)
+    check_same_model(policy, model, tables=False)
+    ask = batch_actor(policy, model=model)
+    network = model.network
+
+    def act(observations: Ints, step: int) -> Ints:
+        # A policy is never asked about a state that an episode cannot go on from.
+        asked = np.flatnonzero(~network.is_final(observations.T, step))
+        actions = np.zeros((len(observations), *model.spaces.action_shape), dtype=np.int64)
+        if len(asked):
+            wanted = model.spaces.check_actions(ask(observations[asked].astype(np.int64), step), len(asked))
+            actions[asked] = network.replace_illegal(observations[asked].T, wanted, step)
+        return actions
+
+    return act
+
+
+class FallbackPolicy(Policy):
+    """The baseline's action, unless the greedy one's Q-value is higher by more than the margin."""
+
+    def __init__(self, lookahead: Lookahead, fallback: Fallback) -> None:
+        super().__init__(lookahead.model)
+        self.value_function = lookahead.value
+        self.fallback = fallback
+        self._lookahead = lookahead
+        self._usual = legal_actor(fallback.baseline, self.model)
+
+    def act(self, observations: Ints, t: int) -> Ints:
+        """The actions."""
+        actions = self._usual(observations, t)
+        if self.fallback.margin < np.inf:
+            states = np.ascontiguousarray(observations.T)
+            greedy, best = self._lookahead.greedy(states, t)
+            departs = best > self._lookahead.q_value(states, actions, t) + self.fallback.margin
+            actions[departs] = self.model.network.as_played(greedy)[departs]
+        return actions
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FallbackPolicy, (self._lookahead, self.fallback)

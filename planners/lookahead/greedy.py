@@ -1,0 +1,28 @@
+"""The greedy policy of a value function."""
+
+from typing import Any
+
+import numpy as np
+
+from factored_gym.planners.lookahead.base import Lookahead
+from factored_gym.policies import Policy
+from factored_gym.support.arrays import Ints
+
+
+class GreedyPolicy(Policy):
+    """The policy that takes the legal action with the highest Q-value."""
+
+    def __init__(self, lookahead: Lookahead) -> None:
+        super().__init__(lookahead.model)
+        self.value_function = lookahead.value
+        self._lookahead = lookahead
+
+    def act(self, observations: Ints, t: int) -> Ints:
+        """The greedy actions."""
+        return self.model.network.as_played(self._lookahead.actions(np.ascontiguousarray(observations.T), t))
+
+    def act_on_one(self, observation: Ints, t: int) -> Any:
+        """The greedy action."""
+        if self.model.spaces.is_joint:
+            return self.act(observation[None], t)[0]
+        return self._lookahead.action(observation, t)

@@ -1,0 +1,110 @@
+"""The .npz format of plans: plain arrays and JSON, never a pickle. docs/formats.md describes it."""
+
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from factored_gym.model import FactoredMDP
+from factored_gym.model.loading import model_from_json
+from factored_gym.planners.lookahead.action_search import ActionSlots
+from factored_gym.planners.values import Saved, ValueFunction
+from factored_gym.planners.values.linear import LinearValue
+from factored_gym.planners.values.network import NetworkValue
+from factored_gym.planners.values.table import TableWithBasis, TabularValue
+from factored_gym.support.arrays import Floats
+from factored_gym.support.errors import FileFormatError, InputError
+from factored_gym.support.files import PathLike, atomic_write, expect, parse_document
+from factored_gym.support.memory import require_memory
+
+VERSION = 3
+
+
+def write_plan(path: PathLike, value: ValueFunction, residuals: Floats, report: dict[str, Any]) -> None:
+    """Write the archive. `report` holds what goes into the header besides the format and the value function."""
+    if not hasattr(value, "saved"):
+        raise InputError(
+            f"a plan on a {type(value).__name__} cannot be saved: a plan's file holds numbers and no code, so it takes "
+            "only the planners' own kinds of value function"
+        )
+    entries, arrays = value.saved()
+    header = {"format": "factored-gym plan", "version": VERSION} | report | entries
+    arrays["residuals"] = residuals
+    for name, text in [("header", json.dumps(header)), ("model", value.model.to_json())]:
+        arrays[name] = np.frombuffer(text.encode(), dtype=np.uint8)
+    with atomic_write(path) as file:
+        np.savez_compressed(file, **arrays)
+
+
+@contextmanager
+def read_plan(path: PathLike) -> Iterator[tuple[ValueFunction, Floats, dict[str, Any]]]:
+    """Gives what `write_plan` took. What goes wrong in the `with` block is put down to a damaged header."""
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise FileFormatError(f"{path} is not a factored-gym plan: expected an .npz archive from plan.save")
+        try:
+            arrays = _read_arrays(zipfile.ZipFile(file), path)
+            if "header" not in arrays:
+                raise FileFormatError(f"{path} is not a factored-gym plan: the archive has no header")
+            header = parse_document(arrays["header"].tobytes().decode(), path, "plan", VERSION)
+            model = model_from_json(arrays["model"].tobytes().decode(), path)
+            _check_report(header, model)
+            yield _value_function(model, header, arrays), arrays["residuals"], header
+        except InputError:
+            raise
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            LookupError,
+            TypeError,
+            ValueError,
+            RuntimeError,
+        ) as error:
+            raise FileFormatError(f"{path} is truncated or damaged ({type(error).__name__}: {error})") from None
+
+
+def _read_arrays(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
+    arrays, total = {}, 0
+    for name in archive.namelist():
+        if not name.endswith(".npy"):
+            continue
+        with archive.open(name) as member:
+            # The size that an array claims is checked before NumPy allocates it.
+            read_header = npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
+            shape, _, kind = read_header(member)
+        total += math.prod(shape) * kind.itemsize
+        require_memory(total, f"reading {path}")
+        with archive.open(name) as member:
+            arrays[name.removesuffix(".npy")] = npy.read_array(member, allow_pickle=False)
+    return arrays
+
+
+def _check_report(header: dict[str, Any], model: FactoredMDP) -> None:
+    gain = header.get("gain")
+    if model.criterion == "average":
+        expect(type(gain) in (int, float) and math.isfinite(header["gain"]), "a finite gain")
+    else:
+        expect(gain is None, "no gain, since the model's criterion is not the average")
+    expect(header.get("expectations", "exact") in ("exact", "sampled"), "exact or sampled expectations")
+
+
+def _value_function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str, Any]) -> ValueFunction:
+    """The kind that the arrays belong to."""
+    weights = arrays["weights"].astype(float, casting="safe")
+    if "actions" in arrays:
+        kind = TableWithBasis if header["planner"] == "FVI" else TabularValue
+        return kind.loaded(model, weights, arrays)
+    linear = LinearValue.loaded(model, weights, Saved(header, arrays))
+    if "offsets" not in arrays:
+        return linear
+    slots = ActionSlots(model.network)
+    expect(slots.is_whole or "proposer_0" in arrays, "a proposer for so many actions")
+    return NetworkValue.loaded(linear, arrays, int(slots.starts[-1]))

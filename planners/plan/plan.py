@@ -1,0 +1,376 @@
+"""What every planner returns."""
+
+import math
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from factored_gym.evaluation import Estimate
+from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
+from factored_gym.planners import explaining
+from factored_gym.planners.diagnosis import Claims, Diagnosis, diagnose
+from factored_gym.planners.diagnosis.record import diagnosis_from
+from factored_gym.planners.lookahead import GreedyPolicy, Lookahead, lookahead_of
+from factored_gym.planners.lookahead.control_variate import ControlVariate
+from factored_gym.planners.lookahead.fallback import Fallback, FallbackPolicy, legal_actor
+from factored_gym.planners.lookahead.two_step import LookaheadPolicy
+from factored_gym.planners.plan import file as plan_file
+from factored_gym.planners.plan.records import Guarantee, Round
+from factored_gym.planners.plan.transfer import transferred
+from factored_gym.planners.plan.warnings import warn_unless_trusted
+from factored_gym.planners.values import ValueFunction, start_value_of, weights_of
+from factored_gym.planners.values.linear import Basis, LinearValue
+from factored_gym.planners.values.network import NetworkValue
+from factored_gym.planners.values.table import TabularValue
+from factored_gym.policies import Policy
+from factored_gym.policies.actors import PolicyLike
+from factored_gym.policies.policy import check_step
+from factored_gym.support.arrays import Floats, Ints, frozen
+from factored_gym.support.checks import check_integer
+from factored_gym.support.errors import MemoryLimitError
+from factored_gym.support.files import PathLike, expect
+from factored_gym.support.memory import require_memory
+from factored_gym.support.threads import single_threaded_blas
+
+_REPORTED = ("planner", "method", "status", "guarantee", "explanation", "seconds", "n_samples", "blend")
+_REPORTED_SINCE_VERSION_2 = ("gain", "expectations")
+_LACKS_BASELINE = "It was saved as a plan that keeps to a baseline, and without that it was not found to be better."
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A value function, its greedy policy, and an account of how it was found.
+
+    Args:
+        value_function: Internal: what `value`, `q_values` and `policy` ask.
+        verdict: Internal: the planner's diagnosis, if it made one.
+        fallback: Internal: the user's baseline, if the policy keeps to that in some or all states.
+
+    Attributes:
+        planner: "FVI", "PolicyIteration", "ALP" or "Exact".
+        method: The projection, "table" or "network", the kind of constraints, the exact method, or "transfer".
+        status: "converged", "max_iterations", "diverged" or "oscillated".
+        guarantee: What is proved. "optimal": the values are V*. "upper_bound": they are at least V* in
+            every state. "contraction": the iteration had to converge, to its one fixed point. "none": nothing.
+        explanation: The same as a sentence.
+        residuals: The change in each iteration (of the round that was kept).
+        seconds: The wall time of planning.
+        n_samples: The number of distinct states that were backed up, where that applies.
+        blend: The default FVI's λ: 1 is least squares, 0 the paper's normalised projection.
+        rounds: The default FVI's rounds.
+        gain: With `criterion="average"`, the estimate of the reward per step in the long run, from the start.
+            Otherwise None.
+        expectations: "exact", or "sampled" if the model was too wide to sum over all that can happen in a step.
+    """
+
+    value_function: ValueFunction
+    planner: str
+    method: str
+    status: str
+    guarantee: Guarantee
+    explanation: str
+    residuals: Floats = field(default_factory=lambda: np.zeros(0))
+    seconds: float = 0.0
+    n_samples: int | None = None
+    blend: float | None = None
+    rounds: tuple[Round, ...] = ()
+    gain: float | None = None
+    expectations: Literal["exact", "sampled"] = "exact"
+    verdict: Diagnosis | None = None
+    fallback: Fallback | None = None
+
+    def __post_init__(self) -> None:
+        frozen(self.weights)
+        frozen(self.residuals)
+
+    @property
+    def model(self) -> FactoredMDP:
+        """The model that it was made for."""
+        return self.value_function.model
+
+    @property
+    def weights(self) -> Floats:
+        """One for each feature (for `Exact`, each state); with a horizon, one row for each step.
+
+        Where a network corrects the values, they are those of the linear part alone.
+        """
+        return weights_of(self.value_function)
+
+    @cached_property
+    def basis(self) -> Basis | None:
+        """The features; None for `Exact`."""
+        return getattr(self.value_function, "basis", None)
+
+    @cached_property
+    def lookahead(self) -> Lookahead:
+        """Internal: the Q-values of the value function."""
+        return lookahead_of(self.value_function)
+
+    @property
+    def converged(self) -> bool:
+        """Whether `status` is "converged"."""
+        return self.status == "converged"
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis:
+        """Whether the plan can be trusted, and if not, why. The planner has then issued `fg.PlanQualityWarning`.
+
+        A plan that was made without one, or saved by a release that had none, is checked now, in simulation.
+        """
+        found = self.verdict or self._checked_now()
+        return found if self.converged else replace(found, reasons=(self.explanation, *found.reasons))
+
+    @property
+    def iterations(self) -> int:
+        """The length of `residuals`."""
+        return len(self.residuals)
+
+    @cached_property
+    def policy(self) -> Policy:
+        """The greedy policy: the legal action with the highest Q-value, and the first of equals.
+
+        At discount 1, `Exact` takes among equals the one that ends the episode soonest. A plan whose greedy policy
+        did not beat `FVI`'s `baseline` keeps to that instead, except where `explanation` says.
+        """
+        if self.fallback is not None:
+            return FallbackPolicy(self.lookahead, self.fallback)
+        return GreedyPolicy(self.lookahead)
+
+    def lookahead_policy(self, seed: int = 0, *, n_actions: int = 8, n_successors: int = 16) -> Policy:
+        """A policy that looks one step further than `policy`, and so makes up for some of the values' error.
+
+        To the Q-values of the best actions it adds the mean Bellman residual of sampled successors. A decision costs
+        up to `n_actions` × `n_successors` greedy ones. An optimal plan has no residual, and gives `policy` itself.
+
+        Args:
+            seed: For the successors. The same observation and step always get the same action.
+            n_actions: How many are compared. Among very many joint actions, they are the best near the greedy one.
+            n_successors: How many are drawn for each action, with the same random numbers for all.
+
+        Returns:
+            The policy.
+
+        Raises:
+            InputError: If an argument is out of range.
+        """
+        sizes = check_integer("n_actions", n_actions), check_integer("n_successors", n_successors)
+        seed = check_integer("seed", seed, 0)
+        if self.guarantee == "optimal":
+            return self.policy
+        return LookaheadPolicy(self.lookahead, *sizes, seed)
+
+    def explain(self, observation: Observations, t: int = 0, *, n_alternatives: int = 3) -> explaining.Explanation:
+        """Why `policy` takes its action here: the runners-up, and the parts of the gap in Q to each.
+
+        Args:
+            observation: One state, as positions or by names.
+            t: The step, from 0. It matters only with a horizon.
+            n_alternatives: How many runners-up. Joint actions get one for each action variable instead.
+
+        Returns:
+            The explanation, which prints as a table.
+
+        Raises:
+            InputError: If an argument is out of range, or the plan covers only other states.
+        """
+        return explaining.explain(self.lookahead, self.policy, observation, t, n_alternatives)
+
+    def rules(
+        self, max_rules: int = 12, *, episodes: int = 200, seed: int = 0, progress: bool = True
+    ) -> explaining.DecisionList:
+        """A short decision list that imitates `policy` on the states that it visits, and is itself a policy.
+
+        Args:
+            max_rules: The most in the list, with its last "else". Joint actions get a list for each action variable.
+            episodes: For the returns of the rules and of the plan.
+            seed: For the states and those episodes.
+            progress: Show a bar, if stderr is a terminal.
+
+        Returns:
+            The rules, with their agreement and their return.
+
+        Raises:
+            InputError: If an argument is out of range.
+        """
+        return explaining.summarise(self, max_rules, episodes, seed, progress)
+
+    def transfer(self, env: ModelSource, *, seed: int = 0) -> "Plan":
+        """A plan for another model of the same kind, such as a larger ring, with no new planning.
+
+        Each variable gets the weights of those that play its role here. `FVI(warm_start=plan)` refines the result.
+
+        Args:
+            env: A model, or an env that has one. Its names, discount, horizon and start may differ.
+            seed: For the episodes of the new plan's own `diagnosis`. It warns if the plan is not trusted, as when a
+                quick fit to the new model plays clearly better.
+
+        Returns:
+            The plan, whose `method` is "transfer".
+
+        Raises:
+            InputError: If a variable has a role that this plan's model lacks. The message names it.
+        """
+        return transferred(self, model_of(env), check_integer("seed", seed, 0))
+
+    def surprises(self) -> ControlVariate:
+        """Internal: what `evaluate` asks of a control."""
+        return ControlVariate(self.lookahead)
+
+    @property
+    def start_value(self) -> float:
+        """The expectation of `value` under the start distribution."""
+        return start_value_of(self.value_function)
+
+    def value(self, observations: Observations, t: int = 0) -> Any:
+        """The plan's estimate of the return from here on. Terminal states are worth 0.
+
+        With `criterion="average"` values are relative: only their differences have a meaning.
+
+        Args:
+            observations: One, or a batch of shape (n, variables).
+            t: The step, from 0. It matters only with a horizon.
+
+        Returns:
+            A float for one observation, and n values for a batch.
+
+        Raises:
+            InputError: If an observation or `t` is out of range, or the plan covers only other states.
+        """
+        states = self.model.spaces.check_observations(observations)
+        batch = np.ascontiguousarray(np.atleast_2d(states).T)
+        t = check_step(self.model, t)
+        values = self.value_function.values(batch, t)
+        values = np.where(self.model.network.terminal(batch, t), 0.0, values)
+        return float(values[0]) if states.ndim == 1 else values
+
+    def q_values(self, observations: Observations, t: int = 0) -> Floats:
+        """Each action's reward, plus the discounted expectation of `value` after it.
+
+        Args:
+            observations: One, or a batch of shape (n, variables).
+            t: The step, from 0. It matters only with a horizon.
+
+        Returns:
+            Shape (actions,) or (n, actions); -inf for an illegal action. Joint actions are in the order of
+            `model.list_actions()`.
+
+        Raises:
+            MemoryLimitError: If the joint actions are too many to list; `q_value` takes any one.
+            InputError: If an observation or `t` is out of range, or the plan covers only other states.
+        """
+        states = self.model.spaces.check_observations(observations)
+        batch = np.ascontiguousarray(np.atleast_2d(states).T)
+        t, numbers = check_step(self.model, t), self.model.network.shown_actions()[1]
+        require_memory(16 * len(numbers) * batch.shape[1], "these Q-values", "Ask for fewer at once.")
+        q = self.lookahead.q_values(batch, t).T
+        if self.model.spaces.is_joint:
+            q = np.where(numbers < 0, self._of_banned_actions(batch, t)[:, None], q[:, numbers])
+        return q[0] if states.ndim == 1 else q
+
+    def q_value(self, observations: Observations, action: Any, t: int = 0) -> Any:
+        """One action's Q-value, however many actions there are.
+
+        Args:
+            observations: One, or a batch of shape (n, variables).
+            action: As the env takes it, or a joint action by names. For a batch: one for all, or one for each.
+            t: The step, from 0. It matters only with a horizon.
+
+        Returns:
+            A float for one observation, and n values for a batch; -inf for an illegal action.
+
+        Raises:
+            InputError: If an observation, the action or `t` is out of range, or the plan covers only other states.
+        """
+        spaces = self.model.spaces
+        t = check_step(self.model, t)
+        states = spaces.check_observations(observations)
+        batch = np.ascontiguousarray(np.atleast_2d(states).T)
+        if states.ndim == 2 and np.ndim(action) > len(spaces.action_shape):
+            actions = spaces.check_actions(action, len(states))
+        else:
+            actions = np.repeat([spaces.check_action(action)], batch.shape[1], axis=0)
+        q = self.lookahead.q_value(batch, actions, t)
+        q = np.where(self.model.network.terminal(batch, t), 0.0, q)
+        return float(q[0]) if states.ndim == 1 else q
+
+    @property
+    def action_search(self) -> str:
+        """How the best action is found: "listing" or "elimination", which are exact, or a local "search"."""
+        return self.lookahead.search
+
+    def _checked_now(self) -> Diagnosis:
+        value = self.value_function
+        if isinstance(value, TabularValue) and (self.guarantee == "optimal" or not self.converged):
+            return Diagnosis()  # the planner's proof, or its failure, says all
+        # The planners' linear values may be upper bounds, or calibrated, which hides their error.
+        claims = Claims(self.model.discount, are_returns=not isinstance(value, LinearValue | NetworkValue))
+        try:
+            with single_threaded_blas():
+                return diagnose(self.policy if self.fallback else self.lookahead, claims, np.random.default_rng(0))
+        except MemoryLimitError as error:
+            return Diagnosis((f"It could not be checked: {error}",))
+
+    def _of_banned_actions(self, states: Ints, t: int) -> Floats:
+        return np.where(self.model.network.terminal(states, t), 0, -np.inf)
+
+    def save(self, path: PathLike) -> None:
+        """Write the plan, with its model, as an .npz archive for `load_plan`.
+
+        The file holds no code. So a plan that keeps to a baseline needs that again: `load_plan(path, baseline=rule)`.
+
+        Args:
+            path: The file. One that exists is replaced only once the new one is complete.
+
+        Raises:
+            InputError: If its value function is none of the planners' own, and so is not only numbers.
+            OSError: If it cannot be written.
+        """
+        report = {name: getattr(self, name) for name in _REPORTED + _REPORTED_SINCE_VERSION_2}
+        report["rounds"] = list(map(asdict, self.rounds))
+        if self.fallback is not None:
+            report["baseline"] = {"margin": self.fallback.margin if self.fallback.margin < math.inf else None}
+        report["diagnosis"] = self.verdict and asdict(self.verdict)
+        plan_file.write_plan(path, self.value_function, self.residuals, report)
+
+    def __repr__(self) -> str:
+        gain = "" if self.gain is None else f"gain={self.gain:.6g}, "
+        return (
+            f"Plan({self.planner} {self.method}, {self.weights.shape[-1]:,} weights, {gain}status={self.status!r} "
+            f"after {self.iterations:,} iterations, guarantee={self.guarantee!r}, {self.seconds:.2f} s)"
+        )
+
+
+def load_plan(path: PathLike, *, baseline: PolicyLike | None = None) -> Plan:
+    """Read a plan that `Plan.save` wrote. No code in the file is run.
+
+    Args:
+        path: An .npz archive, from this release or an earlier one.
+        baseline: For a plan that keeps to the baseline that `FVI` was given: that policy. Without it such a plan warns,
+            and is greedy in every state.
+
+    Returns:
+        The plan, with its model.
+
+    Raises:
+        FileFormatError: If the file is damaged, of another kind, or from a newer release.
+        OSError: If it cannot be read.
+    """
+    with plan_file.read_plan(path) as (function, residuals, header):
+        rounds = tuple(Round(**entry | {"score": Estimate(**entry["score"])}) for entry in header["rounds"])
+        names = _REPORTED if header["version"] == 1 else _REPORTED + _REPORTED_SINCE_VERSION_2
+        verdict = header.get("diagnosis") and diagnosis_from(header["diagnosis"])
+        report = {name: header[name] for name in names}
+        plan = Plan(function, residuals=residuals, rounds=rounds, verdict=verdict or None, **report)
+        if "baseline" not in header:
+            return plan
+        margin = header["baseline"]["margin"]
+        margin = math.inf if margin is None else float(margin)
+        expect(margin >= 0, "a margin of at least 0")
+    if baseline is not None:
+        legal_actor(baseline, plan.model)  # which refuses what is no policy for the model
+        return replace(plan, fallback=Fallback(baseline, margin))
+    plan = replace(plan, verdict=Diagnosis((_LACKS_BASELINE,), "Pass it as load_plan(path, baseline=...)."))
+    warn_unless_trusted(plan)
+    return plan

@@ -1,0 +1,97 @@
+"""The plan that `Plan.transfer` returns: values carried to another model, and checked there."""
+
+import time
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from factored_gym.evaluation import Estimate, evaluate
+from factored_gym.model import FactoredMDP
+from factored_gym.planners.diagnosis import Claims, Diagnosis, gather, judge, lost_to
+from factored_gym.planners.diagnosis.returns import episode_length
+from factored_gym.planners.lookahead import LinearLookahead, lookahead_of
+from factored_gym.planners.lookahead.greedy import GreedyPolicy
+from factored_gym.planners.plan.warnings import warn_unless_trusted, with_expectations
+from factored_gym.planners.symmetry import carried_over, moved_network, quick_rival
+from factored_gym.planners.values.linear import LinearValue
+from factored_gym.planners.values.network import NetworkValue
+from factored_gym.policies import RandomPolicy
+from factored_gym.support.errors import MemoryLimitError, ModelError
+from factored_gym.support.threads import single_threaded_blas
+
+if TYPE_CHECKING:
+    from factored_gym.planners.plan import Plan
+
+_EPISODES = 100  # on the first plan's model, where they are cheap
+_MOST_LOST, _SURE = 0.1, 3  # of its lead over acting at random; and standard errors
+_ADVICE = "Refine it with FVI(warm_start=plan), or carry over a plan for a model that is more like this one."
+
+
+def transferred(plan: "Plan", model: FactoredMDP, seed: int) -> "Plan":
+    """The plan's values for another model, checked there in simulation."""
+    started = time.perf_counter()
+    with single_threaded_blas():
+        value: LinearValue | NetworkValue | None = moved_network(plan.value_function, model)
+        at_home = None
+        if value is None:
+            value, at_home = carried_over(plan.value_function, model)
+        value, verdict = _checked(value, seed)
+        if at_home is not None and at_home is not plan.value_function:
+            with suppress(ModelError):  # acting at random may break a check that good play never meets
+                verdict = replace(verdict, reasons=verdict.reasons + _lost_in_writing(plan, at_home, seed))
+    if plan.fallback is not None:
+        verdict = replace(verdict, reasons=(*verdict.reasons, "The first plan kept to a baseline, which stays behind."))
+    elif plan.verdict is not None and not plan.verdict.trusted:
+        verdict = replace(verdict, reasons=(*verdict.reasons, "The first plan was not trusted on its own model."))
+    verdict = verdict if verdict.trusted else replace(verdict, advice=_ADVICE)
+    assert verdict.earned is not None
+    explanation = (
+        f"Carried over from a plan for {plan.model.n_variables:,} variables by matching roles, and not fitted to this "
+        "model. Its values rank the actions, but are returns only at the start. Nothing is proved about its quality."
+    )
+    carried = type(plan)(
+        value,
+        plan.planner,
+        "transfer",
+        plan.status,
+        "none",
+        explanation if plan.converged else f"{explanation} Of the first plan: {plan.explanation}",
+        gain=verdict.earned.mean if model.criterion == "average" else None,
+        verdict=verdict,
+    )
+    carried = replace(with_expectations(carried), seconds=time.perf_counter() - started)
+    warn_unless_trusted(carried)
+    return carried
+
+
+def _checked(value: LinearValue | NetworkValue, seed: int) -> tuple[LinearValue | NetworkValue, Diagnosis]:
+    """The values with their constant calibrated, and the verdict."""
+    model = value.model
+    lookahead = lookahead_of(value)
+    evidence = gather(lookahead, model.discount, np.random.default_rng(seed))
+    verdict = judge(lookahead, Claims(model.discount, are_relative=True), evidence)
+    if isinstance(value, NetworkValue):
+        return value if model.network.has_terminals else value.shifted(evidence.tracker.shifts()), verdict
+    if verdict.trusted and evidence.visited.size:
+        with suppress(MemoryLimitError):  # a model without symmetry, which only a copy of itself is carried to
+            rival = quick_rival(value, evidence.visited, np.random.default_rng([seed, 1]))
+            played = gather(LinearLookahead(rival), model.discount, np.random.default_rng(seed), len(evidence.random))
+            if loss := lost_to(played, evidence):
+                shown = loss.mean / (episode_length(model) if model.criterion == "average" else 1)
+                verdict = replace(verdict, reasons=(f"It earns {shown:.4g} less than a quick fit to this model.",))
+    return evidence.tracker.calibrated(value), verdict
+
+
+def _lost_in_writing(plan: "Plan", at_home: LinearValue, seed: int) -> tuple[str, ...]:
+    """A reason if shared features cannot express the plan. The quick fit has the same features, and cannot tell."""
+    length = episode_length(plan.model)
+    own, written, anything = (
+        evaluate(policy, plan.model, _EPISODES, seed=seed, max_steps=length, progress=False).returns
+        for policy in (plan.policy, GreedyPolicy(LinearLookahead(at_home)), RandomPolicy(plan.model, seed))
+    )
+    loss, lead = Estimate.of(own - written), float(np.mean(own - anything))
+    if lead <= 0 or loss.mean <= max(_MOST_LOST * lead, _SURE * loss.stderr):
+        return ()
+    return (f"Written in shared features, the first plan loses {loss.mean / lead:.0%} of its lead on its own model.",)

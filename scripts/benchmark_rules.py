@@ -1,0 +1,171 @@
+"""The default plan beside each field's rule of thumb, after a minute of planning. See docs/rules_of_thumb.md.
+
+A run takes over an hour, so each finished row is kept in rule_scores.tsv, and is not measured again while it is there.
+"""
+
+import csv
+import multiprocessing
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import field_problems as field
+import numpy as np
+from held_out_problems import HELD_OUT
+from measuring import in_fresh_process, publish, run_sections, table
+from scipy import stats
+
+import factored_gym as fg
+from factored_gym.planners import FVI, Plan
+from factored_gym.support.threads import single_threaded_blas
+
+PAGE = "rules_of_thumb.md"
+KEPT_ROWS = Path(__file__).parent / "rule_scores.tsv"
+COLUMNS = "problem baseline seed score score_stderr lead lead_stderr method warns seconds mebibytes decision_ms".split()  # noqa: SIM905
+TIME_LIMIT = 60  # seconds
+SEEDS = range(3)
+EPISODES = {"maintenance": 160, "reservoirs": 400, "exploration": 1000}  # where the usual number leaves too much noise
+USUAL_EPISODES = 48
+LONG_RUN = {"max_steps": 12_000, "warm_up": 2_000}  # for queues, which take thousands of steps to fill
+CLOSE = 0.5  # percent of Deep Controlled Learning's cost
+DEMANDS = {"poisson": field.POISSON_DEMAND, "geometric": stats.geom(1 / 6, loc=-1)}
+
+QUEUES = {"four_queues": field.four_queues, "reentrant_line": field.reentrant_line}
+LOST_SALES = {
+    f"lost_sales {demand} {penalty} {lead_time}": partial(field.lost_sales, lead_time, penalty, DEMANDS[demand])
+    for demand, penalty, lead_time in field.DEEP_CONTROLLED_LEARNING_COSTS
+}
+PROBLEMS: dict[str, Callable[[], field.Problem]] = field.PROBLEMS | QUEUES | LOST_SALES | HELD_OUT
+
+Row = dict[str, str]
+
+
+def _planned(name: str, with_baseline: bool, seed: int) -> tuple[Any, bool, float]:
+    """The plan without the rule's code, whether it warned, and the milliseconds of a decision."""
+    problem = PROBLEMS[name]()
+    with warnings.catch_warnings(record=True) as issued:
+        warnings.simplefilter("always")
+        planner = FVI(seed=seed, time_limit=TIME_LIMIT, baseline=problem.rule if with_baseline else None)
+        plan = planner.plan(problem.model)
+    env = fg.FactoredEnv(problem.model)
+    observation, _ = env.reset(seed=0)
+    seconds = []
+    for t in range(40):
+        started = time.perf_counter()
+        action = plan.policy(observation, t)
+        seconds.append(time.perf_counter() - started)
+        observation, _, ended, cut, _ = env.step(action)
+        if ended or cut:
+            break
+    return cloudpickle.dumps(plan), bool(issued), 1000 * float(np.median(seconds))
+
+
+def _returns(name: str, pickled: bytes, seed: int) -> np.ndarray:
+    """The plan's and the rule's, on half of the episodes. The plan's values take luck out of both."""
+    problem = PROBLEMS[name]()
+    plan: Plan = cloudpickle.loads(pickled)
+    shape = LONG_RUN if name in QUEUES else problem.episodes
+    n = EPISODES.get(name, USUAL_EPISODES) // 2
+    policies: list[Any] = [plan] if name in LOST_SALES else [plan, problem.rule]
+    with single_threaded_blas():
+        return np.array([fg.evaluate(each, problem.model, n, seed, control=plan, **shape).returns for each in policies])
+
+
+def row_of(name: str, with_baseline: bool = False, seed: int = 0) -> Row:
+    """Plan and play, or read the row that was kept."""
+    key = [name, "yes" if with_baseline else "no", str(seed)]
+    if KEPT_ROWS.exists():
+        with KEPT_ROWS.open(newline="") as file:
+            for row in csv.DictReader(file, delimiter="\t"):
+                if list(row.values())[:3] == key:
+                    return row
+    else:
+        KEPT_ROWS.write_text("\t".join(COLUMNS) + "\n")
+    (pickled, warns, decision), peak = in_fresh_process(_planned, name, with_baseline, seed)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        ours, *rule = np.hstack(list(pool.map(partial(_returns, name, pickled), [100 + seed, 200 + seed])))
+    if name in LOST_SALES:
+        _, demand, penalty, lead_time = name.split()
+        rule = [np.array(-field.DEEP_CONTROLLED_LEARNING_COSTS[demand, int(penalty), int(lead_time)])]
+    score = fg.Estimate.of(ours)
+    lead = fg.Estimate.of(100 * (ours - rule[0]) / abs(rule[0].mean()))
+    plan = cloudpickle.loads(pickled)
+    method = plan.method + {None: "", np.inf: ", the rule"}.get(plan.fallback and plan.fallback.margin, ", departures")
+    figures = f"{score.mean:.5g} {score.stderr:.2g} {lead.mean:.3f} {lead.stderr:.3f}".split()
+    costs = f"{plan.seconds:.0f} {peak:.0f} {decision:.2f}".split()
+    cells = [*key, *figures, method, "yes" if warns else "no", *costs]
+    with KEPT_ROWS.open("a") as file:
+        file.write("\t".join(cells) + "\n")
+    return dict(zip(COLUMNS, cells, strict=True))
+
+
+def _lead(rows: list[Row]) -> str:
+    """The mean over the rows, with the standard error that their episodes leave."""
+    mean = np.mean([float(row["lead"]) for row in rows])
+    stderr = np.linalg.norm([float(row["lead_stderr"]) for row in rows]) / len(rows)
+    return f"{mean:+.2f}% ± {stderr:.2f}"
+
+
+def _most(rows: list[Row], column: str) -> str:
+    return max((row[column] for row in rows), key=float)
+
+
+def tuned_on(write: bool) -> None:
+    rows = []
+    for name in field.PROBLEMS:
+        alone = [row_of(name, seed=seed) for seed in SEEDS]
+        worst = min(float(row["lead"]) for row in alone)
+        n_warned = sum(row["warns"] == "yes" for row in alone)
+        decision = np.median([float(row["decision_ms"]) for row in alone])
+        rows.append([name, _lead(alone), f"{worst:+.2f}%", n_warned, _most(alone, "mebibytes"), f"{decision:.1f}"])
+    header = [
+        "Problem",
+        "Lead, mean of 3 seeds",
+        "Worst seed",
+        "Plans that warn",
+        "MiB, first process",
+        "Decision (ms)",
+    ]
+    publish(PAGE, "tuned on", table(header, rows), write)
+
+
+def held_out(write: bool) -> None:
+    rows = [row_of(name) for name in HELD_OUT]
+    cells = [[row["problem"], _lead([row]), row["method"], row["warns"]] for row in rows]
+    publish(PAGE, "held out", table(["Problem", "Lead", "`plan.method`", "Warns"], cells), write)
+
+
+def with_baseline(write: bool) -> None:
+    rows = [row_of(name, with_baseline=True) for name in ["supply_chain", "maintenance", "reentrant_line"]]
+    cells = [[row["problem"], _lead([row]), row["method"]] for row in rows]
+    publish(PAGE, "with baseline", table(["Problem", "Lead", "What it plays"], cells), write)
+
+
+def queues(write: bool) -> None:
+    rows = [row_of(name) for name in QUEUES]
+    cells = [
+        [row["problem"], f"{-float(row['score']):.2f} ± {row['score_stderr']}", _lead([row]), row["warns"]]
+        for row in rows
+    ]
+    publish(PAGE, "queues", table(["Problem", "Mean number of jobs", "Lead", "Warns"], cells), write)
+
+
+def lost_sales(write: bool) -> None:
+    """Zipkin's test bed, beside the best published policies. It is only printed."""
+    rows = [row_of(name) for name in LOST_SALES]
+    leads = [float(row["lead"]) for row in rows]
+    text = (
+        f"The plan's cost is within {CLOSE}% of Deep Controlled Learning's, or lower, on "
+        f"{sum(lead >= -CLOSE for lead in leads)} of the {len(rows)} instances. Its lead is {np.mean(leads):+.2f}% on "
+        f"average and {min(leads):+.2f}% at worst, with standard errors of up to {_most(rows, 'lead_stderr')}."
+    )
+    print(text)
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, {each.__name__: each for each in (tuned_on, held_out, with_baseline, queues, lost_sales)})
