@@ -4,8 +4,8 @@
 `record` is the verdict.
 """
 
-from factored_gym.planners.diagnosis.evidence import gather
+from factored_gym.planners.diagnosis.evidence import Evidence, gather
 from factored_gym.planners.diagnosis.record import Diagnosis
-from factored_gym.planners.diagnosis.signals import Claims, are_faithful, diagnose, judge, lost_to
+from factored_gym.planners.diagnosis.signals import Claims, are_faithful, diagnose, judge
 
-__all__ = ["Claims", "Diagnosis", "are_faithful", "diagnose", "gather", "judge", "lost_to"]
+__all__ = ["Claims", "Diagnosis", "Evidence", "are_faithful", "diagnose", "gather", "judge"]

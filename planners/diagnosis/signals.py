@@ -88,14 +88,6 @@ def judge(subject: Lookahead | Policy, claims: Claims, evidence: Evidence) -> Di
     )
 
 
-def lost_to(rival: Evidence, evidence: Evidence) -> Estimate | None:
-    """How much more another policy earned on the same episodes, if that is surely too much."""
-    ours, theirs = evidence.tracker, rival.tracker
-    gains = Estimate.of(theirs.returns - ours.returns), Estimate.of(theirs.scores() - ours.scores())
-    gain, lead = min(gains, key=lambda each: each.stderr), max(float(np.mean(theirs.returns - rival.random)), 0)
-    return gain if gain.mean > max(_SURE * gain.stderr, _BEHIND * lead, 1e-9 * np.abs(ours.returns).max()) else None
-
-
 class _Signs:
     def __init__(self, model: FactoredMDP, evidence: Evidence) -> None:
         self._model, self._evidence, self._tracker = model, evidence, evidence.tracker

@@ -9,9 +9,10 @@ import numpy as np
 
 from factored_gym.evaluation import Estimate, evaluate
 from factored_gym.model import FactoredMDP
-from factored_gym.planners.diagnosis import Claims, Diagnosis, gather, judge, lost_to
+from factored_gym.planners.diagnosis import Claims, Diagnosis, Evidence, gather, judge
 from factored_gym.planners.diagnosis.returns import episode_length
-from factored_gym.planners.lookahead import LinearLookahead, lookahead_of
+from factored_gym.planners.improvement.trials import Episodes, Trials, is_clearly_positive
+from factored_gym.planners.lookahead import LinearLookahead, Lookahead, lookahead_of
 from factored_gym.planners.lookahead.greedy import GreedyPolicy
 from factored_gym.planners.plan.warnings import warn_unless_trusted, with_expectations
 from factored_gym.planners.symmetry import carried_over, moved_network, quick_rival
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 _EPISODES = 100  # on the first plan's model, where they are cheap
 _MOST_LOST, _SURE = 0.1, 3  # of its lead over acting at random; and standard errors
+_TOLERATED = 0.02  # of that lead: what a carried plan may lose to a quick fit
+_BATCHES = 5  # of episodes, at most, while it is unclear whether it loses more
 _ADVICE = "Refine it with FVI(warm_start=plan), or carry over a plan for a model that is more like this one."
 
 
@@ -77,11 +80,25 @@ def _checked(value: LinearValue | NetworkValue, seed: int) -> tuple[LinearValue 
     if verdict.trusted and evidence.visited.size:
         with suppress(MemoryLimitError):  # a model without symmetry, which only a copy of itself is carried to
             rival = quick_rival(value, evidence.visited, np.random.default_rng([seed, 1]))
-            played = gather(LinearLookahead(rival), model.discount, np.random.default_rng(seed), len(evidence.random))
-            if loss := lost_to(played, evidence):
-                shown = loss.mean / (episode_length(model) if model.criterion == "average" else 1)
-                verdict = replace(verdict, reasons=(f"It earns {shown:.4g} less than a quick fit to this model.",))
+            if loss := _lost_to(LinearLookahead(rival), lookahead, evidence, seed):
+                verdict = replace(verdict, reasons=(f"It earns {loss} less than a quick fit to this model.",))
     return evidence.tracker.calibrated(value), verdict
+
+
+def _lost_to(rival: Lookahead, carried: Lookahead, evidence: Evidence, seed: int) -> Estimate | None:
+    """How much more the rival earns, if that is too much. Its values take the luck out of both policies' episodes."""
+    model = rival.model
+    steps = evidence.length if model.criterion == "average" else 1
+    tolerated = _TOLERATED * max(float(np.mean(evidence.tracker.returns - evidence.random)), 0) / steps
+    trials = Trials(rival, Episodes(len(evidence.random), evidence.length))
+    policy = GreedyPolicy(carried)
+    losses = []
+    for batch in range(seed, seed + _BATCHES):
+        losses.append(trials.scores(None, batch) - trials.scores(policy, batch))
+        loss = Estimate.of(np.concatenate(losses))
+        if abs(loss.mean - tolerated) >= _SURE * loss.stderr:
+            break
+    return loss if loss.mean > tolerated and is_clearly_positive(loss, model, _SURE) else None
 
 
 def _lost_in_writing(plan: "Plan", at_home: LinearValue, seed: int) -> tuple[str, ...]:

@@ -83,6 +83,13 @@ def test_bad_arguments_are_refused(small):
         Exact(reachable=True).plan(fg.envs.coffee_robot_model()).transfer(fg.envs.coffee_robot_model())
 
 
+def test_a_grid_that_is_nearly_all_edge_warns_on_a_large_one():
+    # It is far ahead of random play there, but keeps under half of a fresh plan's lead over the heuristic.
+    source = FVI().plan(sysadmin_model(9, "grid"))
+    with pytest.warns(fg.PlanQualityWarning, match="less than a quick fit"):
+        source.transfer(sysadmin_model(900, "grid"), seed=2)
+
+
 def test_a_poor_transfer_warns_and_a_warm_start_mends_it():
     model, source = epidemic_model(100), FVI(rounds=2).plan(epidemic_model(30))
     with pytest.warns(fg.PlanQualityWarning, match="less than a quick fit.*warm_start"):
