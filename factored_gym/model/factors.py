@@ -15,8 +15,6 @@ from factored_gym.support.memory import require_memory
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_SLACK = 1e-6  # of a budget's unit, so that three times 0.1 is within a limit of 0.3
-
 
 class SparseCells:
     """An array that is mostly zeros. The columns of `matrix` are its last axis, and the rows all the others."""
@@ -128,6 +126,8 @@ class Limit:
     rest: tuple[Table, ...]
     at_least: Table
     at_most: Table
+    lenient: tuple[Table, Table]
+    """`at_least` and `at_most`, widened by as much as rounding can move the sum."""
 
     def counts(self, positions: Any) -> tuple[Floats, Floats]:
         """The least and the most count allowed, where `positions[node]` gives those of the known nodes."""
@@ -136,16 +136,16 @@ class Limit:
             return table.values[tuple(positions[node] for node in table.scope)]
 
         rest = sum(map(read, self.rest))
-        return self._whole(read(self.at_least) - rest, read(self.at_most) - rest)
+        return self._whole(read(self.lenient[0]) - rest, read(self.lenient[1]) - rest)
 
     @property
     def widest(self) -> tuple[Floats, Floats]:
         """Limits on the count that no state exceeds."""
-        low = self.at_least.values.min() - sum(table.values.max() for table in self.rest)
-        return self._whole(low, self.at_most.values.max() - sum(table.values.min() for table in self.rest))
+        low = self.lenient[0].values.min() - sum(table.values.max() for table in self.rest)
+        return self._whole(low, self.lenient[1].values.max() - sum(table.values.min() for table in self.rest))
 
     def _whole(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        return np.ceil(low / self.unit - _SLACK), np.floor(high / self.unit + _SLACK)
+        return np.ceil(low / self.unit), np.floor(high / self.unit)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,6 @@ from factored_gym.support.arrays import Floats
 
 _MOST_CELLS = 1 << 24  # of one condition: far more than a linear program can hold
 _NARROW_LIMIT = 64  # cells: a limit over no more is one table, rounded to whole counts, which is tighter
-_ROUNDING = 1e-5  # of a budget's unit: more than the excess that the model still takes as within a limit
 
 Slack = list[Table]
 """Tables whose sum is not negative wherever the action is legal."""
@@ -46,9 +45,10 @@ def for_action(nodes: Nodes, rule: Table | Limit, positions: Mapping[int, int]) 
 
 
 def budget_slacks(nodes: Nodes, limit: Limit) -> Iterator[Slack]:
-    """One for each of the budget's limits, in counts."""
+    """One for each of the budget's limits, in multiples of its largest cost: counts can be too large for a solver."""
+    largest = max(1, *(int(adds.max()) for adds in limit.increments.values()))
     spent = [Table((node,), 1.0 * adds) for node, adds in limit.increments.items()]
-    for side, (sign, bound) in enumerate([(-1, limit.at_least), (1, limit.at_most)]):
+    for side, (sign, bound) in enumerate(zip((-1, 1), limit.lenient, strict=True)):
         if np.isinf(bound.values).any():
             continue
         if nodes.n_cells(axes := nodes.without_sums(_read_by(limit))) <= _NARROW_LIMIT:
@@ -58,8 +58,8 @@ def budget_slacks(nodes: Nodes, limit: Limit) -> Iterator[Slack]:
             room = [Table(axes, np.broadcast_to(sign * counts, nodes.shape(axes)))]
         else:
             parts = _scaled([bound], sign / limit.unit) + _scaled(list(limit.rest), -sign / limit.unit)
-            room = [Table((), np.array(_ROUNDING)), *(piece for part in parts for piece in _by_term(nodes, part))]
-        yield room + _scaled(spent, -sign)
+            room = [piece for part in parts for piece in _by_term(nodes, part)]
+        yield _scaled(room, 1 / largest) + _scaled(spent, -sign / largest)
 
 
 def tie_slacks(node: int, rule: SumRule) -> Iterator[Slack]:

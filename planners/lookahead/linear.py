@@ -6,7 +6,6 @@ import numpy as np
 
 from factored_gym.model.expectation import OneStateGains
 from factored_gym.model.expectation.q_values import ListedQ, QValues
-from factored_gym.model.network.joint import JointActionMaximizer
 from factored_gym.planners.lookahead.base import BLOCK_CELLS, Lookahead
 from factored_gym.planners.values import LinearValue
 from factored_gym.support.arrays import Floats, Ints, column_blocks, starts_of
@@ -102,7 +101,7 @@ class LinearLookahead(Lookahead):
         gains = features.parts(expansion, self._weighing(t))[1]
         n_paid = len(features.decision.scopes) - len(joint.rules.guards)
         scopes = [*((variable,) for variable in range(n)), *features.decision.scopes[:n_paid]]
-        maximizer = JointActionMaximizer(joint.rules, scopes, joint.first_legal)
+        maximizer = joint.maximizer(scopes)
         bans = np.zeros((sum(joint.sizes), n))
         bans[starts_of(joint.sizes)[:-1] + chosen, np.arange(n)] = -np.inf
         values = np.vstack([bans, gains.repeat(n, axis=1)])

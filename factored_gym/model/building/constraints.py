@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from fractions import Fraction
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from factored_gym.model.building.units import ROUNDING, as_written, in_units
 from factored_gym.model.building.weights import check_weight, is_number, weighted
 from factored_gym.model.building.wiring import Wiring
 from factored_gym.model.declarations import Budget
@@ -17,8 +17,7 @@ from factored_gym.model.table_memory import require_table_memory
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import ModelError
 
-_FINEST_UNIT = 10**6  # a weighted value is read as the nearest fraction with at most this denominator
-_LARGEST_COUNT = 2**52  # counts are compared with limits in double precision
+_EXACT_INTEGERS = 2**53  # up to here double precision adds them without rounding
 _TABULATED_CELLS = 1 << 12  # a budget over no more cells also excuses the rows of tables that it rules out
 
 
@@ -30,26 +29,39 @@ def limit_of(wiring: Wiring, budget: Budget, where: str) -> Limit:
     for node, weight in zip(terms, asked, strict=True):
         weights.append(check_weight(weight, nodes.name(node), nodes.values[node], where, whole=False))
         if node in nodes.decisions:
-            spent[node] = weighted(weights[-1], nodes.name(node), nodes.values[node], where)
+            spent[node] = _numbers(nodes, node, where, weights[-1])
         else:
             given[node] = _known_numbers(nodes, node, where, weights[-1])
     if not spent:
         raise ModelError(f"{where} names no action variable, so no choice of actions can change it")
     if budget.at_most is None and budget.at_least is None:
         raise ModelError(f"{where} has no limit: give at_most, at_least or both")
-    rises = [[Fraction(n).limit_denominator(_FINEST_UNIT) for n in term - term.min()] for term in spent.values()]
-    scale = math.lcm(*(rise.denominator for term in rises for rise in term))
-    unit = Fraction(math.gcd(*(int(rise * scale) for term in rises for rise in term)) or 1, scale)
-    if sum(map(max, rises)) / unit > _LARGEST_COUNT:
-        raise ModelError(f"{where}: its weighted values have no common unit; round the weights")
+    at_least = _bound(wiring, budget.at_least, -math.inf, f"{where}, at_least")
+    at_most = _bound(wiring, budget.at_most, math.inf, f"{where}, at_most")
+    limits = np.concatenate([as_written(bound.values).ravel() for bound in (at_least, at_most)])
+    limits = limits[np.isfinite(limits)]
+    least = [float(term.min()) for term in spent.values()]
+    size = sum(map(abs, least)) + sum(float(np.abs(term).max()) for term in given.values())
+    reach = size + float(np.abs(limits).max())
+    if not math.isfinite(2 * reach + sum(float(np.ptp(term)) for term in spent.values())):
+        raise ModelError(f"{where}: its weighted values are too large to add up")
+    counts, unit, error = in_units(list(spent.values()), reach)
+    is_whole = reach < _EXACT_INTEGERS and not np.any(np.concatenate([limits, *spent.values(), *given.values()]) % 1)
+
+    def widened(bound: Table, sign: int) -> Table:
+        values = as_written(bound.values)
+        rounding = 0 if is_whole else ROUNDING * (np.abs(values) + size)
+        return Table(bound.scope, np.asarray(values + sign * (rounding + error)))
+
     return Limit(
         terms,
         tuple(weights),
-        {node: np.array([int(rise / unit) for rise in term]) for node, term in zip(spent, rises, strict=True)},
-        float(unit),
-        (Table((), np.array(sum(term.min() for term in spent.values()))), *(Table((n,), v) for n, v in given.items())),
-        _bound(wiring, budget.at_least, -math.inf, f"{where}, at_least"),
-        _bound(wiring, budget.at_most, math.inf, f"{where}, at_most"),
+        dict(zip(spent, counts, strict=True)),
+        unit,
+        (Table((), np.array(math.fsum(least))), *(Table((node,), term) for node, term in given.items())),
+        at_least,
+        at_most,
+        (widened(at_least, -1), widened(at_most, 1)),
     )
 
 
@@ -85,4 +97,13 @@ def _known_numbers(nodes: Nodes, node: int, where: str, weight: Weight = 1) -> F
             f"{where} cannot read {nodes.name(node)!r}. A budget adds up action variables, state variables and sums "
             "of state variables, and its limit is a number or one of the last two"
         )
-    return weighted(weight, nodes.name(node), nodes.values[node], where)
+    return _numbers(nodes, node, where, weight)
+
+
+def _numbers(nodes: Nodes, node: int, where: str, weight: Weight) -> Floats:
+    """What a term adds at each of its values."""
+    written = as_written(weight).tolist()
+    with np.errstate(over="ignore"):
+        return weighted(
+            tuple(written) if isinstance(weight, tuple) else written, nodes.name(node), nodes.values[node], where
+        )

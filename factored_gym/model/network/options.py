@@ -9,7 +9,6 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import Literal
 
-from factored_gym.model.network.joint import JointActionMaximizer
 from factored_gym.model.network.table_set import TableSet
 from factored_gym.model.nodes import Scope
 from factored_gym.support.arrays import Ints
@@ -73,7 +72,7 @@ class Terms:
         scopes = dict.fromkeys(map(self.scope_of, items))
         self.is_linearised = any(map(self._is_wide, scopes))
         self.scopes = sorted({part for scope in scopes for part in self._parts(scope)} or {(0,)})
-        self.decision = JointActionMaximizer(self._rules, self.scopes, tables.joint.first_legal)
+        self.decision = tables.joint.maximizer(self.scopes)
         self.n_rows = self.decision.n_rows
         self.method: Literal["elimination", "search"] = "elimination" if self.decision.is_exact else "search"
 

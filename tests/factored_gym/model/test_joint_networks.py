@@ -10,10 +10,11 @@ import factored_gym as fg
 from factored_gym.planners import FVI, Exact, make_basis, to_arrays
 from factored_gym.planners.lookahead import LinearLookahead
 from factored_gym.planners.values.linear import LinearValue
+from tests.joint_problems import network_with_a_narrow_budget
 from tests.random_networks import Judge, random_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::factored_gym.ModelWarning")
-SEEDS = range(8)
+SEEDS, NARROW = list(range(8)), [100, 101, 103]
 WAYS = {
     "listing": {},
     "terms beside a list": {"network.options._ALWAYS_LISTED": 0, "network.options._LISTING_WORK": 10**9},
@@ -30,7 +31,8 @@ WAYS = {
 
 @functools.cache
 def case(seed):
-    arguments = random_network(seed, horizon=2 if seed % 4 == 3 else None, joint=True)
+    make = network_with_a_narrow_budget if seed in NARROW else functools.partial(random_network, joint=True)
+    arguments = make(seed, horizon=2 if seed % 4 == 3 else None)
     actions = np.array(list(itertools.product(*(range(len(v)) for v in arguments["action_variables"].values()))))
     return arguments, [Judge(arguments).step(t) for t in range(arguments["horizon"] or 1)], actions
 
@@ -62,7 +64,7 @@ def random_value(model, seed):
 
 
 @pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", SEEDS + NARROW)
 def test_the_greedy_action_has_the_greatest_q_value(monkeypatch, seed, way):
     model = build(monkeypatch, seed, WAYS[way])
     value, flat, expected = random_value(model, seed)
@@ -70,7 +72,8 @@ def test_the_greedy_action_has_the_greatest_q_value(monkeypatch, seed, way):
     assert q == pytest.approx(expected.max(axis=1))
     chosen = numbers(model, model.network.as_played(actions))
     assert expected[np.arange(len(q)), chosen] == pytest.approx(q)
-    assert value.basis.lookahead.options.method == ("listing" if way == "listing" else "elimination")
+    unlisted = "search" if seed in NARROW and "all wide" in way else "elimination"
+    assert value.basis.lookahead.options.method == ("listing" if way == "listing" else unlisted)
 
 
 @pytest.mark.parametrize("way", [*WAYS, "linearised"])
@@ -97,8 +100,10 @@ def test_local_search_is_legal_and_nearly_always_best(monkeypatch, way):
     assert np.mean(found) > 0.85
 
 
-@pytest.mark.parametrize("way", ["listing", "no list", "no list, all wide"])
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("seed", "way"),
+    [*itertools.product(SEEDS + NARROW, ["listing", "no list"]), *itertools.product(SEEDS, ["no list, all wide"])],
+)
 def test_steps_masks_repairs_and_the_baselines_follow_the_rules(monkeypatch, seed, way):
     model, (_, (flat, *_), actions) = build(monkeypatch, seed, WAYS[way]), case(seed)
     network, random = model.network, np.random.default_rng(seed)
@@ -125,7 +130,7 @@ def test_steps_masks_repairs_and_the_baselines_follow_the_rules(monkeypatch, see
 
 
 @pytest.mark.parametrize("way", ["listing", "terms beside a list"])
-@pytest.mark.parametrize("seed", SEEDS[:5])
+@pytest.mark.parametrize("seed", SEEDS[:5] + NARROW)
 def test_planners_arrays_and_files_agree_with_the_brute_force(monkeypatch, tmp_path, seed, way):
     model = build(monkeypatch, seed, WAYS[way] | ({"building.wiring._WIDE_SUM": 0} if seed % 2 else {}))
     (_, (flat, *_), actions), q = case(seed), optimal_q(seed)

@@ -1,19 +1,22 @@
 """Which joint actions are legal, for a batch of states. Actions have shape (n, action variables)."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from factored_gym.model.enumeration import Keys, keys_of
 from factored_gym.model.factors import Factors
+from factored_gym.model.network.joint.feasibility import Feasibility
 from factored_gym.model.network.joint.maximizer import JointActionMaximizer
+from factored_gym.model.network.joint.prefixes import Prefixes
 from factored_gym.model.network.joint.rules import Rules
-from factored_gym.support.arrays import Bools, Floats, Ints, sparse_rows, starts_of
+from factored_gym.model.nodes import Scope
+from factored_gym.support.arrays import Bools, Floats, Ints, choose_among, column_blocks, sparse_rows, starts_of
 
 MOST_LISTED = 10_000
 """Joint actions. Each listed one costs a number in every state, and some Python when it is prepared."""
 
-_MOST_PREFIXES = 4 * MOST_LISTED  # while listing, some beginnings are dropped only later
 _VARIATIONS = 4  # tries to change an action: under a spent budget, about half of them are legal
 _MOSTLY_STUCK = 0.5  # if a larger share found no legal neighbour, a full search is worth its cost
 _EXACT_MASKS = 512  # with more listed actions, checking each of them would slow every step of an env
@@ -28,7 +31,9 @@ class JointActions:
         self._starts = starts_of(self.sizes)
         self._variables = np.repeat(np.arange(rules.n_free), self.sizes)  # of each value, as a mask lays them out
         self._positions = np.arange(self._starts[-1]) - self._starts[self._variables]
-        self.listed = self._list()
+        prefixes = Prefixes(rules)
+        self._feasibility = Feasibility(rules, prefixes)
+        self.listed = prefixes.listed(MOST_LISTED)
         """All that some state might allow, in C order; None if they are more than `MOST_LISTED`."""
 
     def allows(self, known: Ints, actions: Ints) -> Bools:
@@ -78,7 +83,7 @@ class JointActions:
         return masks
 
     def any_legal(self, known: Ints) -> Bools:
-        """Whether each state allows an action. Where the rules are too wide to eliminate: whether one is found."""
+        """Whether each state allows an action. Raises ModelError where that cannot be settled."""
         found = self.allows(known, np.zeros((known.shape[1], len(self.sizes)), dtype=np.int64))
         if not found.all():
             found[~found] = self._preferring(known[:, ~found], np.zeros((len(self._variables), 1)))[1]
@@ -91,8 +96,7 @@ class JointActions:
         rules, plain = self.rules, self._plain
         guards = [np.where(guard.ever, 0, -np.inf) for guard in rules.guards]
         values = np.concatenate([np.zeros(len(self._variables)), *guards])[:, None]
-        bounds = np.array([budget.widest for budget in rules.budgets], dtype=float).reshape(-1, 2, 1)
-        return not plain.is_exact or bool(plain.best(values, bounds)[0] > -np.inf)
+        return not plain.is_exact or bool(plain.best(values, rules.widest[..., None])[0] > -np.inf)
 
     def nearest(self, known: Ints, actions: Ints) -> tuple[Ints, Bools]:
         """The legal actions that change the fewest variables, then by the least, then the last ones; and if found."""
@@ -110,7 +114,7 @@ class JointActions:
         n = known.shape[1]
         if not self.rules.guards and not self.rules.budgets:
             return random.integers(self.sizes, size=(n, len(self.sizes))), np.ones(n, dtype=bool)
-        if uniformly and self._plain.is_exact:
+        if uniformly and (self._plain.is_exact or self.listed is not None):
             return self._preferring(known, np.zeros((len(self._variables), 1)), random)
         # A liking for the first values that differs between states makes them spend more or less of a budget.
         thrift = random.exponential(size=n) * (self._positions[:, None] == 0)
@@ -131,44 +135,42 @@ class JointActions:
             varied[is_stuck] = self.at_random(known[:, is_stuck], random, uniformly=False)[0]
         return varied
 
-    def first_legal(self, guards: Floats, bounds: Floats) -> Ints:
+    def maximizer(self, scopes: Sequence[Scope]) -> JointActionMaximizer:
+        """For terms with these scopes, each in increasing order."""
+        return JointActionMaximizer(self.rules, scopes, self._feasibility, self._first_legal)
+
+    def _first_legal(self, guards: Floats, bounds: Floats) -> Ints:
         """Legal `full` actions with low positions, from the rows that `JointActionMaximizer.forbid` wrote."""
         liking = np.repeat(-1.0 * self._positions[:, None], guards.shape[1], axis=1)
         return self._plain.choose(np.vstack([liking, guards]), bounds)[0]
 
-    def _preferring(self, known: Ints, liking: Floats, random: object = None) -> tuple[Ints, Bools]:
+    def _preferring(self, known: Ints, liking: Floats, random: np.random.Generator | None = None) -> tuple[Ints, Bools]:
+        if self.listed is not None and not self._plain.is_exact:
+            return self._best_listed(known, liking, random)
         values = np.empty((self._plain.n_rows, known.shape[1]))
         values[: len(liking)] = liking
         full, sums = self._plain.choose(values, self._plain.forbid(known, values), random=random)
         return np.ascontiguousarray(full[: len(self.sizes)].T), sums > -np.inf
 
+    def _best_listed(self, known: Ints, liking: Floats, random: np.random.Generator | None) -> tuple[Ints, Bools]:
+        assert self.listed is not None
+        n = known.shape[1]
+        best, found = np.empty(n, dtype=np.int64), np.empty(n, dtype=bool)
+        for block in column_blocks(n, len(self.listed)):
+            legal = self.legal_listed(known[:, block])
+            if random is None:
+                sums = self._membership.T @ np.broadcast_to(liking, (len(liking), n))[:, block]
+                best[block] = np.where(legal, sums, -np.inf).argmax(axis=0)
+            else:
+                best[block] = choose_among(legal, random)
+            found[block] = legal.any(axis=0)
+        return self.listed[best], found
+
     @cached_property
     def _plain(self) -> JointActionMaximizer:
         """With one term for each variable, so that only the rules tie them together."""
-        return JointActionMaximizer(self.rules, [(variable,) for variable in range(len(self.sizes))], None)
-
-    def _list(self) -> Ints | None:
-        rules, prefixes = self.rules, np.zeros((1, 0), dtype=np.int64)
-        counts = np.zeros((len(rules.budgets), 1), dtype=np.int64)
-        lows, highs = (
-            np.array([budget.widest for budget in rules.budgets], dtype=np.int64).reshape(-1, 2, 1).swapaxes(0, 1)
-        )
-        remaining = np.maximum.reduceat(rules.spending, starts_of(rules.sizes)[:-1], axis=1)[:, ::-1].cumsum(axis=1)[
-            :, ::-1
-        ]
-        for variable, size in enumerate(self.sizes):
-            if len(prefixes) > _MOST_PREFIXES or len(prefixes) * size > 16 * _MOST_PREFIXES:
-                return None
-            adds = rules.spending[:, self._starts[variable] : self._starts[variable + 1]]
-            counts = (counts[..., None] + adds[:, None]).reshape(len(counts), len(prefixes) * size)
-            rest = remaining[:, variable, None] - adds.max(axis=1, keepdims=True)
-            kept = np.flatnonzero(((counts <= highs) & (counts + rest >= lows)).all(axis=0))
-            prefixes, counts = np.column_stack([prefixes[kept // size], kept % size]), counts[:, kept]
-            for guard in (guard for guard in rules.guards if min(guard.scope[-1], rules.n_free - 1) == variable):
-                full = prefixes.T if variable + 1 < rules.n_free else rules.full(prefixes)
-                allowed = guard.ever[rules.cells(guard.scope, full)]
-                prefixes, counts = prefixes[allowed], counts[:, allowed]
-        return prefixes if len(prefixes) <= MOST_LISTED else None
+        scopes = [(variable,) for variable in range(len(self.sizes))]
+        return JointActionMaximizer(self.rules, scopes, self._feasibility, None)
 
     @cached_property
     def _listed_parts(self) -> tuple[Ints, list[Ints]]:

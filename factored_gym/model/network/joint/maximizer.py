@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from factored_gym.model.network.joint.elimination import cheapest_elimination
+from factored_gym.model.network.joint.feasibility import Feasibility
 from factored_gym.model.network.joint.rules import Rules
 from factored_gym.model.network.joint.search import LocalSearch
 from factored_gym.model.network.table_index import TableIndex
 from factored_gym.model.nodes import Scope
-from factored_gym.support.arrays import Floats, Ints, column_blocks, starts_of
+from factored_gym.support.arrays import Floats, Ints, column_blocks, sparse_rows, starts_of
 
 _CACHED_CELLS = 1 << 16  # of one step's table: it stays in the processor's cache
 _LEAST_BLOCK = 512  # states: with fewer, the calls cost more than the arithmetic
@@ -31,13 +32,20 @@ class JointActionMaximizer:
     Args:
         rules: The model's.
         scopes: Each in increasing order.
+        feasibility: Finds the legal actions that a search misses.
         legal: Gives some legal `full` actions for the same guards' rows and bounds. A search starts from those.
     """
 
-    def __init__(self, rules: Rules, scopes: Sequence[Scope], legal: Callable[[Floats, Floats], Ints] | None) -> None:
+    def __init__(
+        self,
+        rules: Rules,
+        scopes: Sequence[Scope],
+        feasibility: Feasibility,
+        legal: Callable[[Floats, Floats], Ints] | None,
+    ) -> None:
         self.rules = rules
         self.scopes = [*scopes, *(guard.scope for guard in rules.guards)]
-        self._legal = legal
+        self._feasibility, self._legal = feasibility, legal
         self.starts = starts_of([math.prod(rules.shape(scope)) for scope in self.scopes])
         self.n_rows = int(self.starts[-1])
         self._n_paid = len(scopes)
@@ -67,7 +75,7 @@ class JointActionMaximizer:
         return bool(np.isfinite(guards).all() and self.rules.affordable(full, bounds).all())
 
     def best(self, values: Floats, bounds: Floats) -> Floats:
-        """The greatest sum in each state; -inf where no legal action is found."""
+        """The greatest sum in each state; -inf where no action is legal."""
         if not self.is_exact:
             return self.choose(values, bounds)[1]
         blocks = self._blocks(values.shape[1], self.elimination.peak)
@@ -99,11 +107,30 @@ class JointActionMaximizer:
         rules = self.rules
         n = values.shape[1]
         starts = [rules.full(np.tile(action, (n, 1))) for action in self._restarts]
+        guards = values[self.starts[self._n_paid] :]
         if self._legal is not None:
-            starts[0] = self._legal(values[self.starts[self._n_paid] :], bounds)
+            starts[0] = self._legal(guards, bounds)
         found = [self._search.solve(values, bounds, start) for start in starts]
-        best = np.argmax([self.sum_of(values, bounds, full) for full in found], axis=0)
-        return np.array(found)[best, :, np.arange(n)].T
+        sums = np.array([self.sum_of(values, bounds, full) for full in found])
+        best, reached = np.array(found)[sums.argmax(axis=0), :, np.arange(n)].T, sums.max(axis=0)
+        # A search that found nothing has not shown that there is nothing. Within a narrow budget it can hardly move.
+        is_open = self._feasibility.is_narrow(bounds) | ((reached == -np.inf) & (self._legal is None))
+        if len(columns := np.flatnonzero(is_open)):
+            given = np.ascontiguousarray(values[:, columns]), bounds[..., columns]
+            further = self._search.solve(*given, self._best_example(*given, best[:, columns]))
+            gains = self.sum_of(*given, further) > reached[columns]
+            best[:, columns[gains]] = further[:, gains]
+        return best
+
+    def _best_example(self, values: Floats, bounds: Floats, otherwise: Ints) -> Ints:
+        """In each state, the best of the legal actions that `Feasibility` gives."""
+        best = otherwise.copy()
+        for columns, examples in self._feasibility.examples(values[self.starts[self._n_paid] :], bounds):
+            rows = self.index.cells(examples)
+            shape = len(examples.T), self.n_rows
+            takes = sparse_rows((np.ones(rows.size), (np.tile(np.arange(shape[0]), len(rows)), rows.ravel())), shape)
+            best[:, columns] = examples[:, (takes @ values[:, columns]).argmax(axis=0)]
+        return best
 
     @cached_property
     def _restarts(self) -> Ints:

@@ -55,6 +55,8 @@ class Rules:
         self._value_starts = starts_of(self.sizes)
         self.spending = increments_matrix(self.budgets, self._value_starts)
         """What each value of each variable adds to each budget."""
+        self.most_spent = np.maximum.reduceat(self.spending, self._value_starts[:-1], axis=1)
+        """Shape (budgets, variables)."""
         self._sums = Sums(nodes.action_sums, self.first) if nodes.action_sums else None
 
     def full(self, actions: Ints) -> Ints:
@@ -72,6 +74,11 @@ class Rules:
             assert budget.limit is not None
             place[0], place[1] = budget.limit.counts(known)
         return bounds
+
+    @property
+    def widest(self) -> Floats:
+        """Bounds that no state exceeds, shape (budgets, 2)."""
+        return np.array([budget.widest for budget in self.budgets], dtype=float).reshape(-1, 2)
 
     def counts(self, full: Ints) -> Ints:
         """What the actions spend, shape (budgets, n)."""

@@ -15,6 +15,7 @@ from factored_gym.support.arrays import Floats, Ints, sparse_rows, starts_of
 
 _SWAPS = 3  # tried in a state before it is left as it is; more found little on random models
 _ROUNDING = 1e-12  # of the penalty for breaking a rule: a smaller gain is noise, and could make a search go round
+_FINEST_EXCESS = 1 << 30  # steps over a budget's whole range: beside more penalties, a gain would be lost to rounding
 
 
 class LocalSearch:
@@ -26,11 +27,12 @@ class LocalSearch:
         self._variables = np.repeat(np.arange(rules.n_free), rules.sizes[: rules.n_free])
         self._positions = np.arange(len(self._variables)) - self._first_moves[self._variables]
         self._spending = rules.spending[:, : len(self._variables)]
-        self._spenders = []  # for each budget: its variables, their moves, and each move's place among the variables
+        self._spenders = []  # for each budget: its variables, their moves, each move's place among them, and a step
         for budget in rules.budgets:
             members = np.array(sorted(budget.increments))
             moves = np.flatnonzero(np.isin(self._variables, members))
-            self._spenders.append((members, moves, np.searchsorted(members, self._variables[moves])))
+            step = 1 + sum(int(adds.max()) for adds in budget.increments.values()) // _FINEST_EXCESS
+            self._spenders.append((members, moves, np.searchsorted(members, self._variables[moves]), step))
         self._adding = increments_matrix(rules.ties, starts_of(rules.sizes))[:, : len(self._variables)]
         # For each wide sum, its totals in increasing order.
         self._totals = [tie.widest[0] - tie.increments[rules.n_free + k] for k, tie in enumerate(rules.ties)]
@@ -72,20 +74,24 @@ class LocalSearch:
         return np.repeat(values[self._starts[:-1]], np.diff(self._starts), axis=0)
 
     def _improve(self, values: Floats, bounds: Floats, actions: Ints) -> tuple[Ints, np.ndarray]:
-        paid, gains = self._gains(values, bounds, actions)
+        paid, guarded = self._gains(values, bounds, actions)
+        gains = paid + guarded
         gained = gains.max(axis=0) > _ROUNDING
         moved = np.where(gained, self._after(actions, gains.argmax(axis=0)), actions)
-        paid[actions[self._variables] == self._positions[:, None]] = -np.inf
+        untried = np.where(actions[self._variables] == self._positions[:, None], -np.inf, paid)
         for _ in range(_SWAPS):
             if not len(stuck := np.flatnonzero(~gained)):
                 break
-            first = paid[:, stuck].argmax(axis=0)
-            paid[first, stuck] = -np.inf
+            first = untried[:, stuck].argmax(axis=0)
+            untried[first, stuck] = -np.inf
             between = self._after(actions[:, stuck], first)
-            further = self._gains(values[:, stuck], bounds[..., stuck], between)[1]
-            further[self._variables[:, None] == self._variables[first]] = -np.inf
-            pays = gains[first, stuck] + further.max(axis=0) > _ROUNDING
-            moved[:, stuck[pays]] = self._after(between, further.argmax(axis=0))[:, pays]
+            then_paid, then_guarded = self._gains(values[:, stuck], bounds[..., stuck], between)
+            then_paid[self._variables[:, None] == self._variables[first]] = -np.inf
+            second = (then_paid + then_guarded).argmax(axis=0)
+            # The penalties cancel first: their rounding could pass for a gain.
+            cell = second, np.arange(len(stuck))
+            pays = (guarded[first, stuck] + then_guarded[cell]) + (paid[first, stuck] + then_paid[cell]) > _ROUNDING
+            moved[:, stuck[pays]] = self._after(between, second)[:, pays]
             gained[stuck[pays]] = True
         return moved, gained
 
@@ -95,7 +101,7 @@ class LocalSearch:
         return self._rules.full(changed.T)
 
     def _gains(self, values: Floats, bounds: Floats, actions: Ints) -> tuple[Floats, Floats]:
-        """What each move gains, shape (moves, n): without the rules, and with their penalties."""
+        """What each move gains, shape (moves, n): from the terms, and from the rules' penalties."""
         n, n_free = actions.shape[1], self._rules.n_free
         held = actions[:n_free] + self._first_moves[:-1, None]  # the moves that would change nothing
         rows, columns = self._index.cells(actions), np.arange(n)
@@ -108,13 +114,15 @@ class LocalSearch:
             )
         differences = values.take(changed * n + columns) - values.take(rows * n + columns)[self._terms]
         paid, guarded = (self._adder @ differences).reshape(2, -1, n)
-        for adds, (members, moves, owners), (low, high) in zip(self._spending, self._spenders, bounds, strict=True):
+        for adds, spenders, (low, high) in zip(self._spending, self._spenders, bounds, strict=True):
+            members, moves, owners, step = spenders
             spent = adds[held[members]]
             count = spent.sum(axis=0)
             after = count + adds[moves, None] - spent[owners]
-            guarded[moves] += _excess(count, low, high) - _excess(after, low, high)
-        return paid, paid + guarded
+            guarded[moves] += _excess(count, low, high, step) - _excess(after, low, high, step)
+        return paid, guarded
 
 
-def _excess(count: Ints, low: Floats, high: Floats) -> Floats:
-    return np.maximum(np.maximum(low - count, count - high), 0)
+def _excess(count: Ints, low: Floats, high: Floats, step: int) -> Floats:
+    excess = np.maximum(np.maximum(low - count, count - high), 0)
+    return excess if step == 1 else np.ceil(excess / step)
