@@ -1,4 +1,6 @@
-"""Plans with a linear value function, where a model forbids something by a huge cost.
+"""Plans with a linear value function, where a model forbids something by a huge cost or by a dead end.
+
+Fitted values cannot be relied on to keep out of dead ends, so the actions that risk one are made illegal.
 
 Weights are shared between states, so one state that is worth -1e30 leaves no digits for the others. A cost that is
 merely large keeps a policy away just as well. It also leaves every value at least as high, so upper bounds stay true.
@@ -12,10 +14,9 @@ import numpy as np
 
 from factored_gym.model import FactoredMDP, Override, Reward
 from factored_gym.model.factors import Factor
+from factored_gym.model.viability import refuse_a_doomed_start, viable
+from factored_gym.planners.lookahead.kinds import for_model
 from factored_gym.planners.plan import Plan
-from factored_gym.planners.values import ValueFunction
-from factored_gym.planners.values.linear import LinearValue, make_basis
-from factored_gym.planners.values.network import NetworkValue
 from factored_gym.simulation import effective_horizon
 
 # Both are depths below the best value of the same reward term, as multiples of the reward's scale.
@@ -33,14 +34,19 @@ def has_huge_penalty(model: FactoredMDP) -> bool:
 
 
 def plan_around_penalties(model: FactoredMDP, make_plan: Callable[[FactoredMDP], Plan]) -> Plan:
-    """`make_plan(model)`, but with huge penalties taken as large ones for as long as the plan avoids them."""
+    """`make_plan(model)`, but clear of dead ends, and with huge penalties as large ones while the plan avoids them.
+
+    Raises ModelError if the start is found unable to keep out of dead ends.
+    """
+    refuse_a_doomed_start(model)
     if not has_huge_penalty(model):
-        return make_plan(model)
+        return _viable_plan(model, make_plan)
     depth = _LARGE * model.network.reward_scale
     terms = zip(model.rewards, model.factors.rewards, strict=True)
-    plan = make_plan(model.replace(rewards=[_softened(reward, factor, depth) for reward, factor in terms]))
+    softened = model.replace(rewards=[_softened(reward, factor, depth) for reward, factor in terms])
+    plan = _viable_plan(softened, make_plan)
     if _pays_a_penalty(plan, model, depth):
-        return make_plan(model)  # then the penalties are the values that matter
+        return _viable_plan(model, make_plan)  # then the penalties are the values that matter
     return replace(
         plan,
         value_function=for_model(plan.value_function, model),
@@ -49,13 +55,15 @@ def plan_around_penalties(model: FactoredMDP, make_plan: Callable[[FactoredMDP],
     )
 
 
-def for_model(value: ValueFunction, model: FactoredMDP) -> ValueFunction:
-    """The same linear values, and any network on top, for a model that differs only in its rewards."""
-    if value.model is model:
-        return value
-    assert isinstance(value, LinearValue | NetworkValue)
-    linear = LinearValue(make_basis(model, value.basis), value.weights)
-    return NetworkValue(linear, value.learned) if isinstance(value, NetworkValue) else linear
+def _viable_plan(model: FactoredMDP, make_plan: Callable[[FactoredMDP], Plan]) -> Plan:
+    if (guarded := viable(model)) is model:
+        return make_plan(model)
+    plan = make_plan(guarded)
+    return replace(
+        plan,
+        value_function=for_model(plan.value_function, model),
+        explanation=f"{plan.explanation} Actions that risk a state without a legal action are left out.",
+    )
 
 
 def _softened(reward: Reward, factor: Factor, depth: float) -> Reward:

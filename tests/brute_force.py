@@ -7,11 +7,23 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import linprog
 
 import factored_gym as fg
 
 
-def random_arguments(seed, *, terminals=False, preconditions=False, horizon=None, n_variables=4, discount=0.9):
+def random_arguments(
+    seed,
+    *,
+    terminals=False,
+    preconditions=False,
+    horizon=None,
+    n_variables=4,
+    discount=0.9,
+    dead_ends=False,
+    classes=False,
+):
+    """With `dead_ends` a tank must not run dry. With `classes` the criterion is the average, and a site is for good."""
     random = np.random.default_rng(seed)
     sizes = {f"v{i}": int(random.choice([2, 2, 3, 4 if i else 1])) for i in range(n_variables)}
     names, actions = list(sizes), [f"a{k}" for k in range(random.integers(2, 5))]
@@ -41,7 +53,7 @@ def random_arguments(seed, *, terminals=False, preconditions=False, horizon=None
         table.flat[0], table.flat[-1] = chance > 0.5, chance < 0.5
         return own, table
 
-    return {
+    arguments = {
         "variables": sizes,
         "actions": actions,
         "transitions": [
@@ -54,6 +66,28 @@ def random_arguments(seed, *, terminals=False, preconditions=False, horizon=None
         "terminals": [fg.Terminal(*condition(0.1)) for _ in range(2 * terminals)],
         "preconditions": [fg.Precondition(action, *condition(0.6)) for action in actions[:-1] if preconditions],
     }
+
+    def add(name, tables):
+        sizes[name], arguments["start"][name] = 4, 3
+        arguments["transitions"].append(
+            fg.Transition(name, [name, names[0]], tables[0], dict(zip(actions, tables, strict=True)))
+        )
+        arguments["rewards"].append(fg.Reward([name], random.normal(size=4)))
+
+    def moves(changes, chances):
+        """For each action, from each of four values and each value of v0, to one of two values."""
+        shifts = random.choice(changes, (2, len(actions), 4, sizes["v0"]), p=chances)
+        return np.tensordot([0.75, 0.25], np.eye(4)[np.clip(np.arange(4)[:, None] + shifts, 0, 3)], 1)
+
+    if dead_ends:
+        add("tank", moves([-1, 0, 1], [0.35, 0.35, 0.3]))
+        arguments["preconditions"] += [fg.Precondition(action, ["tank"], np.arange(4) > 0) for action in actions]
+    if classes:
+        tables = moves([-3, -2, -1, 0], [0.1, 0.1, 0.1, 0.7])
+        tables[:, :2] = np.eye(4)[:2, None]
+        add("site", tables)
+        arguments |= {"criterion": "average", "discount": None, "terminals": []}
+    return arguments
 
 
 @dataclass
@@ -84,6 +118,41 @@ class Flat:
 
     def number(self, observations):
         return np.ravel_multi_index(np.transpose(observations), self.states.max(axis=0) + 1)
+
+
+def safe_actions(flat, doomed_later):
+    """Shape (n, actions): legal, and sure not to lead to one of these states. `flat` is from either judge."""
+    return flat.terminal[:, None] | (flat.legal & ((flat.transitions @ doomed_later).T == 0))
+
+
+def lasting_actions(flat):
+    """Those after which some policy has a legal action for ever."""
+    safe = flat.legal
+    for _ in flat.states:
+        safe = safe_actions(flat, ~safe.any(axis=1))
+    return safe
+
+
+def viable_q(flats, discount):
+    """The optimal Q at each of these steps; -inf for an action that is illegal, or risks a state that allows none."""
+    later, found = np.zeros(len(flats[0].states)), []
+    for flat in reversed(flats):
+        q = flat.rewards + discount * (flat.transitions @ np.where(later > -np.inf, later, 0)).T
+        found.append(np.where(flat.terminal[:, None], 0, np.where(safe_actions(flat, later == -np.inf), q, -np.inf)))
+        later = found[-1].max(axis=1)
+    return found[::-1]
+
+
+def best_gains(flat, allowed):
+    """Each state's best reward per step with the `allowed` actions, by the multichain linear program. -inf if none."""
+    states, actions = np.nonzero(allowed)
+    is_live, n = allowed.any(axis=1), len(allowed)
+    own = np.eye(n)[states]
+    changes = flat.transitions[actions, states] - own
+    matrix = np.block([[changes, 0 * own], [-own, changes]])
+    limits = np.concatenate([np.zeros(len(states)), -flat.rewards[states, actions]])
+    solved = linprog(np.concatenate([is_live, np.zeros(n)]), matrix, limits, bounds=(None, None))
+    return np.where(is_live, solved.x[:n], -np.inf)
 
 
 def flatten(arguments):

@@ -21,8 +21,11 @@ VALUES = [
 ]
 
 
-def random_network(seed, *, horizon=None, conditions=True, joint=False):
-    """The arguments of a model. Tables are arrays or functions, so both ways in are tried."""
+def random_network(seed, *, horizon=None, conditions=True, joint=False, dead_ends=False, classes=False):
+    """The arguments of a model. Tables are arrays or functions, so both ways in are tried.
+
+    With `dead_ends` some states allow no action. With `classes` the criterion is the average, and v0 can never fall.
+    """
     random = np.random.default_rng(seed)
     variables = {f"v{i}": VALUES[random.integers(len(VALUES) - (i < 2))] for i in range(3)}
     actions = [f"a{k}" for k in range(random.integers(2, 4))]
@@ -135,7 +138,43 @@ def random_network(seed, *, horizon=None, conditions=True, joint=False):
         if conditions and seed % 3 and not joint
         else [],
     }
-    return arguments | joint_parts() if joint else arguments
+    arguments |= joint_parts() if joint else {}
+    steering = some(decisions, 1, 1) or [fg.ACTION]
+
+    def steered(name, first_possible):
+        """The action has a say in the variable, whose rows are mostly certain."""
+        names, size = [name, *steering, *some(["i0", "i1", "v2"], 0, 1)], len(variables[name])
+        if any(f"{name}'" in reads(other) for other in names):
+            names.pop()
+        lowest = np.array([first_possible(now) for now in range(size)]).reshape(-1, *[1] * (len(names) - 1))
+        first, second = (np.eye(size)[random.integers(lowest, size, size=shape(names))] for _ in range(2))
+        table = np.where(random.random((*shape(names), 1)) < 0.8, first, 0.7 * first + 0.3 * second)
+        arguments["transitions"] = [part for part in arguments["transitions"] if part.variable != name]
+        arguments["transitions"].append(fg.Transition(name, names, either_form(names, table)))
+
+    def reads(name):
+        """All that a node depends on within the step."""
+        part = Judge(arguments).drawn.get(name)
+        parents = list(Judge(arguments).sums.get(name, ()))
+        if part is not None:
+            parents += [*part.parents, *(n for own in part.overrides.values() for n in getattr(own, "scope", ()))]
+        return {*parents, *(ancestor for parent in parents for ancestor in reads(parent))}
+
+    if dead_ends:
+        steered("v1", lambda now: 0)
+        names = list(dict.fromkeys(["v1", *some(known, 1, 1), *steering]))
+        table = random.random(shape(names)) < 0.85
+        table[tuple(random.integers(shape(names[:-1])))] = False
+        table[(0,) * len(names)] |= not table.any()
+        if joint:
+            arguments["constraints"] = [*arguments["constraints"], fg.Constraint(names, table)]
+        else:
+            arguments["preconditions"].append(fg.Precondition(actions, names, table))
+    if classes:
+        steered("v0", lambda now: now)
+        arguments["rewards"].append(fg.Reward(["v0"], random.normal(size=shape(["v0"]))))
+        arguments |= {"criterion": "average", "discount": None, "terminals": []}
+    return arguments
 
 
 def count(values, value):

@@ -14,7 +14,7 @@ from factored_gym.model import FactoredMDP, Reward, Terminal
 from factored_gym.planners import FVI, Exact, Plan
 from factored_gym.planners.values.linear import Basis
 from factored_gym.policies import Policy
-from factored_gym.support.errors import ConvergenceWarning, InputError, ModelError, PlanningError
+from factored_gym.support.errors import ConvergenceWarning, InputError, PlanningError
 
 _LISTED_STATES = 2048  # up to here an exact plan costs less than one round of FVI, and finds distant bonuses
 _EXPLORING_TOLERANCE = 0.01  # of one step's reward; a bonus is worth about 1
@@ -95,12 +95,9 @@ class Replanner:
 
 def _despite_dead_ends(plan: Callable[[FactoredMDP], Plan], model: FactoredMDP) -> Plan:
     """An estimate may reach a state that allows no action sooner than the true model can. Its episodes end there."""
-    try:
+    if model.criterion == "average" or (dead_ends := _dead_ends(model)) is None:
         return plan(model)
-    except ModelError:
-        if (dead_ends := _dead_ends(model)) is None:
-            raise
-        return plan(replace_quietly(model, terminals=[*model.terminals, dead_ends]))
+    return plan(replace_quietly(model, terminals=[*model.terminals, dead_ends]))
 
 
 def _dead_ends(model: FactoredMDP) -> Terminal | None:

@@ -38,7 +38,7 @@ def evaluate(space: StateSpace, chances: Chances, effort: Effort) -> Run:
 
 def _iterate(space: StateSpace, chances: Chances | None, effort: Effort) -> tuple[Run, bool]:
     """The run, and whether the gain was found to differ between states."""
-    moving = ~final_states(space)  # a state that allows no action cannot be reached, and is left out
+    moving = ~final_states(space)  # the doomed states cannot be reached, and are left out
     residuals: list[float] = []
     status: Status = "max_iterations"
     previous, differs = np.full(space.n, np.inf), False

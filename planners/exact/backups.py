@@ -91,6 +91,12 @@ class View:
     def states(self, block: slice) -> Ints:
         return self.space.states(block)
 
+    def expectations(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
+        return self.space.expectations(values)
+
+    def dead_ends(self) -> Bools:
+        return self.space.dead_ends()
+
 
 class Unpaid(View):
     """Without the rewards, so that a backup is an expectation; or with another reward for each state in their place."""
@@ -112,7 +118,8 @@ class Restricted(View):
     def __init__(self, space: StateSpace, allowed: Bools) -> None:
         super().__init__(space)
         self._allowed = allowed.reshape(-1, *space.shape)
-        self._otherwise = np.where(allowed.any(axis=0), -np.inf, 0).reshape(space.shape)
+        self.left_out = ~allowed.any(axis=0)
+        self._otherwise = np.where(self.left_out, 0, -np.inf).reshape(space.shape)
 
     def q_parts(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
         for choice, part, q in self.space.q_parts(values):
@@ -134,11 +141,13 @@ def mean_at_start(space: StateSpace, values: Floats) -> float:
     return TabularValue(space.model, space.listed, values, np.zeros(0, dtype=np.int64)).start_value()
 
 
-def final_states(space: StateSpace) -> Bools:
+def final_states(space: StateSpace, t: int = 0) -> Bools:
     """Whether nothing follows each state."""
+    if isinstance(space, Restricted):
+        return space.left_out | final_states(space.space, t)
     model = space.model
     blocks = column_blocks(space.n, model.network.n_actions + model.n_variables)
-    return np.concatenate([model.network.is_final(space.states(block)) for block in blocks])
+    return space.dead_ends() | np.concatenate([model.network.terminal(space.states(block), t) for block in blocks])
 
 
 def name_one(space: StateSpace, among: Bools) -> str:

@@ -19,9 +19,9 @@ from factored_gym.planners.exact.equations import PolicyEquations
 from factored_gym.planners.exact.seeking import seeking_choices
 from factored_gym.planners.exact.state_spaces import StateSpace
 from factored_gym.planners.plan.records import Run
+from factored_gym.planners.plan.warnings import overflow
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.arrays import Floats
-from factored_gym.support.errors import PlanningError
 
 _MOST_POLICIES = 200  # policy iteration that has not settled by then goes on as value iteration
 _BACKUPS_A_POLICY = 20  # they cost about as much as its equations, and each carries an improvement one step further
@@ -100,7 +100,7 @@ def _fixed_point(space: StateSpace, chances: Chances | None, values: Floats, eff
         change = values - previous
         low, high = bounds(change, change)
         if not np.isfinite(high - low):
-            raise PlanningError("the values overflow. Forbid an action with a Precondition, or use a smaller penalty")
+            raise overflow()
         residuals.append(float(high - low))
         effort.bar.update()
         if high - low <= ROUNDING * np.abs(values).max():

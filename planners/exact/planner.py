@@ -3,23 +3,25 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
 from factored_gym.planners.exact import average, discounted, total
-from factored_gym.planners.exact.backups import Chances, Effort, Solution, greedy_choices, policy_backup
+from factored_gym.planners.exact.backups import Chances, Effort, Solution, greedy_choices, name_one, policy_backup
 from factored_gym.planners.exact.equations import MOST_FACTORED_STATES
 from factored_gym.planners.exact.policy_table import tabulate
 from factored_gym.planners.exact.state_spaces import StateSpace, WholeSpace, state_space
+from factored_gym.planners.exact.viable import refuse_a_doomed_start, viable_part, viable_step
 from factored_gym.planners.exact.work import Ledger
 from factored_gym.planners.plan import Plan
 from factored_gym.planners.plan.records import Guarantee, Run
+from factored_gym.planners.plan.warnings import overflow
 from factored_gym.planners.values.table import TabularValue
 from factored_gym.policies import PolicyLike, actors
-from factored_gym.support.arrays import Floats
+from factored_gym.support.arrays import Bools, Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number
 from factored_gym.support.errors import ConvergenceWarning, InputError, PlanningError
 from factored_gym.support.progress import ProgressBar, progress_bar
@@ -70,6 +72,7 @@ class PolicyValue:
 class Exact:
     """Solves  V(x) = max_a R(x, a) + γ Σ_x' P(x' | x, a) V(x')  in every state.
 
+    It keeps out of states that allow no action; where no policy is sure to, the value is -inf.
     At discount 1 it finds the best of the policies that are sure to end. With `criterion="average"` it finds the
     best reward per step, `plan.gain`, also where chains are periodic or the gain depends on the start.
 
@@ -119,15 +122,15 @@ class Exact:
 
         Raises:
             InputError: If the method does not suit the model.
-            ModelError: If a state that allows no action can be reached. At discount 1, if no policy is sure to end,
-                or one can earn without limit.
+            ModelError: If every policy may come from the start to a state that allows no action. At discount 1, if no
+                policy is sure to end, or one can earn without limit.
+            PlanningError: If the values overflow.
             MemoryLimitError: If there are too many states.
         """
         model, started, ledger = model_of(env), time.perf_counter(), Ledger()
         if self.method != "auto" and (self.method == "backward_induction") != (model.horizon is not None):
             raise InputError(f"{self.method} does not suit a model {'with' if model.horizon else 'without'} a horizon")
         space = state_space(model, self.reachable)
-        space.refuse_dead_ends()
         try:
             solution = self.solve(space, ledger)
         except total.EndlessRewardError:
@@ -178,6 +181,7 @@ class Exact:
 
         Raises:
             InputError: If the policy was made for another model.
+            ModelError: If it may come from the start to a state that allows no action. Other such states get -inf.
             MemoryLimitError: If there are too many states.
             PlanningError: If the values did not converge within `max_iterations`. At discount 1, if the policy may
                 go on earning or paying for ever; where only other states than the start's lead to that, they get NaN.
@@ -188,11 +192,12 @@ class Exact:
         space = state_space(model, True if covers_only_reachable else self.reachable)
         with single_threaded_blas(), progress_bar("evaluating", model.horizon, "backup", self.progress) as bar:
             if model.horizon is not None:
-                run, _ = _backward_induction(
-                    space, lambda values, t: (policy_backup(space.at(t), values, tabulate(policy, space, t)), 0), bar
-                )
+                run, _ = _backward_induction(space, lambda t: tabulate(policy, space, t), bar)
             else:
-                run = _criterion(model).evaluate(space, tabulate(policy, space, 0), self._effort(space, bar, Ledger()))
+                chances = tabulate(policy, space, 0)
+                viable, doomed = viable_part(space, chances)
+                run = _criterion(model).evaluate(viable, chances, self._effort(space, bar, Ledger()))
+                run = replace(run, weights=np.where(doomed, -np.inf, run.weights))
         if run.status != "converged":
             raise PlanningError(f"the evaluation did not converge within max_iterations={len(run.residuals):,}")
         function = TabularValue(model, space.listed, run.weights, np.zeros(0, dtype=np.int64))
@@ -203,8 +208,18 @@ class Exact:
         model = space.model
         with single_threaded_blas(), progress_bar("planning", model.horizon, "backup", self.progress) as bar:
             if model.horizon is not None:
-                return Solution(*_backward_induction(space, lambda values, t: greedy_choices(space.at(t), values), bar))
-            return _criterion(model).solve(space, self._effort(space, bar, ledger))
+                run, choices = _backward_induction(space, None, bar)
+                return Solution(run, choices, _on_doom(space, run.weights[0] == -np.inf))
+            viable, doomed = viable_part(space)
+            solution = _criterion(model).solve(viable, self._effort(space, bar, ledger))
+        if not doomed.any():
+            return solution
+        return replace(
+            solution,
+            run=replace(solution.run, weights=np.where(doomed, -np.inf, solution.run.weights)),
+            choices=np.where(doomed, _best_paid(space), solution.choices),
+            remark=solution.remark + _on_doom(space, doomed),
+        )
 
     def _method_used(self, space: StateSpace, ledger: Ledger) -> str:
         if space.model.horizon is not None:
@@ -240,12 +255,39 @@ def _criterion(model: FactoredMDP) -> _Criterion:
 
 
 def _backward_induction(
-    space: StateSpace, backup: Callable[[Floats, int], tuple[Floats, Any]], bar: ProgressBar
+    space: WholeSpace, policy: Callable[[int], Chances] | None, bar: ProgressBar
 ) -> tuple[Run, Any]:
+    """The values of a policy, or the optimal ones and their choices."""
     horizon, residuals = space.model.horizon or 0, []
-    values, choices = np.zeros((horizon + 1, space.n)), np.zeros((horizon, space.n), dtype=np.int32)
+    values, choices = np.zeros((horizon, space.n)), np.zeros((horizon, space.n), dtype=np.int32)
+    later, doomed = np.zeros(space.n), np.zeros(space.n, dtype=bool)
     for t in reversed(range(horizon)):
-        values[t], choices[t] = backup(values[t + 1], t)
-        residuals.append(float(np.abs(values[t] - values[t + 1]).max()))
+        chances = policy(t) if policy else None
+        viable, doomed = viable_step(space.at(t), doomed, t, chances)
+        if chances is None:
+            now, choices[t] = greedy_choices(viable, later)
+        else:
+            now = policy_backup(viable, later, chances)
+        residuals.append(float(np.abs(now - later).max()))
+        if not np.isfinite(residuals[-1]):
+            raise overflow()
+        values[t] = later = now
+        if doomed.any():
+            values[t, doomed], choices[t, doomed] = -np.inf, _best_paid(space.at(t))[doomed]
         bar.update()
-    return Run(values[:-1], residuals, "converged"), choices
+    if doomed.any():
+        refuse_a_doomed_start(space, np.where(values == -np.inf, 0, np.inf), policy)
+    return Run(values, residuals, "converged"), choices
+
+
+def _best_paid(space: StateSpace) -> Ints:
+    return greedy_choices(space, np.zeros(space.n))[1]
+
+
+def _on_doom(space: StateSpace, doomed: Bools) -> str:
+    if not doomed.any():
+        return ""
+    return (
+        f" From {np.count_nonzero(doomed):,} of the states, such as {name_one(space, doomed)}, no policy is sure to "
+        "have a legal action at every step: they are worth -inf, and the policy keeps out of them."
+    )

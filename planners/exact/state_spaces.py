@@ -10,7 +10,7 @@ from factored_gym.model.enumeration import states_at
 from factored_gym.model.expectation import Contraction, Outcomes
 from factored_gym.model.factors import SparseCells, Table
 from factored_gym.planners.sampling.reachable import Graph, complete_graph, reachable_graph, refuse_dead_ends
-from factored_gym.support.arrays import Floats, Ints, column_blocks
+from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks
 from factored_gym.support.checks import check_choice, format_count
 from factored_gym.support.errors import MemoryLimitError
 from factored_gym.support.memory import require_memory
@@ -32,7 +32,15 @@ class StateSpace(Protocol):
     def states(self, block: slice) -> Ints: ...
 
     def q_parts(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
-        """Yields (choice, part, Q) for `array.reshape(shape)[part]`: -inf if illegal, 0 in terminal states."""
+        """Yields (choice, part, Q) for `array.reshape(shape)[part]`: -inf if illegal, 0 where nothing follows."""
+        ...
+
+    def expectations(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
+        """Likewise E[values of the next state], which means nothing for an illegal choice or where nothing follows."""
+        ...
+
+    def dead_ends(self) -> Bools:
+        """Whether each state allows no action, though it is not terminal."""
         ...
 
 
@@ -67,9 +75,11 @@ class AllStates:
             legal = self._for_all(lambda states: network.legal(states, t, check=False)).reshape(-1, *self.shape)
             for gains, allowed in zip(self._gains, legal, strict=True):
                 gains.append(np.where(allowed, 0, -np.inf))
-        self._ended = None
+        self._ended, self._dead_ends = None, np.zeros(self.n, dtype=bool)
         if network.has_terminals or network.has_preconditions:
-            self._ended = self._for_all(lambda states: network.is_final(states, t)).reshape(self.shape)
+            self._dead_ends = self._for_all(lambda states: network.is_dead_end(states, t))
+            ended = self._dead_ends | self._for_all(lambda states: network.terminal(states, t))
+            self._ended = ended.reshape(self.shape)
 
     def states(self, block: slice) -> Ints:
         return states_at(self.model.sizes, np.arange(block.start, block.stop))
@@ -82,6 +92,12 @@ class AllStates:
             if self._ended is not None:
                 q[self._ended[part]] = 0
             yield choice, part, q
+
+    def expectations(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
+        return self._contraction.expectations(values)
+
+    def dead_ends(self) -> Bools:
+        return self._dead_ends
 
     def at(self, t: int) -> "AllStates":
         if (step := self.model.network.step_class(t)) == self._t:
@@ -142,6 +158,13 @@ class GraphStates:
         expected = graph.distributions @ (self.model.discount * values)
         for choice, (rewards, rows) in enumerate(zip(graph.rewards[self._t], graph.rows[self._t], strict=True)):
             yield choice, ..., rewards + expected[rows]
+
+    def expectations(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:
+        expected = self._graph.distributions @ values
+        return ((choice, ..., expected[rows]) for choice, rows in enumerate(self._graph.rows[self._t]))
+
+    def dead_ends(self) -> Bools:
+        return self._graph.dead_ends[self._t]
 
     def at(self, t: int) -> "GraphStates":
         return GraphStates(self.model, self._graph, self.model.network.step_class(t), is_complete=self.listed is None)

@@ -46,7 +46,7 @@ def sweeps(
             policy = _improved(space, policy, values, change, noise)
             change = np.where(moving, policy_backup(space, values, policy) - values, 0)
         if is_relative:
-            change = change - change[values.argmax()]
+            change = moving * (change - change[np.where(moving, values, -np.inf).argmax()])
         if by_policy and policy is not None:
             # The rounding of a huge value would swamp the others' corrections.
             change[(sizes > ordinary) & (np.abs(change) <= noise)] = 0
@@ -54,7 +54,7 @@ def sweeps(
         else:
             values = values + _STEP * change
         if is_relative:
-            values -= values.max()
+            values -= moving * values[moving].max()
 
 
 def _improved(space: StateSpace, policy: Chances | None, values: Floats, change: Floats, noise: Floats) -> Chances:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from factored_gym.model.viability import declared
 from factored_gym.planners.lookahead.base import Lookahead
 from factored_gym.policies import Policy
 from factored_gym.support.arrays import Ints
@@ -13,16 +14,28 @@ class GreedyPolicy(Policy):
     """The policy that takes the legal action with the highest Q-value."""
 
     def __init__(self, lookahead: Lookahead) -> None:
-        super().__init__(lookahead.model)
+        super().__init__(declared(lookahead.model))
         self.value_function = lookahead.value
         self._lookahead = lookahead
 
     def act(self, observations: Ints, t: int) -> Ints:
         """The greedy actions."""
-        return self.model.network.as_played(self._lookahead.actions(np.ascontiguousarray(observations.T), t))
+        states, network = np.ascontiguousarray(observations.T), self._lookahead.model.network
+        if self._lookahead.model is self.model:
+            return network.as_played(self._lookahead.actions(states, t))
+        # In a doomed state no action is safe, and any legal one will do.
+        is_lost = network.is_dead_end(states, t)
+        actions = np.zeros((len(observations), *self.model.spaces.action_shape), dtype=np.int64)
+        if is_lost.any():
+            actions[is_lost] = self.model.network.replace_illegal(states[:, is_lost], actions[is_lost], t)
+        if not is_lost.all():
+            actions[~is_lost] = network.as_played(self._lookahead.actions(states[:, ~is_lost], t))
+        return actions
 
     def act_on_one(self, observation: Ints, t: int) -> Any:
         """The greedy action."""
         if self.model.spaces.is_joint:
             return self.act(observation[None], t)[0]
+        if self._lookahead.model is not self.model:
+            return int(self.act(observation[None], t)[0])
         return self._lookahead.action(observation, t)

@@ -57,10 +57,11 @@ class TableLookahead(Lookahead):
         """Exact where that is cheap, or where a sample could miss a state that is worth -inf."""
         network = self.model.network
         numbers = network.as_numbers(actions)
-        if self._is_finite and self._outcomes.most_per_move > _FEW_OUTCOMES:
+        if self._outcomes.most_per_move > _FEW_OUTCOMES:
             if self._can_look_up:
                 return self._looked_up(states, numbers, t)
-            return super().unbiased_q(states, actions, t, keys)
+            if self._is_finite:
+                return super().unbiased_q(states, actions, t, keys)
         # Each distinct move once: long episodes make the same few again and again.
         _, first, codes = np.unique(keys_of(np.vstack([states, numbers])), return_index=True, return_inverse=True)
         is_moving = ~network.terminal(states[:, first], t)
@@ -80,7 +81,8 @@ class TableLookahead(Lookahead):
             q[block] = self.model.network.expected_rewards(states[:, block], actions[block], t)
             if t + 1 != self.model.horizon:
                 moves, _, chances, values = self.successors(states[:, block], actions[block], t)
-                q[block] += self.model.discount * np.bincount(moves, chances * values)
+                expected = np.bincount(moves, chances * values)
+                q[block] += np.multiply(self.model.discount, expected, out=expected, where=expected > -np.inf)
         return q
 
     def _looked_up(self, states: Ints, actions: Ints, t: int) -> Floats:
@@ -94,8 +96,11 @@ class TableLookahead(Lookahead):
             contraction = Contraction(network, t) if network.reads_step else self._contraction
             later = self.value.weights[t + 1] if model.horizon else self.value.weights
             table = np.empty((len(network.choices), *contraction.shape))
-            for choice, part, values in contraction.expectations(model.discount * later):
+            is_doomed = later == -np.inf
+            for choice, part, values in contraction.expectations(model.discount * np.where(is_doomed, 0, later)):
                 table[choice, ...][part] = values
+            for choice, part, risk in contraction.expectations(1.0 * is_doomed) if is_doomed.any() else ():
+                table[choice, ...][part] += np.where(risk > 0, -np.inf, 0)
             self._expectations[t] = table.reshape(len(table), -1)
         return expected + self._expectations[t][network.choice_of_action[actions], numbers_of(model.sizes, states)]
 
@@ -108,7 +113,7 @@ class TableLookahead(Lookahead):
 
     @cached_property
     def _can_look_up(self) -> bool:
-        """Whether the table is of all states, is finite, and its expectations fit in memory."""
+        """Whether the table is of all states, and its expectations fit in memory."""
         network = self.model.network
         n_cells = self.value.weights.size * len(network.choices)
         if self.value.listed is not None or n_cells > min(_MOST_TABULATED, get_memory_limit() // 16):
@@ -117,7 +122,7 @@ class TableLookahead(Lookahead):
             self._contraction = Contraction(network, 0)
         except MemoryLimitError:
             return False
-        return self._is_finite
+        return True
 
     @cached_property
     def _is_finite(self) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
+from factored_gym.model.viability import is_doomed
 from factored_gym.planners import explaining
 from factored_gym.planners.diagnosis import Claims, Diagnosis, diagnose
 from factored_gym.planners.diagnosis.record import diagnosis_from
@@ -226,6 +227,7 @@ class Plan:
     def value(self, observations: Observations, t: int = 0) -> Any:
         """The plan's estimate of the return from here on. Terminal states are worth 0.
 
+        A state in which no policy is sure to keep out of states without a legal action is worth -inf.
         With `criterion="average"` values are relative: only their differences have a meaning.
 
         Args:
@@ -241,7 +243,7 @@ class Plan:
         states = self.model.spaces.check_observations(observations)
         batch = np.ascontiguousarray(np.atleast_2d(states).T)
         t = check_step(self.model, t)
-        values = self.value_function.values(batch, t)
+        values = self._unless_doomed(self.value_function.values(batch, t), batch, t)
         values = np.where(self.model.network.terminal(batch, t), 0.0, values)
         return float(values[0]) if states.ndim == 1 else values
 
@@ -253,8 +255,8 @@ class Plan:
             t: The step, from 0. It matters only with a horizon.
 
         Returns:
-            Shape (actions,) or (n, actions); -inf for an illegal action. Joint actions are in the order of
-            `model.list_actions()`.
+            Shape (actions,) or (n, actions); -inf for an action that is illegal, or risks a state that allows none.
+            Joint actions are in the order of `model.list_actions()`.
 
         Raises:
             MemoryLimitError: If the joint actions are too many to list; `q_value` takes any one.
@@ -262,9 +264,9 @@ class Plan:
         """
         states = self.model.spaces.check_observations(observations)
         batch = np.ascontiguousarray(np.atleast_2d(states).T)
-        t, numbers = check_step(self.model, t), self.model.network.shown_actions()[1]
+        t, numbers = check_step(self.model, t), self.lookahead.model.network.as_numbers(self.model.list_actions())
         require_memory(16 * len(numbers) * batch.shape[1], "these Q-values", "Ask for fewer at once.")
-        q = self.lookahead.q_values(batch, t).T
+        q = self._unless_doomed(self.lookahead.q_values(batch, t), batch, t).T
         if self.model.spaces.is_joint:
             q = np.where(numbers < 0, self._of_banned_actions(batch, t)[:, None], q[:, numbers])
         return q[0] if states.ndim == 1 else q
@@ -291,7 +293,7 @@ class Plan:
             actions = spaces.check_actions(action, len(states))
         else:
             actions = np.repeat([spaces.check_action(action)], batch.shape[1], axis=0)
-        q = self.lookahead.q_value(batch, actions, t)
+        q = self._unless_doomed(self.lookahead.q_value(batch, actions, t), batch, t)
         q = np.where(self.model.network.terminal(batch, t), 0.0, q)
         return float(q[0]) if states.ndim == 1 else q
 
@@ -311,6 +313,11 @@ class Plan:
                 return diagnose(self.policy if self.fallback else self.lookahead, claims, np.random.default_rng(0))
         except MemoryLimitError as error:
             return Diagnosis((f"It could not be checked: {error}",))
+
+    def _unless_doomed(self, values: Floats, states: Ints, t: int) -> Floats:
+        if isinstance(self.value_function, TabularValue) or not self.model.network.has_preconditions:
+            return values
+        return np.where(is_doomed(self.model, states, t), -np.inf, values)
 
     def _of_banned_actions(self, states: Ints, t: int) -> Floats:
         return np.where(self.model.network.terminal(states, t), 0, -np.inf)

@@ -7,13 +7,21 @@ from typing import TYPE_CHECKING, Literal
 
 from factored_gym.model.network.inference.sampling import N_SCENARIOS
 from factored_gym.planners.lookahead.sampled import SampledLookahead
-from factored_gym.support.errors import ConvergenceWarning, PlanQualityWarning
+from factored_gym.support.errors import ConvergenceWarning, PlanningError, PlanQualityWarning
 from factored_gym.support.warning_site import callers_level
 
 if TYPE_CHECKING:
     from factored_gym.planners.plan import Plan
 
 NOTHING_BETTER = "No policy was found that is clearly better than the baseline, so the plan plays the baseline."
+
+
+def overflow() -> PlanningError:
+    """The error for values beyond the largest float."""
+    return PlanningError(
+        "the values overflow. Count the rewards in a larger unit; and forbid an action with a Precondition, or use a "
+        "smaller penalty"
+    )
 
 
 def with_expectations(plan: "Plan") -> "Plan":

@@ -100,7 +100,6 @@ def few_reachable_states(model: FactoredMDP, most: int, most_bytes: float) -> In
         graph = reachable_graph(model, most_bytes)
     except MemoryLimitError:
         return None
-    refuse_dead_ends(model, graph)
     return graph.states if graph.states.shape[1] <= most else None
 
 

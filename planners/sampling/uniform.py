@@ -4,12 +4,24 @@ import numpy as np
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.enumeration import all_states, states_at
-from factored_gym.support.arrays import Ints
+from factored_gym.support.arrays import Ints, column_blocks
 from factored_gym.support.memory import require_memory
 
 
 def uniform_states(model: FactoredMDP, n: int, random: np.random.Generator) -> Ints:
-    """A uniformly random set of n distinct states, or all states if there are no more than that."""
+    """A uniformly random set of n distinct states, or all states if there are no more than that.
+
+    Dead ends are left out, since they have no value to learn; so there may be fewer.
+    """
+    states = _drawn(model, n, random)
+    if not model.network.has_preconditions or model.network.reads_step:
+        return states
+    blocks = column_blocks(states.shape[1], model.network.n_factors + min(model.n_actions, n))
+    is_dead = np.concatenate([model.network.is_dead_end(states[:, block].astype(np.int64)) for block in blocks])
+    return states if is_dead.all() else states[:, ~is_dead]
+
+
+def _drawn(model: FactoredMDP, n: int, random: np.random.Generator) -> Ints:
     if model.n_states <= n:
         return all_states(model.sizes)
     require_memory(2 * n * model.n_variables + 32 * n, f"{n:,} sampled states", "Lower n_samples.")

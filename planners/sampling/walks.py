@@ -98,8 +98,7 @@ def explore(
             states[:, jumping] = pool[:, random.choice(len(novelty), jumping.sum(), p=novelty / novelty.sum())]
 
     def act(observations: Ints, t: int) -> Ints:
-        # Walkers outlast a horizon, so they may meet a dead end that no episode does.
-        return probe.q(observations.T, walkers_step(network, t), check=model.horizon is None).varied(random)
+        return probe.q(observations.T, walkers_step(network, t), check=False).varied(random)
 
     note_and_jump(walkers.states)
     for _ in rollout(walkers, act, max(n_steps, walk.longest_search)):

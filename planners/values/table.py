@@ -35,11 +35,11 @@ class TabularValue:
 
     def values(self, states: Ints, t: int) -> Floats:
         """Each state's value."""
-        return np.atleast_2d(self.weights)[t, self._places(states)]
+        return np.atleast_2d(self.weights)[t, self.places(states)]
 
     def stored_actions(self, states: Ints, t: int) -> Ints:
         """The number of each state's action."""
-        return np.atleast_2d(self.table)[t, self._places(states)].astype(np.int64)
+        return np.atleast_2d(self.table)[t, self.places(states)].astype(np.int64)
 
     def start_value(self) -> float:
         """The mean over the start states."""
@@ -58,9 +58,9 @@ class TabularValue:
     @classmethod
     def loaded(cls, model: FactoredMDP, weights: Floats, arrays: dict[str, Any]) -> "TabularValue":
         """The inverse of `saved`. Raises ValueError for damaged data."""
-        # At discount 1, a table gives -inf to the states in which no policy is sure to end.
-        is_endless = (weights == -np.inf) & model.is_unbounded
-        expect((np.isfinite(weights) | is_endless).all(), "finite weights")
+        # A table gives -inf to the states in which no policy is sure to keep out of dead ends, or at discount 1 to end.
+        is_doomed = (weights == -np.inf) & (model.is_unbounded or model.network.has_preconditions)
+        expect((np.isfinite(weights) | is_doomed).all(), "finite weights")
         listed = arrays["states"].T if "states" in arrays else None
         expect(listed is None or (len(listed) == model.n_variables and listed.dtype.kind in "iu"), "whole states")
         table = arrays["actions"]
@@ -70,7 +70,8 @@ class TabularValue:
         expect(table.dtype.kind in "iu" and table.min() >= 0 and table.max() < model.n_actions, "the model's actions")
         return cls(model, listed, weights, table)
 
-    def _places(self, states: Ints) -> Ints:
+    def places(self, states: Ints) -> Ints:
+        """Each state's place in the table."""
         if self.listed is None:
             return numbers_of(self.model.sizes, states)
         keys, order = self._sorted_keys

@@ -147,7 +147,9 @@ class Network(TableSet):
         """Raises ModelError for a state that has been reached and allows no action, unless the last step is over."""
         is_over = t is not None and self.horizon is not None and np.greater_equal(t, self.horizon)
         if not np.all(is_fine := has_action | is_over):
-            raise self.dead_end(states if states.ndim == 1 else states[:, np.argmin(is_fine)])
+            first = int(np.argmin(is_fine))
+            step = t.item(first) if isinstance(t, np.ndarray) else t
+            raise self.dead_end(states if states.ndim == 1 else states[:, first], step if self.horizon else None)
 
     def refuse_impossible_rules(self) -> None:
         """Raises ModelError if no state could allow any joint action."""
@@ -157,14 +159,21 @@ class Network(TableSet):
                 "all, in any state"
             )
 
-    def dead_end(self, state: Ints) -> ModelError:
+    def dead_end(self, state: Ints, t: int | None = None) -> ModelError:
         """The error for reaching a state that allows no action."""
+        when = "" if t is None else f" at step {t}"
         return ModelError(
-            f"no action is legal in the state {self.spaces.decode(state)}; allow one, or make it terminal"
+            f"no action is legal in the state {self.spaces.decode(state)}{when}; allow one, or make it terminal"
         )
 
+    def is_dead_end(self, states: Ints, t: Time = None) -> Bools:
+        """Whether each state allows no action, though it is not terminal."""
+        if not self.has_preconditions:
+            return np.zeros(states.shape[1:], dtype=bool)
+        return self.is_final(states, t) & ~self.terminal(states, t)
+
     def is_final(self, states: Ints, t: Time = None) -> Bools:
-        """Whether nothing follows each state: it is terminal, or allows no action. Planners give these the value 0."""
+        """Whether nothing follows each state: it is terminal, or allows no action."""
         if not self.has_preconditions:
             return self.terminal(states, t)
         if self.joint is not None:

@@ -1,11 +1,13 @@
 """One round's fit: value iteration with least squares, under a safeguard that makes it converge."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
 from factored_gym.model import FactoredMDP
+from factored_gym.model.viability import is_doomed
 from factored_gym.planners.diagnosis import Claims
 from factored_gym.planners.fvi.auto.methods.arrivals import AveragedBackup, backup_for, thinned
 from factored_gym.planners.fvi.auto.methods.phases import Phases
@@ -55,6 +57,7 @@ def fit(recipe: Recipe, samples: list[Samples], earlier: LinearValue | None, tol
         assert settings.warm_start is not None
         run = Run(settings.warm_start.weights, [], "converged")
         return Fit(settings.warm_start, run, 0, 0, 0, recipe, fits_levels=False)
+    samples = [_viable_part(basis, sample) for sample in samples]
     if basis.shares_weights:
         return _fit_shared(recipe, cast(TiedBasis, basis), samples[0], earlier, tol, settings)
     if recipe.solver == "sum":
@@ -82,6 +85,21 @@ def fit(recipe: Recipe, samples: list[Samples], earlier: LinearValue | None, tol
     return Fit(LinearValue(basis, run.weights), run, len(sample), work, backup.n_expanded, recipe)
 
 
+def _viable_part(basis: Basis, sample: Samples) -> Samples:
+    """Without the states that are doomed at every step. No policy goes there, and they would bend the fit."""
+    model = basis.model
+    if basis.is_table or not model.network.has_preconditions:
+        return sample
+    steps = set(model.network.step_classes.tolist()) | {(model.horizon or 1) - 1}
+    is_lost = np.logical_and.reduce([is_doomed(model, sample.states, t) for t in steps])
+    if basis.shares_weights:  # its states come in pairs, and the second of each need not be reachable
+        is_lost |= model.network.is_dead_end(sample.states.astype(np.int64), 0)
+        is_lost = is_lost.reshape(-1, 2).any(axis=1).repeat(2)
+    if is_lost.all() or not is_lost.any():
+        return sample
+    return replace(sample, states=sample.states[:, ~is_lost], counts=sample.counts[~is_lost])
+
+
 def _fit_shared(
     recipe: Recipe, basis: TiedBasis, sample: Samples, earlier: LinearValue | None, tol: float, settings: Settings
 ) -> Fit:
@@ -106,10 +124,31 @@ def _iterate_values(
 ) -> Run:
     basis = regression.basis
     if basis.model.horizon is not None:
-        return backward_pass(backup, regression, basis.model, len(basis), clip=True)
+        steps = _Steps(backup, regression, sample)
+        return backward_pass(steps.backup, steps.project, basis.model, len(basis), clip=True)
     start = np.zeros(len(basis)) if earlier is None else regression(earlier.values(sample.states, 0))
     most = int(min(settings.max_iterations, 1 + settings.most_work / backup.cost))
     return iterate_safeguarded(backup, regression, start, tol, most)
+
+
+class _Steps:
+    """The operators of a backward pass that fits each step to the states that are not doomed then."""
+
+    def __init__(self, backup: Callable[[Floats, int], Floats], regression: Regression, sample: Samples) -> None:
+        self._backup, self._regression, self._sample = backup, regression, sample
+        self._kept = np.ones(len(sample), dtype=bool)
+
+    def backup(self, weights: Floats, t: int) -> Floats:
+        basis, sample = self._regression.basis, self._sample
+        if basis.model.network.has_preconditions and not (basis.is_table or basis.shares_weights):
+            kept = ~is_doomed(basis.model, sample.states, t)
+            if kept.any() and not np.array_equal(kept, self._kept):
+                part = replace(sample, states=sample.states[:, kept], counts=sample.counts[kept])
+                self._kept, self._regression = kept, regression_on(basis, part)
+        return self._backup(weights, t)
+
+    def project(self, targets: Floats) -> Floats:
+        return self._regression(targets[self._kept])
 
 
 def myopic_fit(model: FactoredMDP) -> Fit:
