@@ -36,6 +36,9 @@ class Relation:
     scope: Scope
     cells: NDArray[Any]
 
+    def __invert__(self) -> "Relation":
+        return Relation(self.scope, np.asarray(~self.cells))
+
     def at(self, positions: Positions) -> Any:
         """Its entries at these positions."""
         return self.cells[tuple(map(positions, self.scope))]

@@ -116,10 +116,8 @@ class _Doom:
                 yield relations.of(rule)
         for case in model.factors.preconditions:
             with suppress(TooLargeError):
-                holds, is_exempt = relations.of(case.table), ~np.isin(np.arange(model.n_actions), case.actions)
-                yield relations.tabulated(
-                    (*holds.scope, action), lambda at, holds=holds, free=is_exempt: holds.at(at) | free[at(action)]
-                )
+                holds, is_bound = relations.of(case.table), np.isin(np.arange(model.n_actions), case.actions)
+                yield ~relations.both(~holds, Relation((action,), is_bound))
 
     def _propagate(self) -> None:
         # Where no action is legal, some rule forbids the first, and where more are doomed, some rule is new.
@@ -166,7 +164,7 @@ class _Doom:
                 is_new = is_new & (known.over(allowing.scope) == np.inf)
         if not is_new.any():
             return None
-        stuck = Relation(allowing.scope, np.asarray(~allowing.cells)).narrowed()
+        stuck = (~allowing).narrowed()
         self._n_findings += 1
         earlier = self.ranks[stuck.scope].cells if stuck.scope in self.ranks else np.inf
         ranks = np.minimum(earlier, np.where(stuck.cells, self._n_findings, np.inf))
@@ -185,7 +183,7 @@ class _Doom:
                     is_new = is_new & rule.for_some(set(rule.scope) - set(risky.scope)).over(risky.scope)
             if not is_new.any():
                 return None
-            safe = Relation(risky.scope, np.asarray(~risky.cells)).narrowed()
+            safe = (~risky).narrowed()
             if relations.deciding.isdisjoint(safe.scope):  # a rule must read a decision
                 safe = relations.tabulated((*safe.scope, min(relations.deciding)), safe.at)
         except TooLargeError:
@@ -198,7 +196,7 @@ class _Doom:
         """Those states, without the terminal ones."""
         relation = Relation(doomed, np.asarray(self.ranks[doomed].cells < np.inf))
         for ending in map(self.relations.of, self._terminals):
-            relation = self.relations.both(relation, Relation(ending.scope, np.asarray(~ending.cells)))
+            relation = self.relations.both(relation, ~ending)
         return relation.narrowed()
 
     def _doomed_starts(self, model: FactoredMDP) -> Iterator[Ints]:

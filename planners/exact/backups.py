@@ -118,7 +118,7 @@ class Restricted(View):
     def __init__(self, space: StateSpace, allowed: Bools) -> None:
         super().__init__(space)
         self._allowed = allowed.reshape(-1, *space.shape)
-        self.left_out = ~allowed.any(axis=0)
+        self.left_out: Bools = ~np.logical_or.reduce(allowed)
         self._otherwise = np.where(self.left_out, 0, -np.inf).reshape(space.shape)
 
     def q_parts(self, values: Floats) -> Iterator[tuple[int, Any, Floats]]:

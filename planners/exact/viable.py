@@ -1,6 +1,7 @@
 """Keeps a solution out of dead ends: a choice that risks a doomed state is taken as illegal."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,8 @@ def viable_step(space: StateSpace, later: Bools, t: int, chances: Chances | None
     if not later.any():
         return space, doomed
     allowed = _safe_choices(space, later, ~final_states(space, t), chances) & ~doomed
-    return Restricted(space, allowed), ~allowed.any(axis=0)
+    viable = Restricted(space, allowed)
+    return viable, viable.left_out
 
 
 def refuse_a_doomed_start(space: StateSpace, ranks: Floats, policy: Callable[[int], Chances] | None) -> None:
@@ -51,7 +53,7 @@ def refuse_a_doomed_start(space: StateSpace, ranks: Floats, policy: Callable[[in
 
     def act(state: Ints, t: int) -> Ints:
         assert policy is not None
-        own = policy(t)[..., table.places(state)[0]]
+        own: Any = policy(t)[..., table.places(state)[0]]
         return network.choices[np.flatnonzero(own) if own.ndim else own[None]]
 
     def ranks_of(states: Ints, t: int) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from factored_gym.model.expectation.scenarios import stratified_uniforms
+from factored_gym.model.viability import ViableMDP
 from factored_gym.planners.values import LinearValue, ValueFunction, later_values
 from factored_gym.support.arrays import Floats, Ints, column_blocks
 
@@ -74,8 +75,15 @@ class Lookahead(ABC):
 
     def greedy(self, states: Ints, t: int) -> tuple[Ints, Floats]:
         """The greedy action in each state, and its Q-value."""
-        actions, q = zip(*(q.greedy(self.rounding) for _, q in self._in_blocks(states, t, check=True)), strict=True)
-        return np.concatenate(actions), np.concatenate(q)
+        model = self.model
+        blocks = self._in_blocks(states, t, check=not isinstance(model, ViableMDP))
+        actions, q = map(np.concatenate, zip(*(q.greedy(self.rounding) for _, q in blocks), strict=True))
+        if isinstance(model, ViableMDP):
+            actions = model.network.as_played(actions)
+            if (doomed := model.network.is_dead_end(states, t)).any():  # no action is safe, so any legal one will do
+                actions[doomed] = model.declared.network.replace_illegal(states[:, doomed], actions[doomed], t)
+                q[doomed] = -np.inf
+        return actions, q
 
     def actions(self, states: Ints, t: int) -> Ints:
         """The greedy action in each state."""

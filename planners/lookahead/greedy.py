@@ -20,22 +20,12 @@ class GreedyPolicy(Policy):
 
     def act(self, observations: Ints, t: int) -> Ints:
         """The greedy actions."""
-        states, network = np.ascontiguousarray(observations.T), self._lookahead.model.network
-        if self._lookahead.model is self.model:
-            return network.as_played(self._lookahead.actions(states, t))
-        # In a doomed state no action is safe, and any legal one will do.
-        is_lost = network.is_dead_end(states, t)
-        actions = np.zeros((len(observations), *self.model.spaces.action_shape), dtype=np.int64)
-        if is_lost.any():
-            actions[is_lost] = self.model.network.replace_illegal(states[:, is_lost], actions[is_lost], t)
-        if not is_lost.all():
-            actions[~is_lost] = network.as_played(self._lookahead.actions(states[:, ~is_lost], t))
-        return actions
+        return self.model.network.as_played(self._lookahead.actions(np.ascontiguousarray(observations.T), t))
 
     def act_on_one(self, observation: Ints, t: int) -> Any:
         """The greedy action."""
         if self.model.spaces.is_joint:
             return self.act(observation[None], t)[0]
-        if self._lookahead.model is not self.model:
+        if self._lookahead.model is not self.model:  # the state may be doomed
             return int(self.act(observation[None], t)[0])
         return self._lookahead.action(observation, t)

@@ -200,11 +200,9 @@ def test_a_dead_end_before_the_last_step_is_an_error(planner, horizon):
 
 def test_planners_that_do_not_follow_episodes_name_a_dead_end_too():
     model = forced_climb(3).replace(horizon=None, discount=0.5)
-    with pytest.raises(fg.PlanningError, match="some states allow no action"):
-        ALP().plan(model)
-    plan = FVI(projection="normalized").plan(model)  # a uniform sample cannot tell whether the state is reached
-    with pytest.raises(fg.ModelError, match="no action is legal in the state {'floor': 2}"):
-        fg.evaluate(plan, model, 2)
+    for planner in (ALP(), FVI(projection="normalized")):
+        with pytest.raises(fg.ModelError, match="no action is legal in the state {'floor': 2} at step 2"):
+            planner.plan(model)
 
 
 @pytest.mark.parametrize(
