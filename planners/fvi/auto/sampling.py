@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from factored_gym.model.enumeration import all_states, compact
+from factored_gym.model.viability import is_doomed
 from factored_gym.planners.diagnosis.returns import episode_length
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
@@ -32,8 +33,8 @@ class Sampler:
     """Starts with uniform states, as in the paper, unless most of them would be states that never occur.
 
     Attributes:
-        broad: The first sample, shape (variables, n).
-        is_complete: Whether that holds every reachable state.
+        broad: The first sample, shape (variables, n), without its doomed states: episodes may begin in these.
+        is_complete: Whether the first sample holds every reachable state.
         is_hard_to_reach: Whether a short random walk misses much of the product space.
     """
 
@@ -41,17 +42,17 @@ class Sampler:
         self._model, self._random = basis.model, random
         self.is_complete = self.is_hard_to_reach = False
         given, self._phase_pools = settings.samples, list[Ints]()
-        self.broad = self._pool = self._draw_in_time(basis, settings) if given is None else given
+        self._begin_with(self._draw_in_time(basis, settings) if given is None else given)
 
     def take_all_states(self) -> None:
         """Start from every state instead, reachable or not."""
-        self.broad = self._pool = compact(self._model.sizes, all_states(self._model.sizes))
+        self._begin_with(compact(self._model.sizes, all_states(self._model.sizes)))
 
     def first(self, most: int | None = None) -> Samples:
         """The sample of the first round. One that is not complete anyway may be cut down to `most` states."""
-        if most is None or self.is_complete or self.broad.shape[1] <= most:
-            return Samples.of(self.broad, self.is_complete)
-        return Samples.of(self._random.permutation(self.broad, axis=1)[:, :most])
+        if most is None or self.is_complete or self._first.shape[1] <= most:
+            return Samples.of(self._first, self.is_complete)
+        return Samples.of(self._random.permutation(self._first, axis=1)[:, :most])
 
     def around(self, latest: Visits, best: Visits, n: int) -> Samples:
         """About n states. A round that went wrong shows where the values mislead; the best one, where they matter."""
@@ -66,7 +67,7 @@ class Sampler:
         visited = [some(trial.visited, TUNING.visited_share / 2) for trial in (latest, best)]
         alternatives = [some(trial.alternatives, TUNING.alternative_share / 2) for trial in (latest, best)]
         self._pool = np.hstack([earlier, *visited, *alternatives])
-        return Samples.of(np.hstack([self._pool, self.broad]) if self.is_complete else self._pool, self.is_complete)
+        return Samples.of(np.hstack([self._pool, self._first]) if self.is_complete else self._pool, self.is_complete)
 
     def suited_to(self, basis: Basis, sample: Samples, n: int) -> Samples:
         """The sample in the form that this basis is fitted to."""
@@ -89,6 +90,11 @@ class Sampler:
             pools.append(self._random.permutation(np.hstack([earlier, states[:, near]]), axis=1))
         self._phase_pools, least = pools, 1 + int(TUNING.phase_uniform_share * n)
         return [Samples.of(np.hstack([pool, self.uniform(max(least, n - pool.shape[1]))])) for pool in pools]
+
+    def _begin_with(self, states: Ints) -> None:
+        self._first = self._pool = self.broad = states
+        if self._model.horizon is None and (doomed := is_doomed(self._model, states, 0)).any() and not doomed.all():
+            self.broad = states[:, ~doomed]
 
     def _draw_in_time(self, basis: Basis, settings: Settings) -> Ints:
         model, deadline, n = self._model, current_deadline(), settings.sample_size(basis)
