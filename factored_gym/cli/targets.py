@@ -81,6 +81,9 @@ def _from_model(model: FactoredMDP, settings: Settings) -> Target:
 def _from_id(env_id: str, settings: Settings, fallback: FactoredMDP | None) -> Target:
     # A task takes its own discount and horizon, on which its tables may depend.
     is_ours = full_id(env_id).startswith(f"{NAMESPACE}/")
+    spec, horizon = gym.registry.get(full_id(env_id)), settings.get("horizon")
+    if spec and spec.max_episode_steps and type(horizon) is int and horizon > spec.max_episode_steps:
+        settings.setdefault("max_episode_steps", horizon)
     objective = _take(settings, _OBJECTIVE if not is_ours or "criterion" in settings else ())
     env = make_env(env_id, **settings)
     if isinstance(env.unwrapped, TaskEnv) and objective and "criterion" not in objective:

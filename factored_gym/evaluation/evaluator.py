@@ -17,12 +17,22 @@ from factored_gym.model import AnyEnv, FactoredMDP, ModelSource
 from factored_gym.model.lookup import models_of_copies
 from factored_gym.policies import Policy, PolicyLike, actors
 from factored_gym.simulation import FactoredEnv, FactoredVectorEnv, Step, plain_model, rollout
-from factored_gym.simulation.wrappers import time_limits
-from factored_gym.support.arrays import Ints, frozen
+from factored_gym.simulation.wrappers import registered_limit, time_limits, warn_if_cut_short
+from factored_gym.support.arrays import Floats, Ints, frozen
 from factored_gym.support.checks import check_integer, check_seed
+from factored_gym.support.deadline import OutOfTimeError, time_limit
 from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
 from factored_gym.support.progress import progress_bar
+
+_FEWEST_FINISHED = 30  # episodes: with fewer, Student's interval says little of returns that are not normal
+
+
+class CutShortError(OutOfTimeError):
+    """The time limit of whoever called `evaluate` has passed. `finished` has the episodes that were played by then."""
+
+    def __init__(self, finished: Evaluation) -> None:
+        self.finished = finished
 
 
 def evaluate(
@@ -92,6 +102,8 @@ def evaluate(
         check_policy_fits(policy, env, models, check_model)
         models = [model or policy.model for model in models]
     objective = choose_objective(models, time_limits(env), discount, max_steps, warm_up)
+    if max_steps is None and objective.max_steps == registered_limit(env):
+        warn_if_cut_short(models[0].horizon if models[0] else None, objective.max_steps)
     if control is not None:
         check_control(control, env)
 
@@ -142,14 +154,28 @@ def _add_up(steps: Iterator[tuple[int, Step]], episodes: int, objective: Objecti
     returns, totals = np.zeros((2, episodes))
     lengths = np.zeros(episodes, dtype=np.int64)
     discount, warm_up = objective.discount, objective.warm_up
-    n_illegal = 0
-    for first, step in steps:
-        numbers = first + step.episodes
-        if step.t >= warm_up:
-            returns[numbers] += discount**step.t * step.rewards
-        totals[numbers] += step.rewards
-        lengths[numbers] += 1
-        n_illegal += step.illegal_actions
+    n_illegal = first = 0
+    try:
+        for first, step in steps:
+            numbers = first + step.episodes
+            if step.t >= warm_up:
+                returns[numbers] += discount**step.t * step.rewards
+            totals[numbers] += step.rewards
+            lengths[numbers] += 1
+            n_illegal += step.illegal_actions
+    except OutOfTimeError:
+        if first < _FEWEST_FINISHED:
+            raise
+        # The control may have been stopped halfway through its sums, so these episodes go without it.
+        raise CutShortError(_result(returns[:first], totals[:first], lengths[:first], n_illegal, objective)) from None
+    with time_limit(None):  # all are played, and only the control's last batch is left
+        return _result(returns, totals, lengths, n_illegal, objective, luck)
+
+
+def _result(
+    returns: Floats, totals: Floats, lengths: Ints, n_illegal: int, objective: Objective, luck: Luck | None = None
+) -> Evaluation:
+    discount, warm_up = objective.discount, objective.warm_up
     n_counted = np.ones_like(lengths)
     if objective.criterion == "average":
         if lengths.min() <= warm_up:

@@ -26,6 +26,7 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         num_envs: The number of copies.
         max_episode_steps: Truncate episodes after so many steps. None or -1: only at the horizon.
         render_mode: As for `FactoredEnv`.
+        strict: Raise `InputError` on an illegal action.
 
     Raises:
         InputError: If an argument is out of range.
@@ -43,11 +44,13 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         num_envs: int = 1,
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
+        *,
+        strict: bool = False,
     ) -> None:
         if isinstance(model, FactoredEnv) and render_mode not in (None, model.render_mode):
             raise InputError("render_mode is taken from the env; set it there")
         self._single = model if isinstance(model, FactoredEnv) else FactoredEnv(model, render_mode)
-        self.model, self.strict = self._single.model, self._single.strict
+        self.model, self.strict = self._single.model, strict or self._single.strict
         self.num_envs = check_integer("num_envs", num_envs)
         limits = [self.model.horizon]
         if max_episode_steps not in (None, -1):

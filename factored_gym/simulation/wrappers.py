@@ -1,5 +1,6 @@
 """What the wrappers around an env do to it."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,8 @@ from factored_gym.model import AnyEnv, FactoredMDP
 from factored_gym.model.lookup import attribute_of_copies
 from factored_gym.simulation.env import FactoredEnv
 from factored_gym.simulation.vector_env import FactoredVectorEnv
+from factored_gym.support.errors import ModelWarning
+from factored_gym.support.warning_site import callers_level
 
 PLAIN_WRAPPERS = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
 """Those that `gym.make` adds. They change no observation, action or reward."""
@@ -42,6 +45,23 @@ def time_limit(env: object) -> int | None:
     """The most steps that the env's wrappers allow an episode, in any copy; None if some episode has no limit."""
     limits = time_limits(env)
     return max(filter(None, limits)) if all(limits) else None
+
+
+def registered_limit(env: object) -> int | None:
+    """The time limit under which the env's id is registered, if it has one."""
+    spec = getattr(getattr(env, "unwrapped", None), "spec", None)
+    return gym.registry[spec.id].max_episode_steps if spec and spec.id in gym.registry else None
+
+
+def warn_if_cut_short(horizon: int | None, limit: int | None) -> None:
+    """`limit` is a registered one, which Gymnasium applies whatever the model's horizon is."""
+    if horizon and limit and limit < horizon:
+        warnings.warn(
+            f"the env's registered time limit cuts episodes after {limit:,} steps, before the horizon of {horizon:,} "
+            f"that plans are made for. Make it with max_episode_steps={horizon}",
+            ModelWarning,
+            stacklevel=callers_level(),
+        )
 
 
 def single_spaces(env: AnyEnv) -> tuple[gym.Space[Any], gym.Space[Any]]:

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from factored_gym.support.errors import PlanningError
+
 _GRACE = 2.0  # seconds after an interrupt, to check the plan that is kept; a longer wait feels like a hang
 
 
@@ -19,6 +21,8 @@ class Deadline:
     def __init__(self, seconds: float | None) -> None:
         self.seconds, self.reserve, self.is_interrupted = seconds, 0.0, False
         self._ends = math.inf if seconds is None else time.perf_counter() + seconds
+        self.takes_interrupts: Deadline | None = self
+        """The one that Ctrl-C ends while this is the innermost. None if stopping early would leave no result."""
 
     @property
     def left(self) -> float:
@@ -40,17 +44,41 @@ class Deadline:
 
 
 _NEVER = Deadline(None)
+_NEVER.takes_interrupts = None
 _current: ContextVar[Deadline] = ContextVar("deadline", default=_NEVER)
 
 
 @contextmanager
 def time_limit(seconds: float | None) -> Iterator[Deadline]:
-    """Within the block `check_time` follows this limit. Without one, it can still be interrupted."""
-    token = _current.set(Deadline(seconds))
+    """Within the block `check_time` follows this limit. Without one, it can still be interrupted.
+
+    Inside another block, None is for work that must be finished however late it is: an interrupt ends the outer limit.
+    """
+    deadline, outer = Deadline(seconds), _current.get()
+    if seconds is None and outer is not _NEVER:
+        deadline.takes_interrupts = outer.takes_interrupts
+    token = _current.set(deadline)
     try:
-        yield _current.get()
+        yield deadline
     finally:
         _current.reset(token)
+
+
+@contextmanager
+def planning_time(seconds: float | None, failure: str, advice: str, *, anytime: bool) -> Iterator[Deadline]:
+    """A planner's outermost limit. If it passes with no result, the error is PlanningError, or KeyboardInterrupt.
+
+    Only an `anytime` planner, which has a best plan so far, is asked to stop by Ctrl-C. Others are just stopped.
+    """
+    with time_limit(seconds) as deadline:
+        if not anytime:
+            deadline.takes_interrupts = None
+        try:
+            yield deadline
+        except OutOfTimeError:
+            if deadline.is_interrupted:
+                raise KeyboardInterrupt from None
+            raise PlanningError(f"{failure} within time_limit={seconds:g} seconds. {advice}") from None
 
 
 @contextmanager
@@ -82,8 +110,8 @@ def check_time() -> None:
 
 def interrupt() -> bool:
     """For a handler of Ctrl-C: ask the planner that is at work to stop. False if there is none, or it was asked."""
-    deadline = _current.get()
-    if deadline is _NEVER or deadline.is_interrupted:
+    deadline = _current.get().takes_interrupts
+    if deadline is None or deadline.is_interrupted:
         return False
     deadline.interrupt()
     return True

@@ -8,7 +8,7 @@ independent blocks, so the result is the same on any number of threads.
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -18,13 +18,14 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
-from factored_gym.support.deadline import current_deadline
+from factored_gym.support.deadline import check_time, current_deadline
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_THREADS = 8  # more only queue for the interpreter's lock and for memory
 _KEPT_BYTES = 30_000_000  # glibc adapts up to 32 MiB
 _LEAST_BLOCKS = 6  # fewer are done before a pool of threads has started
+_POLL_SECONDS = 0.1  # too short to be felt, and too long to cost anything
 
 
 _lock, _holders = threading.Lock(), ExitStack()
@@ -63,10 +64,13 @@ def one_thread() -> Iterator[None]:
 def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item], least: int = _LEAST_BLOCKS) -> list[Result]:
     """`map`, on several threads if there are at least `least` blocks. $OMP_NUM_THREADS caps them."""
     n_threads, deadline = min(available_threads(), len(blocks)), current_deadline()
+    is_abandoned = False
 
     def work_through(share: Sequence[Item]) -> list[Result]:
         results = []
         for block in share:
+            if is_abandoned:
+                break
             deadline.check()
             results.append(function(block))
         return results
@@ -76,7 +80,32 @@ def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item], least
     shares = [blocks[len(blocks) * k // n_threads : len(blocks) * (k + 1) // n_threads] for k in range(n_threads)]
     with ThreadPoolExecutor(n_threads - 1) as pool:
         others = [pool.submit(work_through, share) for share in shares[1:]]
-        return work_through(shares[0]) + [result for other in others for result in other.result()]
+        try:
+            return work_through(shares[0]) + [result for other in others for result in other.result()]
+        finally:  # after an error or Ctrl-C, the pool would wait for the other threads' whole shares
+            is_abandoned = True
+
+
+def interruptibly(function: Callable[[], Result]) -> Result:
+    """Make a long call into compiled code on a thread of its own, so that Ctrl-C and the time limit end the wait.
+
+    Nothing can stop the call itself. It then runs on unheeded, until it or the process ends.
+    """
+    outcome = Future[Result]()
+
+    def call() -> None:
+        try:
+            outcome.set_result(function())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    check_time()
+    thread = threading.Thread(target=call, daemon=True)
+    thread.start()
+    while not wait([outcome], _POLL_SECONDS).done:
+        check_time()
+    thread.join()
+    return outcome.result()
 
 
 def keep_freed_memory() -> None:

@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from factored_gym.evaluation import Evaluation, evaluate
+from factored_gym.evaluation import Estimate, Evaluation, evaluate
 from factored_gym.evaluation.control import Control
+from factored_gym.evaluation.evaluator import CutShortError
 from factored_gym.model import FactoredMDP, ModelSource, model_of
 from factored_gym.planners.alp.planner import ALP
 from factored_gym.planners.alp.upper_bound import Method, UpperBound, upper_bound
@@ -14,6 +15,7 @@ from factored_gym.planners.values.linear import BasisLike
 from factored_gym.policies import PolicyLike, actors
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.checks import check_integer, check_number
+from factored_gym.support.deadline import planning_time
 from factored_gym.support.errors import InputError, PlanningError
 
 _TAIL = 1e-6  # rollouts are cut where the discount has fallen this far, as those of `evaluate` are
@@ -92,7 +94,8 @@ def certify(
         basis: For the upper bound's program. By default the richest of a ladder of bases whose program fits.
         max_constraints: The largest program to attempt; `Exact` gets as much time. More is tighter, and slower.
         progress: Show a bar, if stderr is a terminal.
-        time_limit: Seconds for the linear program, or None for no limit.
+        time_limit: Seconds for all of it, or None for no limit. The rollouts that have ended by then must do;
+            `evaluation.episodes` says how many.
 
     Returns:
         Both limits. Printed, they read as a sentence.
@@ -101,7 +104,7 @@ def certify(
         InputError: If the model has the average criterion, or its tables are too large, or the policy was made for
             another.
         PlanningError: If the rollouts contradict the bound, which means that they missed rare losses; if no bound
-            was found; or if at discount 1 an episode did not end.
+            was found, or none in time; or if at discount 1 an episode did not end.
 
     Example:
         >>> model = fg.envs.sysadmin_model(4)
@@ -117,11 +120,15 @@ def certify(
     if model.criterion == "average":
         raise InputError("there is no certificate for the average criterion; it needs a discount, an end or a horizon")
     actors.check_same_model(actors.policy_of(policy), model)
-    bound = upper_bound(model, basis, max_constraints, time_limit)
     steps, worst_tail = _cut(model)
-    rollouts = evaluate(
-        policy, model, episodes, seed, max_steps=steps, progress=progress, control=_control(policy, model, bound)
-    )
+    advice = "Raise that, or lower max_constraints or episodes"
+    with planning_time(time_limit, "no certificate was found", advice, anytime=False):
+        bound = upper_bound(model, basis, max_constraints)
+        control = _control(policy, model, bound)
+        try:
+            rollouts = evaluate(policy, model, episodes, seed, max_steps=steps, progress=progress, control=control)
+        except CutShortError as error:  # fewer episodes make the limit looser, and no less true
+            rollouts = error.finished
     if model.is_unbounded and rollouts.lengths.max() >= steps:
         raise PlanningError(
             f"some of the policy's episodes did not end within {steps:,} steps, so it has no total reward"
@@ -144,7 +151,8 @@ def _unseen_loss(rollouts: Evaluation, confidence: float) -> float:
     """
     if rollouts.plain_returns is None:
         return 0.0
-    return -math.log(1 - confidence) / rollouts.episodes * float(rollouts.plain_returns.std())
+    spread = Estimate.of(rollouts.plain_returns).stderr * math.sqrt(rollouts.episodes - 1)
+    return -math.log(1 - confidence) / rollouts.episodes * spread
 
 
 def _control(policy: PolicyLike, model: FactoredMDP, bound: UpperBound) -> Control | None:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from factored_gym.planners.alp.program import Program
-from factored_gym.planners.alp.solver import Solver
+from factored_gym.planners.alp.solver import minimise
 from factored_gym.planners.elimination.bucket_tree import TooWideError
 from factored_gym.planners.values.linear import Basis
 from factored_gym.support.arrays import Floats
@@ -47,7 +47,7 @@ class HorizonProgram:
             if sum(program.n_rows for program in self._steps.values()) <= most_rows:
                 break
 
-    def bound(self, solver: Solver) -> float:
+    def bound(self) -> float:
         """The least that the program allows."""
         model, basis, steps = self._model, self._basis, self._steps
         # Each step's share in the knots' weights, and in the checked steps' g.
@@ -76,7 +76,7 @@ class HorizonProgram:
             limits.append(np.zeros(len(steps)))
         costs = np.zeros(firsts[-1])
         costs[: len(basis)], costs[firsts[:-1]] = basis.means(list(model.start.values())), shares
-        solution = solver.minimise(model, costs, sparse.vstack(blocks, format="csr"), np.concatenate(limits), None)
+        solution = minimise(model, costs, sparse.vstack(blocks, format="csr"), np.concatenate(limits), None)
         # The solver meets constraints only to its tolerance, and raising each g makes up for that.
         for program, mapping, first in zip(steps.values(), maps, firsts, strict=False):
             solution[first] = max(solution[first], 0) if model.network.has_terminals else solution[first]

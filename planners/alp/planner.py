@@ -15,8 +15,8 @@ from factored_gym.planners.alp.first_step import can_back_up, first_step_rows
 from factored_gym.planners.alp.program import Program
 from factored_gym.planners.alp.relaxed_program import RelaxedProgram
 from factored_gym.planners.alp.sampled_program import SampledProgram, constraint_states
-from factored_gym.planners.alp.solver import InfeasibleError, Solver
-from factored_gym.planners.diagnosis import Claims, diagnose
+from factored_gym.planners.alp.solver import InfeasibleError, minimise
+from factored_gym.planners.diagnosis import Claims, Diagnosis, diagnose
 from factored_gym.planners.elimination.bellman_factors import is_exact
 from factored_gym.planners.elimination.bucket_tree import TooWideError
 from factored_gym.planners.penalties import plan_around_penalties
@@ -26,6 +26,7 @@ from factored_gym.planners.plan.warnings import warn_unless_trusted, with_expect
 from factored_gym.planners.values.linear import Basis, BasisLike, LinearValue, make_basis
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number, check_seed
+from factored_gym.support.deadline import OutOfTimeError, planning_time, time_limit
 from factored_gym.support.errors import InputError, MemoryLimitError
 from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import single_threaded_blas
@@ -68,7 +69,8 @@ class ALP:
         n_samples: States for sampled constraints. By default it follows the number of features.
         seed: For that sample.
         max_constraints: The largest exact or relaxed program to attempt.
-        time_limit: Seconds after which the solver gives up, or None for no limit.
+        time_limit: Seconds for all of it, or None for no limit. A program that is not solved by then is an error; a
+            plan that is not checked by then says so.
         diagnose: Check the policy in simulation, and warn if it should not be trusted; see `plan.diagnosis`.
 
     Raises:
@@ -121,16 +123,30 @@ class ALP:
                 f"{'a horizon' if model.horizon else 'the average criterion'}. Use FVI or Exact, or try "
                 "model.replace(horizon=None, discount=0.95)"
             )
-        solver = Solver(self.time_limit)
-        with single_threaded_blas():
-            plan = plan_around_penalties(model, lambda softened: self._plan(softened, solver))
-            if self.diagnose:
-                claims = Claims(model.discount, are_returns=False)
-                plan = replace(plan, verdict=diagnose(plan.lookahead, claims, np.random.default_rng(self.seed)))
+        advice = "Raise that, use fewer features or a discount further from 1, or plan with FVI"
+        with planning_time(self.time_limit, "the linear program was not solved", advice, anytime=False) as deadline:
+            plan = self.solve(model)
+        if self.diagnose:
+            plan = replace(plan, verdict=self._diagnosis(plan, deadline.left))
         warn_unless_trusted(plan)
-        return replace(with_expectations(plan), seconds=time.perf_counter() - started)
+        return replace(plan, seconds=time.perf_counter() - started)
 
-    def _plan(self, model: FactoredMDP, solver: Solver) -> Plan:
+    def solve(self, model: FactoredMDP) -> Plan:
+        """Internal: the plan without a diagnosis, under the caller's time limit."""
+        with single_threaded_blas():
+            plan = plan_around_penalties(model, self._plan)
+        with time_limit(None):  # a solved program is not given up for this
+            return with_expectations(plan)
+
+    def _diagnosis(self, plan: Plan, seconds: float) -> Diagnosis:
+        claims = Claims(plan.model.discount, are_returns=False)
+        try:
+            with single_threaded_blas(), time_limit(seconds):
+                return diagnose(plan.lookahead, claims, np.random.default_rng(self.seed))
+        except OutOfTimeError:
+            return Diagnosis(("The time ran out before the plan was checked.",), "Give it more time.")
+
+    def _plan(self, model: FactoredMDP) -> Plan:
         basis = make_basis(model, "graph" if self.basis is None else self.basis)
         if basis.lookahead.is_sampled:
             raise InputError(
@@ -142,10 +158,10 @@ class ALP:
         program = None if self.constraints == "sampled" else self._exact_program(basis)
         is_listable = self.constraints == "auto" and model.n_states <= n and is_exact(basis.lookahead)
         if program is not None and not (program.n_multipliers and is_listable):
-            solve, n_samples = partial(self._solve_exact, basis.spelled_out, program, solver), None
+            solve, n_samples = partial(self._solve_exact, basis.spelled_out, program), None
         else:
             states = constraint_states(model, n, np.random.default_rng(self.seed))
-            solve, n_samples = partial(self._solve_sampled, basis, states, solver), states.shape[1]
+            solve, n_samples = partial(self._solve_sampled, basis, states), states.shape[1]
         guarantee: Guarantee = "none"
         if n_samples is not None and (n_samples < model.n_states or not is_exact(basis.lookahead)):
             method, (weights, residuals) = "sampled", solve(0.0)
@@ -186,7 +202,7 @@ class ALP:
         start = list(basis.model.start.values())
         return basis.means(start if self.objective != "uniform" else [np.full(len(row), 1 / len(row)) for row in start])
 
-    def _solve_exact(self, basis: Basis, program: Program, solver: Solver, margin: float) -> _Solved:
+    def _solve_exact(self, basis: Basis, program: Program, margin: float) -> _Solved:
         matrix, limits = program.inequalities()
         n, n_own = len(basis.conjunctions), matrix.shape[1] - len(basis.conjunctions)
         costs = np.concatenate([self._costs(basis), np.zeros(n_own)])
@@ -197,10 +213,10 @@ class ALP:
             costs, limits = np.concatenate([0 * costs, chances]), np.concatenate([limits, more])
         if basis.functions is not None:
             matrix = sparse.hstack([matrix[:, :n] @ basis.mixing.T, matrix[:, n:]], format="csr")
-        weights, rest = np.split(solver.minimise(basis.model, costs, matrix, limits - margin, None), [len(basis)])
+        weights, rest = np.split(minimise(basis.model, costs, matrix, limits - margin, None), [len(basis)])
         return weights, [program.violation(basis.coefficients(weights), rest[:n_own])]
 
-    def _solve_sampled(self, basis: Basis, states: Ints, solver: Solver, margin: float) -> _Solved:
+    def _solve_sampled(self, basis: Basis, states: Ints, margin: float) -> _Solved:
         """Constraint generation: only the few constraints that bind ever reach the solver."""
         model, program, costs = basis.model, SampledProgram(basis, states), self._costs(basis)
         scale = model.network.reward_scale
@@ -216,7 +232,7 @@ class ALP:
                     return weights, residuals[1:]
                 box = None  # either the program is unbounded, or some direction is free and costs nothing
             matrix, limits = program.inequalities()
-            weights = solver.minimise(model, costs, matrix, limits - margin, box)
+            weights = minimise(model, costs, matrix, limits - margin, box)
 
 
 def _feasible(basis: Basis, solve: Callable[[float], _Solved]) -> tuple[Floats, list[float], bool]:

@@ -11,6 +11,7 @@ from factored_gym.planners.elimination.bellman_factors import Form, Summand, for
 from factored_gym.planners.elimination.bucket_tree import Scope, TooWideError, widen
 from factored_gym.planners.values.linear import Basis
 from factored_gym.support.arrays import Floats, Ints
+from factored_gym.support.deadline import check_time
 
 Entry = tuple[Ints | int, Floats | float]
 """LP variables and their factors, which broadcast over the cells of a scope."""
@@ -50,6 +51,7 @@ class Program:
 
     def count_rows(self, n_rows: int) -> None:
         """Before they are built."""
+        check_time()
         self.n_rows += n_rows
         if self.n_rows > self._most_rows:
             raise TooWideError(f"the linear program has more than {self._most_rows:,} constraints")
@@ -58,6 +60,7 @@ class Program:
         self, scope: Scope, shape: tuple[int, ...], summands: Sequence[Summand], more: Sequence[Entry]
     ) -> tuple[sparse.csr_array, Floats]:
         """Σ summands + Σ more ≤ 0,  in each cell of the scope that no summand masks."""
+        check_time()
         constant, entries = np.zeros(shape), list[Entry]()
         for summand in summands:
             table = widen(summand.table, summand.scope, scope)

@@ -15,13 +15,13 @@ from factored_gym.planners.alp.horizon_program import HorizonProgram
 from factored_gym.planners.alp.planner import ALP, MOST_LISTED_STATES
 from factored_gym.planners.alp.program import Program
 from factored_gym.planners.alp.relaxed_program import RelaxedProgram
-from factored_gym.planners.alp.solver import Solver
 from factored_gym.planners.elimination.bucket_tree import TooWideError
 from factored_gym.planners.elimination.regions import Regions
 from factored_gym.planners.exact import solve_within
 from factored_gym.planners.plan import Plan
 from factored_gym.planners.values.linear import Basis, BasisLike, LinearValue, make_basis
 from factored_gym.planners.values.linear.basis_choice import parents_of
+from factored_gym.support.deadline import current_deadline
 from factored_gym.support.errors import InputError, MemoryLimitError, PlanningError
 from factored_gym.support.threads import single_threaded_blas
 
@@ -33,6 +33,7 @@ _Fit = tuple[Basis, tuple[Method, Program | HorizonProgram] | Exception]
 _KINDS: dict[Method, type[Program]] = {"exact": CompactProgram, "relaxed": RelaxedProgram}
 _HALVINGS = 3  # of the way between two rungs: each builds a program, and an eighth more changes little
 _ROWS_PER_SECOND = 3000  # of a program, as the solver was seen to take: Exact gets the time that one would need
+_EXACT_SHARE = 0.4  # of a time limit, at most: the price of a table is known only within a factor of two
 _ROWS_PER_FEATURE = 8  # at the least
 _EXACT_ERROR, _ROUNDING = 1e-6, 1e-13  # of the reward's scale and of the value: more than Exact's tolerance leaves
 
@@ -47,17 +48,16 @@ class UpperBound:
     plan: Plan | None
 
 
-def upper_bound(model: FactoredMDP, basis: BasisLike, max_constraints: int, time_limit: float | None) -> UpperBound:
+def upper_bound(model: FactoredMDP, basis: BasisLike, max_constraints: int) -> UpperBound:
     """The optimum itself if no basis is given and that is cheap; otherwise from the richest program that fits."""
-    if basis is None and (best := solve_within(model, max_constraints / _ROWS_PER_SECOND)) is not None:
+    seconds = min(max_constraints / _ROWS_PER_SECOND, _EXACT_SHARE * current_deadline().left)
+    if basis is None and (best := solve_within(model, seconds)) is not None:
         error = _EXACT_ERROR * model.network.reward_scale + _ROUNDING * abs(best.start_value)
         return UpperBound(best.start_value + error, "optimal", best.weights.shape[-1], best)
     chosen, fit = (
         _richest(model, max_constraints) if basis is None else _fitted(make_basis(model, basis), max_constraints)
     )
-    planner = ALP(
-        chosen, objective="first_step", max_constraints=max_constraints, time_limit=time_limit, diagnose=False
-    )
+    planner = ALP(chosen, objective="first_step", max_constraints=max_constraints)
     if model.horizon is None and model.n_states <= MOST_LISTED_STATES:  # so few can be listed, which is exact
         return _from_alp(planner, model)
     if isinstance(fit, Exception):
@@ -66,12 +66,12 @@ def upper_bound(model: FactoredMDP, basis: BasisLike, max_constraints: int, time
     method, program = fit
     if isinstance(program, HorizonProgram):
         with single_threaded_blas():
-            return UpperBound(program.bound(Solver(time_limit)), method, len(chosen), None)
+            return UpperBound(program.bound(), method, len(chosen), None)
     return _from_alp(replace(planner, constraints=method), model)
 
 
 def _from_alp(planner: ALP, model: FactoredMDP) -> UpperBound:
-    plan = planner.plan(model)
+    plan = planner.solve(model)
     if plan.guarantee != "upper_bound":
         raise PlanningError(f"there is no certificate with this basis. {plan.explanation}")
     function, method = plan.value_function, cast(Method, plan.method)

@@ -26,7 +26,7 @@ from factored_gym.policies.actors import PolicyLike, batch_actor, policy_of
 from factored_gym.simulation import effective_horizon
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number, check_seed
-from factored_gym.support.deadline import time_limit
+from factored_gym.support.deadline import planning_time
 from factored_gym.support.errors import InputError
 from factored_gym.support.memory import require_memory
 from factored_gym.support.progress import progress_bar
@@ -157,6 +157,7 @@ class FVI:
             InputError: If there is no model, or the basis, the samples or the warm start do not suit it.
             ModelError: At discount 1, if it finds that no policy is sure to end, or that one earns without limit.
             MemoryLimitError: If the basis and the sample would exceed the memory limit.
+            PlanningError: If `time_limit` passes before there is any plan.
         """
         model, started = model_of(env), time.perf_counter()
         if model.is_unbounded and not self._is_default:
@@ -168,7 +169,7 @@ class FVI:
             legal_actor(self.baseline, model)(model.network.start(np.zeros((model.network.n_draws, 1))).T, 0)
         with single_threaded_blas():
             if self._is_default:
-                with time_limit(self.time_limit):
+                with planning_time(self.time_limit, "no plan was found", "Raise that", anytime=True):
                     plan = Stages(self, model, self._settings(model)).plan()
             else:
                 random = np.random.default_rng(self.seed)

@@ -5,7 +5,8 @@ from scipy.optimize import linprog
 import factored_gym as fg
 from factored_gym.envs import highway_model, sysadmin_model
 from factored_gym.planners import ALP, FVI, BasisFunction, Exact
-from factored_gym.planners.alp.solver import Solver
+from factored_gym.planners.alp import planner as alp_planner
+from factored_gym.planners.alp.solver import minimise
 from tests.brute_force import random_case
 from tests.examples import SYSADMIN_OPTIMAL, funnel, pump
 from tests.undiscounted_examples import four_by_three, gambler
@@ -131,12 +132,10 @@ def test_the_solver_gives_up_at_the_time_limit():
 @pytest.mark.parametrize("constraints", ["exact", "sampled"])
 @pytest.mark.parametrize(("error", "guarantee"), [(0, "upper_bound"), (1e-7, "upper_bound"), (None, "none")])
 def test_without_a_constant_feature_a_bound_is_claimed_only_once_checked(monkeypatch, constraints, error, guarantee):
-    minimise = Solver.minimise
-
     def sloppy(*arguments):
         return minimise(*arguments) * (0 if error is None else 1 - error)
 
-    monkeypatch.setattr(Solver, "minimise", sloppy)
+    monkeypatch.setattr(alp_planner, "minimise", sloppy)
     model, basis = funnel([2, 1])
     plan = ALP(basis, constraints).plan(model)
     assert plan.guarantee == guarantee

@@ -12,7 +12,6 @@ from factored_gym.planners.alp.compact_program import CompactProgram
 from factored_gym.planners.alp.first_step import backed_up
 from factored_gym.planners.alp.horizon_program import HorizonProgram
 from factored_gym.planners.alp.relaxed_program import RelaxedProgram
-from factored_gym.planners.alp.solver import Solver
 from factored_gym.planners.elimination.regions import Regions
 from tests.brute_force import flatten, random_arguments
 from tests.examples import SYSADMIN_OPTIMAL
@@ -84,16 +83,14 @@ def test_bounds_for_a_horizon_are_above_the_optimum(seed, monkeypatch):
     model = random_model(seed, horizon=[1, 4, 25][seed % 3] if seed % 2 else 3)
     model = model.replace(discount=1) if seed % 5 else model
     best, basis = Exact().plan(model).start_value, make_basis(model, "singles")
-    exact, relaxed = (
-        HorizonProgram(kind, basis, 10**6).bound(Solver(None)) for kind in (CompactProgram, RelaxedProgram)
-    )
+    exact, relaxed = (HorizonProgram(kind, basis, 10**6).bound() for kind in (CompactProgram, RelaxedProgram))
     assert min(exact, relaxed) >= best - 1e-7
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_with_a_full_basis_and_every_step_the_horizons_bound_is_the_optimum(seed):
     model = random_model(seed, horizon=3)
-    bound = HorizonProgram(CompactProgram, make_basis(model, "full"), 10**6).bound(Solver(None))
+    bound = HorizonProgram(CompactProgram, make_basis(model, "full"), 10**6).bound()
     assert bound == pytest.approx(Exact().plan(model).start_value, abs=1e-5)
 
 
@@ -115,7 +112,7 @@ def test_a_cost_and_an_end_on_a_wide_sum_are_bounded_through_multipliers(horizon
     program = RelaxedProgram.tightest(basis, 500)
     assert program.n_multipliers == 4
     if horizon:
-        bound = HorizonProgram(RelaxedProgram, basis, 5000).bound(Solver(None))
+        bound = HorizonProgram(RelaxedProgram, basis, 5000).bound()
     else:
         bound = ALP(basis, "relaxed", objective="start").plan(model).start_value
     assert best <= bound < 5 / (1 - 0.8)
@@ -139,7 +136,7 @@ def test_a_grid_that_is_too_wide_to_eliminate_is_certified(horizon):
 
 def test_more_constraints_buy_part_of_a_rung_and_a_tighter_bound():
     model = fg.envs.sysadmin_model(20)
-    low, high = (upper_bound.upper_bound(model, None, most, None) for most in (800, 1500))
+    low, high = (upper_bound.upper_bound(model, None, most) for most in (800, 1500))
     assert low.n_features < high.n_features < 1 + 20 * 4
     assert high.value < low.value
     with pytest.raises(fg.InputError, match="too wide for a bound"):
