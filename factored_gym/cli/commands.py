@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 
 from factored_gym.cli import planning
-from factored_gym.cli.console import FAILED, INTERRUPTED
+from factored_gym.cli.console import FAILED, INTERRUPTED, say
 from factored_gym.cli.describe import describe, list_tasks
 from factored_gym.cli.explain import explain
 from factored_gym.cli.parser import Settings
@@ -25,7 +25,7 @@ from factored_gym.policies.baselines import baselines_of, has_heuristic
 from factored_gym.simulation import FactoredEnv, time_limit
 from factored_gym.support.checks import check_choice, check_integer
 from factored_gym.support.errors import InputError, PlanningError, PlanQualityWarning
-from factored_gym.support.files import check_writable
+from factored_gym.support.files import check_writable, unused_name
 
 if TYPE_CHECKING:
     from factored_gym.planners.plan import Plan
@@ -46,13 +46,13 @@ def run(options: Namespace) -> int:
 def _check_outputs(options: Namespace) -> None:
     """Before any work: every file to be written can be, and is neither an input nor another output."""
     given = vars(options)
-    target = given.get("target") or ""
-    reference = Reference.parse(target)
-    inputs = [reference.source if reference else target, given.get("plan") or "", *(given.get("rddl") or ())]
+    code = [given.get(name) or "" for name in ("target", "baseline")]
+    inputs = [reference.source if (reference := Reference.parse(name)) else name for name in code]
+    inputs += [given.get("plan") or "", *(given.get("rddl") or ())]
     inputs += [value for _, value in given.get("set", ()) if isinstance(value, str)]
     taken = {Path(name).resolve(): "the input" for name in inputs if os.path.isfile(name)}
     for flag in ("save", "plot"):
-        if given.get(flag):
+        if given.get(flag) is not None:
             check_writable(given[flag])
             path = Path(given[flag]).resolve()
             if path in taken:
@@ -74,8 +74,7 @@ def _plan(options: Namespace) -> Report:
 
     baseline = planning.baseline_of(options.baseline, target) if options.baseline else None
     plan, interrupted = _planned(planner, baseline, target, options)
-    if options.save:
-        plan.save(options.save)
+    saved = _save(plan, options.save, interrupted) if options.save else None
     diagnosis, certifies = planning.diagnosis_of(plan, planner), options.certify and not interrupted
     policy, control = _policy_of(plan, options), plan if options.control else None
     results = {plan.planner: _roll_out(policy, target, options, control)}
@@ -92,14 +91,14 @@ def _plan(options: Namespace) -> Report:
     certificate = _certificate(policy, options) if certifies else Report(None, [])
     data = {
         "model": about_model(target.model),
-        "plan": planning.about_plan(plan, diagnosis) | {"interrupted": interrupted},
+        "plan": planning.about_plan(plan, diagnosis) | {"interrupted": interrupted, "saved": saved},
         "evaluation": about_evaluation(results[plan.planner]) | {"lookahead": options.lookahead},
         "baselines": {name: about_evaluation(result) for name, result in results.items() if name != plan.planner},
         **({"certificate": certificate.data} if options.certify else {}),
     }
     lines = [str(target.model), *planning.plan_lines(plan, diagnosis), "", returns_table(results)]
     lines += [*_how_played(options), *notes, *certificate.lines]
-    lines += [f"saved {path}" for path in (options.save, options.plot) if path]
+    lines += [f"saved {path}" for path in (saved, options.plot) if path]
     return Report(data, lines, INTERRUPTED if interrupted else certificate.code if plan.converged else FAILED)
 
 
@@ -115,6 +114,15 @@ def _planned(planner: Any, baseline: Any, target: Target, options: Namespace) ->
     if options.warm_start:
         planner = replace(planner, warm_start=_load(options.warm_start))
     return planning.plan_until_interrupted(planner, target.model)
+
+
+def _save(plan: "Plan", path: str, interrupted: bool) -> str:
+    """Returns where the plan went. One that was cut short may be worse than what the file holds, so that stays."""
+    if interrupted and os.path.isfile(path) and os.path.getsize(path):
+        kept, path = path, str(unused_name(path, "interrupted"))
+        say("interrupted", f"{kept} is left as it was; this plan goes to {path}")
+    plan.save(path)
+    return path
 
 
 def _certificate(policy: Policy, options: Namespace) -> Report:

@@ -7,7 +7,7 @@ from typing import Any
 
 from factored_gym.comparison.jobs import REFERENCE, Run
 from factored_gym.support.errors import FileFormatError, InputError
-from factored_gym.support.files import PathLike, decode, parse_document, write_text
+from factored_gym.support.files import PathLike, check_writable, decode, parse_document, write_text
 
 VERSION = 1
 _OUTPUTS = (
@@ -84,6 +84,8 @@ class Folder:
         self.path.mkdir(parents=True, exist_ok=True)
         write_document(record, "comparison settings", {"settings": settings})
         (self.path / "runs").mkdir(exist_ok=True)
+        for output in (self._path_of(REFERENCE, 0), *(self.path / name for name in _OUTPUTS if name != "runs")):
+            check_writable(output)
 
     def load(self, agent: str, seed: int) -> Run | None:
         """The finished run, if there is one."""

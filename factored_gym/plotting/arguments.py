@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from factored_gym.model import FactoredMDP
-from factored_gym.plotting.figures.plots import save_figure
+from factored_gym.plotting.figures.plots import check_plottable, save_figure
 from factored_gym.policies import Policy, PolicyLike, actors
 from factored_gym.support.arrays import Ints
 from factored_gym.support.checks import check_choice
@@ -39,6 +39,12 @@ def completed(model: FactoredMDP, state: Mapping[str, Any] | None) -> Ints:
         raise InputError(f"expected a mapping from variables to their values, got {state!r}")
     likeliest = {name: model.variables[name][int(chances.argmax())] for name, chances in model.start.items()}
     return model.encode(likeliest | dict(state or {}))
+
+
+def check_path(path: PathLike | None) -> None:
+    """Before the picture is worked out: that `saved` will be able to write it."""
+    if path is not None:
+        check_plottable(path)
 
 
 def saved(figure: "Figure", path: PathLike | None) -> "Figure":

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from factored_gym.model.values import Values
-from factored_gym.plotting.arguments import check_names, check_policy, completed, saved
+from factored_gym.plotting.arguments import check_names, check_path, check_policy, completed, saved
 from factored_gym.plotting.figures.grids import Layer, Scale, draw_timeline
 from factored_gym.policies import Policy, PolicyLike
 from factored_gym.simulation import SimulatedEpisodes, rollout
@@ -49,6 +49,7 @@ def plot_episode(
         InputError: If an argument is out of range, or a name or a value is unknown.
         MissingExtraError: Without the `plot` extra.
     """
+    check_path(path)
     player = check_policy(policy)
     model = player.model
     steps = min(check_integer("steps", steps), player.model.horizon or steps)
@@ -83,7 +84,7 @@ def _played(
 
     def act(observations: Ints, t: int) -> Ints:
         states.append(observations[0])
-        actions.append(network.replace_illegal(observations.T, policy(observations, t), t))
+        actions.append(network.replace_illegal(observations.T, policy(observations.copy(), t), t))
         return actions[-1]
 
     episodes = SimulatedEpisodes(network, state, lambda _: uniforms[len(actions) - 1], as_env=True)

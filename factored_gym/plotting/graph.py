@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from factored_gym.model import STEP, FactoredMDP, ModelSource, model_of
 from factored_gym.model.factors import Factor
-from factored_gym.plotting.arguments import saved
+from factored_gym.plotting.arguments import check_path, saved
 from factored_gym.plotting.figures.graphs import Box, draw_graph
 from factored_gym.support.checks import check_choice
 from factored_gym.support.errors import InputError
@@ -51,6 +51,7 @@ def plot_model(env: ModelSource, path: PathLike | None = None, *, fold: bool | N
         InputError: If there is no model, or it is too large for `fold=False`.
         MissingExtraError: Without the `plot` extra.
     """
+    check_path(path)
     model = model_of(env)
     check_choice("fold", fold, [None, True, False])
     nodes = _nodes(model)

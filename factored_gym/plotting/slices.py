@@ -7,7 +7,7 @@ import numpy as np
 
 from factored_gym.model import STEP, FactoredMDP, Observations
 from factored_gym.model.declarations import Given
-from factored_gym.plotting.arguments import check_names, check_policy, completed, saved
+from factored_gym.plotting.arguments import check_names, check_path, check_policy, completed, saved
 from factored_gym.plotting.figures.grids import Layer, Scale, draw_slices
 from factored_gym.policies import PolicyLike
 from factored_gym.policies.policy import check_step
@@ -65,6 +65,7 @@ def plot_policy(
         InputError: If a name or a value is unknown, or every state is blank.
         MissingExtraError: Without the `plot` extra.
     """
+    check_path(path)
     player = check_policy(policy)
     model = player.model
     grid = _Slice(player.model, x, y, held, t)
@@ -108,6 +109,7 @@ def plot_value(
         InputError: If it is no plan, a name or a value is unknown, or every state is blank.
         MissingExtraError: Without the `plot` extra.
     """
+    check_path(path)
     if not hasattr(plan, "value"):
         raise InputError(f"expected a plan, which has values; got {type(plan).__name__}")
     grid = _Slice(plan.model, x, y, held, t)

@@ -1,9 +1,11 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
 import codecs
+import itertools
 import json
 import os
 import secrets
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,32 +15,79 @@ from factored_gym.support.errors import FileFormatError
 
 PathLike = str | os.PathLike[str]
 
+_PARTIAL = ".partial"
+
 
 def check_writable(path: PathLike) -> None:
-    """Fail now, not after the work whose result was to be saved."""
-    target = Path(path)
-    if target.is_dir():
-        raise IsADirectoryError(f"cannot write {target}: it is a folder")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {target}: there is no folder {target.parent}")
+    """Raise now the OSError that writing would, not after the work whose result was to be saved."""
+    with _under_the_given_name(path):
+        probe = _partial_beside(_target_of(path))
+        probe.touch(exist_ok=False)  # only trying tells of a read-only disk, or of a folder's access list
+        probe.unlink()
 
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     """A binary file that replaces `path` only once it has been written completely."""
-    check_writable(path)
-    target = Path(path).resolve()
-    partial = target.with_name(f".{secrets.token_hex(6)}.partial")
+    with _under_the_given_name(path):
+        target = _target_of(path)
+        partial = _partial_beside(target)
+        file = partial.open("xb")
+        try:
+            with file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                partial.chmod(target.stat().st_mode)
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def unused_name(path: PathLike, tag: str) -> Path:
+    """A name beside `path` that nothing has yet: plan.TAG.npz, then plan.TAG-2.npz and so on."""
+    given = Path(path)
+    tags = (tag if number == 1 else f"{tag}-{number}" for number in itertools.count(1))
+    names = (given.with_name(f"{given.stem}.{each}{given.suffix}") for each in tags)
+    return next(name for name in names if not os.path.lexists(name))
+
+
+def _target_of(path: PathLike) -> Path:
+    """The file behind any links, if a new one may take its place."""
+    name = os.fspath(path)
+    if not name:
+        raise FileNotFoundError("cannot write a file without a name")
+    if os.path.isdir(name) or name.endswith(("/", os.sep)):
+        raise IsADirectoryError(f"cannot write {name}: it is a folder")
+    target = Path(os.path.realpath(name))
     try:
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            partial.chmod(target.stat().st_mode)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+        mode = os.stat(name).st_mode
+    except (FileNotFoundError, NotADirectoryError):
+        if not target.parent.is_dir():
+            folder = target.parent if os.path.islink(name) else Path(name).parent
+            raise FileNotFoundError(f"cannot write {name}: there is no folder {folder}") from None
+        return target
+    if not stat.S_ISREG(mode):
+        raise OSError(f"cannot write {name}: it is a pipe or a device, not a regular file")
+    if not os.access(name, os.W_OK):
+        raise PermissionError(f"cannot write {name}: it is read-only")
+    return target
+
+
+def _partial_beside(target: Path) -> Path:
+    return target.with_name(f".{secrets.token_hex(6)}{_PARTIAL}")
+
+
+@contextmanager
+def _under_the_given_name(path: PathLike) -> Iterator[None]:
+    """The system's errors name the partial file, or none, as when the disk is full."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or not str(error.filename or _PARTIAL).endswith(_PARTIAL):
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -2,11 +2,12 @@
 
 import json
 import math
+import sys
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from numpy.lib import format as npy
@@ -14,6 +15,7 @@ from numpy.lib import format as npy
 from factored_gym.model import FactoredMDP
 from factored_gym.model.loading import model_from_json
 from factored_gym.planners.lookahead.action_search import ActionSlots
+from factored_gym.planners.plan.records import Guarantee, Status
 from factored_gym.planners.values import Saved, ValueFunction
 from factored_gym.planners.values.linear import LinearValue
 from factored_gym.planners.values.network import NetworkValue
@@ -24,6 +26,20 @@ from factored_gym.support.files import PathLike, atomic_write, expect, parse_doc
 from factored_gym.support.memory import require_memory
 
 VERSION = 3
+
+# What JSON may hold under each key. Some of its libraries write every number as a real one, others 1.0 as 1.
+_NUMBER = int | float
+_REPORT = dict.fromkeys(["planner", "method", "status", "guarantee", "explanation"], str) | {
+    "seconds": _NUMBER,
+    "n_samples": _NUMBER | None,
+    "blend": _NUMBER | None,
+    "rounds": list,
+    "diagnosis": dict | None,
+    "baseline": dict,
+}
+_ROUND = dict.fromkeys(["n_features", "n_samples", "iterations"], _NUMBER) | {"blend": _NUMBER | None, "recipe": str}
+_ESTIMATE = dict.fromkeys(["mean", "stderr", "n"], _NUMBER)
+_DIAGNOSIS = dict.fromkeys(["earned", "random", "myopic", "lead"], dict | None) | {"claimed": _NUMBER | None}
 
 
 def write_plan(path: PathLike, value: ValueFunction, residuals: Floats, report: dict[str, Any]) -> None:
@@ -55,7 +71,9 @@ def read_plan(path: PathLike) -> Iterator[tuple[ValueFunction, Floats, dict[str,
             header = parse_document(arrays["header"].tobytes().decode(), path, "plan", VERSION)
             model = model_from_json(arrays["model"].tobytes().decode(), path)
             _check_report(header, model)
-            yield _value_function(model, header, arrays), arrays["residuals"], header
+            residuals = arrays["residuals"].astype(float, casting="safe")
+            expect(residuals.ndim == 1, "a list of residuals")
+            yield _value_function(model, header, arrays), residuals, header
         except InputError:
             raise
         except (
@@ -63,6 +81,8 @@ def read_plan(path: PathLike) -> Iterator[tuple[ValueFunction, Floats, dict[str,
             zlib.error,
             EOFError,
             OSError,
+            ArithmeticError,
+            AttributeError,
             LookupError,
             TypeError,
             ValueError,
@@ -94,6 +114,28 @@ def _check_report(header: dict[str, Any], model: FactoredMDP) -> None:
     else:
         expect(gain is None, "no gain, since the model's criterion is not the average")
     expect(header.get("expectations", "exact") in ("exact", "sampled"), "exact or sampled expectations")
+    _check_entries(header, _REPORT)
+    expect(header["status"] in get_args(Status), f"a status among {get_args(Status)}")
+    expect(header["guarantee"] in get_args(Guarantee), f"a guarantee among {get_args(Guarantee)}")
+    for entry in header["rounds"]:
+        _check_entries(entry, _ROUND)
+        _check_entries(entry["score"], _ESTIMATE)
+    diagnosis = header.get("diagnosis") or {}
+    _check_entries(diagnosis, _DIAGNOSIS)
+    for entry in diagnosis.values():
+        if isinstance(entry, dict):
+            _check_entries(entry, _ESTIMATE)
+
+
+def _check_entries(entries: Any, kinds: dict[str, Any]) -> None:
+    """An entry that is missing is noticed where it is needed."""
+    expect(isinstance(entries, dict), f"an object with {', '.join(kinds)}")
+    for name in kinds.keys() & entries.keys():
+        value = entries[name]
+        is_of_kind = isinstance(value, kinds[name]) and not isinstance(value, bool)
+        # Printing an integer as a real number fails if no double can hold it.
+        is_printable = type(value) is not int or abs(value) <= sys.float_info.max
+        expect(is_of_kind and is_printable, f"another kind of value for {name!r} than {value!r:.40}")
 
 
 def _value_function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str, Any]) -> ValueFunction:

@@ -1,6 +1,7 @@
 """Pictures of numbers that the caller has worked out. They need the `plot` extra, and no display."""
 
 import io
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -38,6 +39,7 @@ _BASELINE_COLOUR = "#777777"
 _DOTS_PER_INCH = 110  # two panels fill the width of a page of the docs
 _TITLE_PER_INCH = 13  # characters
 _LONGEST_TITLE = 70  # characters: what fits over one panel
+_NO_GLYPH = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")  # and XML forbids most of them
 
 
 class Problem(Protocol):
@@ -180,7 +182,7 @@ def _draw_residuals(panel: "Axes", plan: Convergence) -> None:
     panel.plot(np.arange(len(changes)) + 1, changes, ".-", color=COLOURS[0])
     panel.xaxis.set_major_locator(import_extra("matplotlib.ticker", "plot").MaxNLocator(6, integer=True, min_n_ticks=1))
     if plan.model.horizon is None:
-        panel.set(xlabel="iteration", ylabel="change", title=f"{plan.planner}: {plan.status} in {seconds}")
+        panel.set(xlabel="iteration", ylabel="change", title=literal(f"{plan.planner}: {plan.status} in {seconds}"))
         panel.set_yscale("log" if np.any(changes != 0) else "linear")
     else:  # each step has values of its own, so there is nothing to converge
         title = f"{plan.planner}: a backward pass in {seconds}"
@@ -220,5 +222,5 @@ def _draw_chart(panel: "Axes", chart: Chart) -> dict[str, "Artist"]:
 
 
 def literal(text: str) -> str:
-    """A user's text with its dollars escaped, since Matplotlib would read mathematics between two of them."""
-    return text.replace("$", r"\$")
+    """A user's text as Matplotlib can draw it: without control characters, or mathematics between two dollars."""
+    return _NO_GLYPH.sub(lambda found: " " if found[0].isspace() else "\ufffd", text).replace("$", r"\$")
