@@ -9,7 +9,8 @@ FOR_DEVELOPERS = ("dev", "docs")
 
 def minimum_versions(pyproject: Path) -> dict[str, str]:
     project = tomllib.loads(pyproject.read_text(encoding="utf-8"))["project"]
-    extras = [each for name, group in project["optional-dependencies"].items() if name not in FOR_DEVELOPERS for each in group]
+    groups = project["optional-dependencies"]
+    extras = [requirement for name in groups if name not in FOR_DEVELOPERS for requirement in groups[name]]
     versions = {}
     for requirement in project["dependencies"] + extras:
         found = re.match(r"([\w.-]+).*?>=\s*([\d.]+)", requirement)

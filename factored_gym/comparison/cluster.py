@@ -4,10 +4,11 @@ Left to itself, Dask would repeat the finished runs that a dead worker stored, c
 queued there, and wait for ever once no worker is left. So each worker gets one job at a time, tied to its address.
 """
 
+import sys
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError, Executor
+from concurrent.futures import CancelledError
 from typing import Any
 
 import cloudpickle
@@ -26,19 +27,21 @@ _ATTEMPTS = 2  # a worker may be taken away through no fault of its run, but har
 _RESUME = "Run the comparison again; with an output folder it resumes"
 
 
-def on_cluster(address: str, jobs: Sequence[Job]) -> Iterator[Run]:
-    """A run for every job, from the scheduler at this address. `InputError` if there is none."""
+def on_cluster(address: Any, jobs: Sequence[Job]) -> Iterator[Run]:
+    """A run for every job, from the scheduler at this address or of this cluster. `InputError` if there is none."""
     distributed = import_extra("distributed", "cluster")
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, TypeError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address!r}: {error}") from None
     with client:
         yield from on_client(client, jobs)
 
 
-def client_of(executor: Executor) -> Any:
-    """The client behind Dask's `client.get_executor()`, unless that chooses its own workers or retries; else None."""
+def client_of(executor: object) -> Any:
+    """A Dask client, or the one behind its `get_executor()` unless that chooses its workers or retries; else None."""
+    if isinstance(executor, getattr(sys.modules.get("distributed"), "Client", ())):
+        return executor
     if not type(executor).__module__.startswith("distributed.") or set(getattr(executor, "_kwargs", ())) - {"pure"}:
         return None
     return getattr(executor, "_client", None)

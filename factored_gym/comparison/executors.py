@@ -25,6 +25,7 @@ from multiprocessing.connection import Connection
 import cloudpickle
 
 from factored_gym.comparison.jobs import Job, Run
+from factored_gym.support.errors import InputError
 
 _WORKER_DIED = 'the worker died. (A script that uses jobs= needs `if __name__ == "__main__":`.)'
 _EXECUTOR_BROKE = "a worker died, perhaps in another run, and broke the executor; with jobs=, a crash costs one run"
@@ -76,11 +77,14 @@ def _submit(executor: Executor, job: Job) -> Future[Run]:
     try:
         if isinstance(executor, ThreadPoolExecutor):
             return executor.submit(job.run)
-        return executor.submit(run_pickled, cloudpickle.dumps(job))
+        future = executor.submit(run_pickled, cloudpickle.dumps(job))
     except Exception as error:
         failed: Future[Run] = Future()
         failed.set_exception(error)
         return failed
+    if not isinstance(future, Future):
+        raise InputError(f"{executor!r} is no concurrent.futures executor: its submit() returns {type(future)}")
+    return future
 
 
 def _outcome(future: Future[Run], job: Job, if_broken: str) -> Run:

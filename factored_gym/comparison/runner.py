@@ -7,6 +7,7 @@ import platform
 import warnings
 from collections.abc import Generator, Mapping, Sequence
 from concurrent.futures import Executor
+from typing import Any
 
 import gymnasium as gym
 
@@ -41,7 +42,7 @@ def compare(
     checkpoints: int = 10,
     seed: int = 0,
     jobs: int = 1,
-    scheduler: str | None = None,
+    scheduler: Any = None,
     executor: Executor | None = None,
     progress: bool = True,
     max_steps: int | None = None,
@@ -61,8 +62,8 @@ def compare(
         checkpoints: Points on each learning curve.
         seed: Decides the evaluation episodes and, with each of `seeds`, the training.
         jobs: Local processes.
-        scheduler: The address of a Dask scheduler.
-        executor: Any `concurrent.futures` executor.
+        scheduler: The address of a Dask scheduler, or a Dask cluster or client.
+        executor: Any `concurrent.futures` executor, or a Dask client.
         progress: Show bars, if stderr is a terminal.
         max_steps: Cut episodes here, in training and in evaluation. By default they end as in `evaluate`; at
             discount 1 with neither a horizon nor a time limit, after 1,000 steps.
@@ -76,6 +77,7 @@ def compare(
         InputError: Before any run starts: if an argument is out of range, an agent cannot take the env, `out` holds
             another comparison, or no scheduler answers.
         FileFormatError: If a file in `out` is damaged.
+        OSError: Before any run starts, if `out` cannot be written.
         MissingExtraError: If an agent or `scheduler` needs an extra that is not installed.
 
     Example:
@@ -87,6 +89,11 @@ def compare(
     given = _single_env(env)
     if (check_integer("jobs", jobs) > 1) + (scheduler is not None) + (executor is not None) > 1:
         raise InputError("choose one of jobs, scheduler and executor")
+    if executor is not None and (isinstance(executor, type) or not callable(getattr(executor, "submit", None))):
+        raise InputError(
+            f"executor must be a concurrent.futures executor or a Dask client, got {executor!r}; a Dask cluster or "
+            "its address goes in scheduler=, and a number of processes in jobs="
+        )
     budget = {
         "master_seed": check_integer("seed", seed, 0),
         "steps": check_integer("steps", steps),
@@ -149,13 +156,14 @@ def _check_all_suit(named: dict[str, Agent], env: Env, steps: int) -> None:
 
 
 def _dispatch(
-    waiting: list[Job], jobs: int, scheduler: str | None, executor: Executor | None, progress: bool
+    waiting: list[Job], jobs: int, scheduler: Any, executor: Executor | None, progress: bool
 ) -> Generator[Run, None, None]:
     if not waiting:
         return
-    if executor is not None:
-        client = cluster.client_of(executor)
-        yield from executors.on_executor(executor, waiting) if client is None else cluster.on_client(client, waiting)
+    if (client := cluster.client_of(scheduler if executor is None else executor)) is not None:
+        yield from cluster.on_client(client, waiting)
+    elif executor is not None:
+        yield from executors.on_executor(executor, waiting)
     elif scheduler is not None:
         yield from cluster.on_cluster(scheduler, waiting)
     elif jobs > 1:

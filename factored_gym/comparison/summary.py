@@ -11,6 +11,8 @@ from factored_gym.support.text_tables import format_table
 
 Row = dict[str, Any]
 
+_LARGEST_PLAIN = 1e15  # from here on a double has no decimals, and an exponent is easier to read
+
 
 def format_summary(rows: Sequence[Row], settings: Mapping[str, Any]) -> list[str]:
     """The table of `Comparison.summary`'s rows without its empty columns, and a note on how episodes were cut."""
@@ -50,7 +52,7 @@ def write_csv(path: Path, rows: Sequence[Row]) -> None:
 
 
 def _number(value: float | None) -> str:
-    return "" if value is None else f"{value:.2f}" if abs(value) > 1 else f"{value:.3g}"
+    return "" if value is None else f"{value:.2f}" if 1 < abs(value) < _LARGEST_PLAIN else f"{value:.3g}"
 
 
 def _as_cell(cell: object) -> object:

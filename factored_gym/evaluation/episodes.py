@@ -12,7 +12,7 @@ from factored_gym.evaluation.infos import MaskReader, by_copy, count_illegal
 from factored_gym.model import AnyEnv, Env, FactoredMDP, model_of
 from factored_gym.model.lookup import models_of_copies
 from factored_gym.model.network import Network
-from factored_gym.policies.actors import Caller, legal_actions
+from factored_gym.policies.actors import Caller, detached, legal_actions
 from factored_gym.simulation import Actor, Episodes, FactoredVectorEnv, SimulatedEpisodes, Step, plain_model, time_limit
 from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks
 from factored_gym.support.errors import InputError
@@ -125,7 +125,7 @@ class _EnvEpisode:
         self.observations, self._info = env.reset(seed=seed)
 
     def act(self, observation: Any, t: int) -> Any:
-        self._observed = _kept(observation)
+        self._observed = detached(observation)
         masks = self._masks.read(self._info) if self._masks else None
         action, self._memory = self._call(observation, t, masks, self._memory)
         return action
@@ -154,7 +154,7 @@ class _Wave:
         takes_a_list = isinstance(envs.unwrapped, SyncVectorEnv | AsyncVectorEnv | FactoredVectorEnv)
         seed: Any = seeds.tolist() if takes_a_list else int(seeds[0])
         self.observations, info = envs.reset(seed=seed)
-        self._infos, self._observed = [info], _kept(self.observations)
+        self._infos, self._observed = [info], detached(self.observations)
 
     def act(self, observations: Any, t: int) -> Any:
         actions, self._memory = self._ask(observations, t, self._read_masks(), self._memory)
@@ -200,7 +200,7 @@ class _Wave:
         self.observations, rewards, terminated, truncated, info = self._envs.step(actions)
         self._infos = [info]
         counted, ended = np.flatnonzero(self.running), np.asarray(terminated) | np.asarray(truncated)
-        self._last = counted, self._observed, actions, _kept(self.observations), info
+        self._last = counted, self._observed, actions, detached(self.observations), info
         self._any_ended = bool(ended.any())
         n_illegal = count_illegal(info, self.running)
         self.running &= ~ended
@@ -209,7 +209,7 @@ class _Wave:
         if ended.any() and not self.is_over and self._mode == "DISABLED":
             self.observations, info = self._envs.reset(options={"reset_mask": ended})
             self._infos.append(info)
-        self._observed = _kept(self.observations)
+        self._observed = detached(self.observations)
         return Step(t, counted, np.asarray(rewards)[counted], n_illegal)
 
     def last_move(self) -> tuple[Any, Any, Any]:
@@ -235,11 +235,6 @@ class _Wave:
             self._infos = [info]
             self.advance(self.act(self.observations, 0), 0)
         raise InputError(f"{core} cannot be reset reliably with episodes this short; make it with shared_memory=True")
-
-
-def _kept(observations: Any) -> Any:
-    """A policy may write into an array of observations, and a vector env may use it again."""
-    return observations.copy() if isinstance(observations, np.ndarray) else observations
 
 
 def _batch(space: gym.Space[Any], items: list[Any]) -> Any:

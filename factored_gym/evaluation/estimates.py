@@ -8,6 +8,8 @@ import numpy as np
 from factored_gym.support.arrays import Floats
 from factored_gym.support.checks import check_number
 
+_PLAIN = 1e-12, 1e12  # standard errors that are printed without an exponent
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -38,8 +40,13 @@ class Estimate:
         Returns:
             Their mean and its standard error.
         """
-        n = len(sample)
-        return cls(float(np.mean(sample)), float(np.std(sample, ddof=1)) / n**0.5 if n > 1 else math.nan, n)
+        n, largest = len(sample), float(np.abs(sample).max(initial=0))
+        if not math.isfinite(largest):
+            return cls(float(np.mean(sample)), math.nan, n)
+        # Squares would overflow or vanish long before the numbers do. A power of two changes no digit.
+        unit = math.ldexp(0.5, math.frexp(largest)[1])
+        scaled = np.asarray(sample, dtype=float) / unit
+        return cls(float(scaled.mean()) * unit, float(scaled.std(ddof=1)) / n**0.5 * unit if n > 1 else math.nan, n)
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """Student's two-sided confidence interval for the mean. A small, skewed sample covers less than it says.
@@ -78,5 +85,7 @@ class Estimate:
     def __str__(self) -> str:
         if not self.stderr > 1e-7 * abs(self.mean):  # too small to show in six digits
             return f"{self.mean:.6g}" + ("" if math.isnan(self.stderr) else " ± 0")
+        if not _PLAIN[0] < self.stderr < _PLAIN[1]:
+            return f"{self.mean:.6g} ± {self.stderr:.2g}"
         digits = max(0, 1 - math.floor(math.log10(self.stderr)))
         return f"{self.mean:.{digits}f} ± {self.stderr:.{digits}f}"

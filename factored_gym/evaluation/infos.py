@@ -1,10 +1,11 @@
 """What an env tells beside observations and rewards: action masks, and illegal actions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from factored_gym.model import AnyEnv
@@ -27,11 +28,10 @@ class MaskReader:
         self._env = env
         self._method, self._method_comes_first = _mask_method(env)
         self._copies = (env.num_envs,) if isinstance(env, VectorEnv) else ()
-        actions = single_spaces(env)[1]
-        self._is_discrete = isinstance(actions, gym.spaces.Discrete)
-        self._shape = (*self._copies, sum(joint.action_sizes)) if joint else None
-        if isinstance(actions, gym.spaces.Discrete):
-            self._shape = (*self._copies, int(actions.n))
+        self._actions = single_spaces(env)[1]
+        self._width = _width(self._actions)
+        # Other envs' masks may be laid out in a way that only their own policies know.
+        self._is_checked = joint is not None or isinstance(self._actions, Discrete)
 
     def read(self, *infos: Any) -> Bools | None:
         """Shape (actions,), or (copies, actions). `infos` are the last step's, and that of a reset that followed it."""
@@ -39,13 +39,13 @@ class MaskReader:
         if masks is None and self._method is not None:
             masks = self._method()
         if masks is None:
-            return None if self._shape is None else np.ones(self._shape, dtype=bool)
-        if not self._is_discrete and isinstance(masks, tuple) and not self._copies:
-            masks = np.concatenate(masks)  # Gymnasium has a mask for each part of an action; sb3-contrib joins them
-        masks = np.asarray(masks).astype(bool)
-        if self._shape not in (None, masks.shape):
+            return None if self._width is None else np.ones((*self._copies, self._width), dtype=bool)
+        if not isinstance(self._actions, Discrete):
+            masks = [_joined(self._actions, mask) for mask in masks] if self._copies else _joined(self._actions, masks)
+        masks, shape = np.asarray(masks).astype(bool), (*self._copies, self._width)
+        if self._is_checked and masks.shape != shape:
             raise InputError(
-                f"{self._env} gives action masks of shape {masks.shape}, but its actions need {self._shape}; "
+                f"{self._env} gives action masks of shape {masks.shape}, but its actions need {shape}; "
                 "a wrapper that changes the actions must have its own action_masks()"
             )
         return masks
@@ -56,8 +56,32 @@ class MaskReader:
         masks = {copy: mask for info in infos for copy, mask in by_copy(info, "action_mask").items()}
         if not masks:
             return None
-        everything = np.ones(np.shape(next(iter(masks.values()))), dtype=bool)
-        return [np.asarray(masks.get(copy, everything)) for copy in range(self._copies[0])]
+        if len(masks) == self._copies[0]:
+            return [masks[copy] for copy in range(len(masks))]
+        everything = np.ones(np.shape(_joined(self._actions, next(iter(masks.values())))), dtype=bool)
+        return [masks.get(copy, everything) for copy in range(self._copies[0])]
+
+
+def _width(space: gym.Space[Any]) -> int | None:
+    """The length of a mask, as sb3-contrib lays it out. None for a space that has none."""
+    if isinstance(space, Tuple | Dict):
+        widths = [_width(part) for part in (space.spaces.values() if isinstance(space, Dict) else space.spaces)]
+        return None if None in widths else sum(filter(None, widths))
+    if isinstance(space, MultiBinary):
+        return 2 * gym.spaces.flatdim(space)
+    return gym.spaces.flatdim(space) if isinstance(space, Discrete | MultiDiscrete) else None
+
+
+def _joined(space: gym.Space[Any], mask: Any) -> Any:
+    """Gymnasium has a mask, or None, for each part of an action; sb3-contrib has them end to end."""
+    if mask is None:
+        return np.ones(_width(space) or 0, dtype=bool)
+    if isinstance(space, Dict) and isinstance(mask, Mapping):
+        return np.concatenate([_joined(part, mask.get(name)) for name, part in space.spaces.items()])
+    has_parts = isinstance(mask, tuple | list) and not all(map(np.isscalar, mask))
+    if has_parts and isinstance(space, Tuple | MultiDiscrete) and len(mask) == len(space):
+        return np.concatenate([_joined(space[number], part) for number, part in enumerate(mask)])
+    return np.hstack(mask) if has_parts else mask
 
 
 def count_illegal(info: Info, counted: Bools) -> int:
@@ -77,8 +101,12 @@ def by_copy(info: Any, key: str) -> dict[int, Any]:
     """A vector env's entries under a key, for the copies that have one."""
     if not isinstance(info, dict):
         return {copy: entry[key] for copy, entry in enumerate(info) if entry and key in entry}
-    present = info.get(f"_{key}")
-    return {copy: value for copy, value in enumerate(info.get(key, ())) if present is None or present[copy]}
+    present, values = info.get(f"_{key}"), info.get(key, ())
+    if isinstance(values, dict):  # Gymnasium batches each entry of a dictionary by itself
+        parts = {name: by_copy(values, name) for name in values if not str(name).startswith("_")}
+        copies = {copy for part in parts.values() for copy in part}
+        return {copy: {name: part[copy] for name, part in parts.items() if copy in part} for copy in copies}
+    return {copy: value for copy, value in enumerate(values) if present is None or present[copy]}
 
 
 def _mask_method(env: AnyEnv) -> tuple[Callable[[], Any] | None, bool]:

@@ -1,24 +1,44 @@
 """Seeds the random choices of a policy."""
 
 import copy
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from factored_gym.policies import actors
 
+_turns: WeakValueDictionary[int, Any] = WeakValueDictionary()
+_turns_lock = threading.Lock()
+
 
 @contextmanager
 def seeded(policy: Any, seed: int, deterministic: bool) -> Iterator[None]:
-    """Within it, a policy with `reseed`, or a sampling model of Stable-Baselines3, draws from this seed."""
-    if hasattr(policy, "reseed"):
-        policy.reseed(seed)
-    learner = getattr(policy, "__self__", policy)  # the policy may be a model's `predict`
-    if deterministic or not actors.is_from_baselines(learner):
+    """Within it, a policy with `reseed`, or a sampling model of Stable-Baselines3, draws from this seed.
+
+    A generator can follow only one seed at a time, so threads that need the same one take turns.
+    """
+    owner = getattr(policy, "__self__", policy)  # the policy may be a method, such as a model's `predict`
+    with ExitStack() as stack:
+        if hasattr(owner, "reseed"):
+            stack.enter_context(_turn_at(owner))
+            owner.reseed(seed)
+        if not deterministic and actors.is_from_baselines(owner):
+            stack.enter_context(_turn_at(np.random))
+            stack.enter_context(_global_generators(owner, seed))
         yield
-        return
+
+
+def _turn_at(owner: object) -> AbstractContextManager[Any]:
+    with _turns_lock:
+        return _turns.setdefault(id(owner), threading.RLock())
+
+
+@contextmanager
+def _global_generators(learner: Any, seed: int) -> Iterator[None]:
     import torch  # an optional extra, which the learner has loaded already
 
     # Stable-Baselines3 samples from torch's global generators; DQN from NumPy's, and from its action space's.

@@ -53,6 +53,11 @@ def takes_batches(policy: PolicyLike, deterministic: bool = True) -> bool:
     return bool(getattr(policy, "batched", is_from_baselines(policy) and not shares_a_coin))
 
 
+def detached(given: Any) -> Any:
+    """A copy, if it is an array. A policy or an env may write into one that it got, or use again one that it gave."""
+    return given.copy(order="K") if isinstance(given, np.ndarray) else given
+
+
 class Caller:
     """Calls a policy with the keywords that it declares. It keeps no memory itself.
 
@@ -63,6 +68,8 @@ class Caller:
     """
 
     def __init__(self, policy: Any, deterministic: bool = True, joint: Spaces | None = None) -> None:
+        if getattr(policy, "__func__", None) is Policy.predict:  # which only adapts the policy to other callers
+            policy = policy.__self__
         has_predict = not isinstance(policy, Policy) and callable(getattr(policy, "predict", None))
         self._function = policy.predict if has_predict else policy
         if not callable(self._function):
@@ -86,7 +93,7 @@ class Caller:
 
     def __call__(self, observation: Any, step: int, masks: Any = None, memory: Any = None, n: int | None = None) -> Any:
         """The action and the next memory, for one observation or for a batch of n."""
-        action, memory = self._ask(observation, step, masks, memory, n or 1)
+        action, memory = self._ask(detached(observation), step, detached(masks), memory, n or 1)
         if self.joint is None:
             return action, memory
         return self.joint.check_action(action) if n is None else _joint_batch(self.joint, action, n), memory
@@ -118,7 +125,7 @@ class Caller:
         actions = []
         for number, row in enumerate(rows):
             action, memories[number] = self(row, step, None if masks is None else masks[number], memories[number])
-            actions.append(action)
+            actions.append(detached(action))
         return actions
 
 

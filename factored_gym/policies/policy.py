@@ -87,6 +87,7 @@ class Policy:
         deterministic: bool = True,
         *,
         t: int | None = None,
+        action_masks: ArrayLike | None = None,
     ) -> tuple[Any, Any]:
         """Choose actions, in Stable-Baselines3's protocol.
 
@@ -96,19 +97,23 @@ class Policy:
             episode_start: For each observation, whether its episode has just begun.
             deterministic: Ignored.
             t: The step, in place of `state`.
+            action_masks: As sb3-contrib passes them. The policy knows its model's rules, so they are only checked.
 
         Returns:
             The actions, and the state to pass next time.
 
         Raises:
-            InputError: If an observation or the step is out of range.
+            InputError: If an observation or the step is out of range, or the masks forbid the chosen action where the
+                model does not.
         """
         states = self.model.spaces.check_observations(observation)
         is_scalar = self.model.n_variables == 1 and self.model.metadata.get("scalar_observations")
         if is_scalar and np.ndim(np.asarray(observation)) == 1:
             states = states.reshape(-1, 1)
         if self.model.horizon is None or t is not None:
-            return np.asarray(self(states, t or 0)), None
+            actions = np.asarray(self(states, t or 0))
+            _check_masks(self.model, states, actions, check_step(self.model, t or 0), action_masks)
+            return actions, None
         batch, shape = np.atleast_2d(states), self.model.spaces.action_shape
         steps = np.zeros(len(batch), dtype=np.int64) if state is None else np.array(state[0])
         if episode_start is not None:
@@ -116,10 +121,28 @@ class Policy:
         actions = np.empty((len(batch), *shape), dtype=np.int64)
         for step in np.unique(steps):
             actions[steps == step] = self(batch[steps == step], int(step))
+        _check_masks(self.model, states, actions, steps, action_masks)
         return actions.reshape(states.shape[:-1] + shape), (steps + 1,)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.model})"
+
+
+def _check_masks(model: FactoredMDP, states: Ints, actions: Ints, t: Ints | int, masks: ArrayLike | None) -> None:
+    """Refuse masks that rule out a chosen action by some rule that the model does not have."""
+    if masks is None or not states.size:
+        return
+    batch, sizes = np.atleast_2d(states), model.spaces.action_sizes or (model.n_actions,)
+    given = np.asarray(masks, dtype=bool)
+    if given.size != len(batch) * sum(sizes):
+        raise InputError(f"expected action_masks of shape {(*states.shape[:-1], sum(sizes))}, got {given.shape}")
+    chosen = np.arange(len(batch))[:, None], actions.reshape(len(batch), -1) + np.cumsum([0, *sizes[:-1]])
+    forbidden = ~given.reshape(len(batch), -1)[chosen]
+    if forbidden.any() and (forbidden & model.network.masks(batch.T, t).T[chosen]).any():
+        raise InputError(
+            "action_masks forbid the policy's action, which its model allows. A policy keeps only to its model's "
+            "rules, so declare that one as a precondition or a constraint"
+        )
 
 
 def check_step(model: FactoredMDP, t: Any) -> int:
