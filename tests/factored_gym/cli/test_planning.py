@@ -138,6 +138,40 @@ def test_one_ctrl_c_keeps_the_best_plan_so_far_and_two_stop(run, monkeypatch, tm
 
 
 @pytest.mark.usefixtures("_ctrl_c_works")
+def test_an_interrupted_run_replaces_no_saved_plan(run, monkeypatch, tmp_path):
+    Exact().plan(pump()).save("p.npz")
+    saved, play = (tmp_path / "p.npz").read_bytes(), Line.play_round
+
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return play(*arguments)
+
+    monkeypatch.setattr(Line, "play_round", interrupted)
+    for name in ("p.interrupted.npz", "p.interrupted-2.npz"):
+        code, out, err = run("plan CoffeeRobot-v0 --no-exact --save p.npz --episodes 2 --max-steps 2 --json")
+        assert (code, json.loads(out)["plan"]["saved"], fg.load_plan(name).planner) == (130, name, "FVI")
+        assert f"p.npz is left as it was; this plan goes to {name}" in err
+    assert (tmp_path / "p.npz").read_bytes() == saved
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--save link.npz", "cannot write link.npz"),
+        ("--save ''", "without a name"),
+        ("--baseline rule.py:act --save rule.py", "overwrite the input"),
+    ],
+)
+def test_an_output_is_refused_before_planning(run, monkeypatch, tmp_path, flags, message):
+    (tmp_path / "link.npz").symlink_to("unmounted/plan.npz")
+    (tmp_path / "rule.py").write_text("act = lambda observation: 0")
+    monkeypatch.setattr(planning, "plan_until_interrupted", lambda *_: pytest.fail("planning began"))
+    code, _, err = run(f"plan CoffeeRobot-v0 {flags}")
+    assert code == 2
+    assert message in err
+
+
+@pytest.mark.usefixtures("_ctrl_c_works")
 def test_ctrl_c_stops_a_planner_that_has_no_plan_yet(run, monkeypatch):
     monkeypatch.setattr(Exact, "plan", lambda *_: signal.raise_signal(signal.SIGINT))
     assert run("plan CoffeeRobot-v0 --planner exact") == (130, "", "factored-gym: interrupted: stopped by Ctrl-C\n")

@@ -37,6 +37,12 @@ def test_every_way_of_running_gives_the_same_returns():
         assert returns(fg.compare(ring(), agents, executor=threads, **SMALL)) == returns(serial)
     with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
         assert returns(fg.compare(ring(), agents, scheduler=cluster.scheduler_address, **SMALL)) == returns(serial)
+        alone = returns(fg.compare(ring(), ["random"], **SMALL))
+        with cluster.get_client() as client:
+            for way in ({"executor": client}, {"scheduler": client}, {"scheduler": cluster}):
+                assert returns(fg.compare(ring(), ["random"], **way, **SMALL)) == alone
+        with pytest.raises(fg.InputError, match="goes in scheduler="):
+            fg.compare(ring(), ["random"], executor=cluster, **SMALL)
 
 
 @pytest.mark.parametrize("agent", ["random", "qlearning"])

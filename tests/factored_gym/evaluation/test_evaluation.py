@@ -133,3 +133,22 @@ def test_a_plan_for_another_model_is_refused():
 def test_bad_arguments_are_refused(policy, settings, message):
     with pytest.raises(fg.InputError, match=message):
         fg.evaluate(policy, ring(), **settings)
+
+
+@pytest.mark.parametrize(
+    ("unit", "text"),
+    [(1, "2.0 ± 1.0"), (1e300, "2e+300 ± 1e+300"), (-5e307, "-1e+308 ± 5e+307"), (1e-300, "2e-300 ± 1e-300")],
+)
+def test_an_estimate_holds_at_any_scale(unit, text):
+    estimate = fg.Estimate.of([unit, 3 * unit])
+    assert (estimate.mean / unit, estimate.stderr / abs(unit)) == pytest.approx((2, 1))
+    assert str(estimate) == text
+
+
+def test_a_huge_penalty_is_evaluated_and_compared():
+    model = pump(rewards=[fg.Reward(["tank"], [0, 1, 2]), fg.Reward([], 0, {"repair": -1e300})], horizon=4, discount=1)
+    result = fg.evaluate(fg.RandomPolicy(model), model, 400)
+    # Four fair coins: a mean of 2 repairs, with a deviation of 1.
+    assert (result.mean, result.stderr) == pytest.approx((-2e300, 1e300 / 20), rel=0.1)
+    costly = pump(rewards=[fg.Reward([], 0, {"repair": -1e30})], horizon=4)
+    assert "e+30" in fg.compare(costly, ["random"], seeds=2, episodes=20).table()

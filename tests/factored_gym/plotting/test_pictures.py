@@ -1,6 +1,7 @@
 """The pictures show the numbers that they should."""
 
 import itertools
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -153,3 +154,14 @@ def test_the_plans_plot_calls_a_backward_pass_by_its_name_and_draws_no_bars(monk
 def test_mistakes_are_named(draw, message):
     with pytest.raises(fg.InputError, match=message):
         draw(Exact().plan(pump()))
+
+
+@pytest.mark.parametrize(("character", "drawn"), [("\x0b", " "), ("\x00", "\ufffd"), ("\ud800", "\ufffd")])
+def test_a_control_character_in_a_name_leaves_an_svg_that_opens(tmp_path, character, drawn):
+    name, path = f"wear{character}level", tmp_path / "picture.svg"
+    parts = [fg.Transition(name, [], "low")], [fg.Reward([name], [0, 1])], {name: "low"}
+    policy = fg.RandomPolicy(fg.FactoredMDP({name: ["low", name]}, [name], *parts, 0.9, name=name))
+    for draw in (lambda: fg.plot_model(policy.model, path), lambda: fg.plot_episode(policy, path, steps=2)):
+        draw()
+        ElementTree.parse(path)
+        assert f"wear{drawn}level" in path.read_text(encoding="utf-8")

@@ -136,3 +136,40 @@ def test_a_truncated_file_is_refused_at_any_length(tmp_path):
         (tmp_path / "cut.npz").write_bytes(content[:length])
         with pytest.raises(fg.FileFormatError, match="cut.npz"):
             fg.load_plan(tmp_path / "cut.npz")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"seconds": "1.5"},
+        {"seconds": None},
+        {"seconds": 10**400},
+        {"status": "fine"},
+        {"guarantee": ["optimal"]},
+        {"planner": 3},
+        {"blend": "1"},
+        {"n_samples": True},
+        {"rounds": [1]},
+        {
+            "rounds": [
+                {
+                    "n_features": 1,
+                    "n_samples": 1,
+                    "iterations": 1,
+                    "blend": 1,
+                    "score": {"mean": "1", "stderr": 0, "n": 2},
+                }
+            ]
+        },
+        {"diagnosis": "good"},
+        {"diagnosis": {"reasons": [], "advice": "", "claimed": 0, "random": {"mean": 1, "stderr": None, "n": 2}}},
+    ],
+)
+def test_a_header_with_a_value_of_the_wrong_kind_is_refused(tmp_path, change):
+    Exact().plan(pump()).save(path := tmp_path / "plan.npz")
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    header = json.dumps(json.loads(arrays["header"].tobytes()) | change)
+    np.savez(path, **arrays | {"header": np.frombuffer(header.encode(), np.uint8)})
+    with pytest.raises(fg.FileFormatError, match="damaged.*expected"):
+        fg.load_plan(path)
