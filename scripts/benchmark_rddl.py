@@ -63,17 +63,19 @@ def score(key: Key) -> Row:
     model = fg.from_rddl(key[0], str(key[1]))
     with warnings.catch_warnings(record=True) as issued:
         warnings.simplefilter("always")
+        started = time.process_time()  # it has one core, so other jobs do not count
         plan = PLANNER.plan(model)
+        planning = time.process_time() - started
     warned = ",".join(sorted({warning.category.__name__ for warning in issued}))
     best = plan if plan.guarantee == "optimal" else solve_within(model, EXACT_WORK)
-    started = time.perf_counter()
+    started = time.process_time()
     if few_reachable_states(model, FEW_STATES, SEARCH_BYTES) is not None:
         result = fg.Estimate(Exact(reachable=True).evaluate(plan.lookahead_policy(), model).start_value, 0, EPISODES)
     else:
         result = fg.evaluate(plan.lookahead_policy(), model, EPISODES, control=best or plan, progress=False).discounted
     optimum = "" if best is None else f"{best.start_value:.6g}"
     figures = f"{result.mean:.6g}", f"{result.stderr:.3g}", EPISODES, optimum, warned
-    seconds = f"{plan.seconds:.1f}", f"{time.perf_counter() - started:.1f}"
+    seconds = f"{planning:.1f}", f"{time.process_time() - started:.1f}"
     return dict(zip(COLUMNS, map(str, (*key, *figures, *seconds)), strict=True))
 
 

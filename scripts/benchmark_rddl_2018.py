@@ -5,21 +5,20 @@ Delete rows, or the file, to measure again.
 """
 
 import contextlib
-import csv
 import io
 import math
 import os
-import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyRDDLGym
 import rddlrepository
-from measuring import in_fresh_process, machine, publish, run_sections, table
+from measuring import in_fresh_process, kept_row, machine, publish, run_sections, table
 
 import factored_gym as fg
 from factored_gym.planners import FVI
@@ -57,20 +56,14 @@ def files(domain: str, instance: int) -> tuple[str, str]:
 
 
 def resumed(name: str, keys: Sequence[Row], measure: Callable[..., Row]) -> list[Row]:
-    """A row for each key: from the file, or measured and added to it."""
+    """A row for each key. A missing one is measured on one core, in a process of its own."""
     os.environ["OMP_NUM_THREADS"] = "1"
-    path, rows = Path(__file__).with_name(name), []
-    for key in keys:
-        done = list(csv.DictReader(path.read_text("utf-8").splitlines(), delimiter="\t")) if path.exists() else []
-        row = next((row for row in done if all(row[column] == str(key[column]) for column in key)), None)
-        if row is None:
-            result, peak = in_fresh_process(measure, *key.values())
-            row = {column: str(value) for column, value in (key | result | {"peak_mib": round(peak)}).items()}
-            with path.open("a", encoding="utf-8") as file:
-                file.writelines("\t".join(line) + "\n" for line in ([] if done else [row]) + [row.values()])
-            print(*row.values(), sep="  ", file=sys.stderr)
-        rows.append(row)
-    return rows
+
+    def measured(key: Row) -> Row:
+        result, peak = in_fresh_process(measure, *key.values())
+        return {**result, "peak_mib": round(peak)}
+
+    return [kept_row(name, key, partial(measured, key)) for key in keys]
 
 
 def load_all(domain: str) -> Row:

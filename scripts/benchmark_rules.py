@@ -3,21 +3,19 @@
 A run takes over an hour, so each finished row is kept in rule_scores.tsv, and is not measured again while it is there.
 """
 
-import csv
 import multiprocessing
 import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
 import field_problems as field
 import numpy as np
 from held_out_problems import HELD_OUT
-from measuring import in_fresh_process, publish, run_sections, table
+from measuring import in_fresh_process, kept_row, publish, run_sections, table
 from scipy import stats
 
 import factored_gym as fg
@@ -25,8 +23,7 @@ from factored_gym.planners import FVI, Plan
 from factored_gym.support.threads import single_threaded_blas
 
 PAGE = "rules_of_thumb.md"
-KEPT_ROWS = Path(__file__).parent / "rule_scores.tsv"
-COLUMNS = "problem baseline seed score score_stderr lead lead_stderr method warns seconds mebibytes decision_ms".split()  # noqa: SIM905
+COLUMNS = "score score_stderr lead lead_stderr method warns seconds mebibytes decision_ms".split()  # noqa: SIM905
 TIME_LIMIT = 60  # seconds
 SEEDS = range(3)
 EPISODES = {"maintenance": 160, "reservoirs": 400, "exploration": 1000}  # where the usual number leaves too much noise
@@ -78,14 +75,11 @@ def _returns(name: str, pickled: bytes, seed: int) -> np.ndarray:
 
 def row_of(name: str, with_baseline: bool = False, seed: int = 0) -> Row:
     """Plan and play, or read the row that was kept."""
-    key = [name, "yes" if with_baseline else "no", str(seed)]
-    if KEPT_ROWS.exists():
-        with KEPT_ROWS.open(newline="") as file:
-            for row in csv.DictReader(file, delimiter="\t"):
-                if list(row.values())[:3] == key:
-                    return row
-    else:
-        KEPT_ROWS.write_text("\t".join(COLUMNS) + "\n")
+    key = {"problem": name, "baseline": "yes" if with_baseline else "no", "seed": seed}
+    return kept_row("rule_scores.tsv", key, partial(_measured, name, with_baseline, seed))
+
+
+def _measured(name: str, with_baseline: bool, seed: int) -> Row:
     (pickled, warns, decision), peak = in_fresh_process(_planned, name, with_baseline, seed)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         ours, *rule = np.hstack(list(pool.map(partial(_returns, name, pickled), [100 + seed, 200 + seed])))
@@ -98,10 +92,7 @@ def row_of(name: str, with_baseline: bool = False, seed: int = 0) -> Row:
     method = plan.method + {None: "", np.inf: ", the rule"}.get(plan.fallback and plan.fallback.margin, ", departures")
     figures = f"{score.mean:.5g} {score.stderr:.2g} {lead.mean:.3f} {lead.stderr:.3f}".split()
     costs = f"{plan.seconds:.0f} {peak:.0f} {decision:.2f}".split()
-    cells = [*key, *figures, method, "yes" if warns else "no", *costs]
-    with KEPT_ROWS.open("a") as file:
-        file.write("\t".join(cells) + "\n")
-    return dict(zip(COLUMNS, cells, strict=True))
+    return dict(zip(COLUMNS, [*figures, method, "yes" if warns else "no", *costs], strict=True))
 
 
 def _lead(rows: list[Row]) -> str:
@@ -141,7 +132,7 @@ def held_out(write: bool) -> None:
 
 
 def with_baseline(write: bool) -> None:
-    rows = [row_of(name, with_baseline=True) for name in ["supply_chain", "maintenance", "reentrant_line"]]
+    rows = [row_of(name, with_baseline=True) for name in field.PROBLEMS | QUEUES]
     cells = [[row["problem"], _lead([row]), row["method"]] for row in rows]
     publish(PAGE, "with baseline", table(["Problem", "Lead", "What it plays"], cells), write)
 
@@ -156,7 +147,7 @@ def queues(write: bool) -> None:
 
 
 def lost_sales(write: bool) -> None:
-    """Zipkin's test bed, beside the best published policies. It is only printed."""
+    """Zipkin's test bed, beside the best published policies."""
     rows = [row_of(name) for name in LOST_SALES]
     leads = [float(row["lead"]) for row in rows]
     text = (
@@ -164,7 +155,7 @@ def lost_sales(write: bool) -> None:
         f"{sum(lead >= -CLOSE for lead in leads)} of the {len(rows)} instances. Its lead is {np.mean(leads):+.2f}% on "
         f"average and {min(leads):+.2f}% at worst, with standard errors of up to {_most(rows, 'lead_stderr')}."
     )
-    print(text)
+    publish(PAGE, "lost sales", text, write)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """What the measuring scripts share: timing, fresh processes, and writing tables into the docs."""
 
 import argparse
+import csv
 import multiprocessing
 import os
 import platform
@@ -38,6 +39,22 @@ def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, floa
     if status.exists():  # on Linux, getrusage would also count the parent's size at the fork
         return result, int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 1024)
+
+
+def kept_row(name: str, key: dict[str, Any], measure: Callable[[], dict[str, Any]]) -> dict[str, str]:
+    """The row with this key from a file beside the scripts. If there is none, it is measured and added."""
+    path = Path(__file__).with_name(name)
+    rows = list(csv.DictReader(path.read_text("utf-8").splitlines(), delimiter="\t")) if path.exists() else []
+    for row in rows:
+        if all(row[column] == str(cell) for column, cell in key.items()):
+            return row
+    row = {column: str(cell) for column, cell in (key | measure()).items()}
+    with path.open("a", encoding="utf-8") as file:
+        if not file.tell():
+            file.write("\t".join(row) + "\n")
+        file.write("\t".join(row.values()) + "\n")
+    print(*row.values(), sep="  ", file=sys.stderr)
+    return row
 
 
 def machine() -> str:

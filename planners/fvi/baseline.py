@@ -39,7 +39,7 @@ def _ahead(plan: Plan, baseline: PolicyLike, rule: Actor, trials: Trials, seed: 
     is_optimal = plan.guarantee == "optimal"
     policy = None
     if not is_optimal and not is_clearly_positive(_lead(None, rule, trials, seed), plan.model):
-        fallback = Fallback(baseline, max(trials.residual, trials.control.rounding))
+        fallback = Fallback(baseline, max(trials.residual(rule, seed), trials.control.rounding))
         policy = FallbackPolicy(trials.control, fallback)
         if not is_clearly_positive(_lead(policy, rule, trials, seed), plan.model):
             return None

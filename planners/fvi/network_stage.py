@@ -127,7 +127,6 @@ class _Attempt(Improver):
         budget = Budget(seconds, reserve)
         with progress_bar("improving", 100, "%", self._progress) as bar:
             self.learn(budget, self._to_follow, lambda spent: bar.update(min(int(100 * spent), 100) - bar.n))
-        self._to_follow = None
         deadline.keep(0)
         each = min(_TRIAL * seconds, deadline.left * budget.speed / n_trials)
         self._score(episodes_within(self.lookahead, each, self.time_scale))
@@ -191,13 +190,17 @@ class _Attempt(Improver):
 
     def _plan(self, value: NetworkValue, gain: float, verdict: Diagnosis | None) -> Plan:
         on_top = ", on top of linear ones" * bool(value.weights.any())
+        how = f"A small network learned the values by simulation{on_top}."
+        if self.is_cautious:
+            easier = "a shorter horizon" if self._to_follow is None else "the first policy, which it improves once"
+            how += f" They did not settle, so it learned those of {easier}."
         plan = Plan(
             NetworkValue(value.linear, value.learned.in_double_precision()),
             "FVI",
             "network",
             "converged",
             "none",
-            f"A small network learned the values by simulation{on_top}. Nothing is proved about the policy's quality.",
+            f"{how} Nothing is proved about the policy's quality.",
             np.array(self.residuals),
             n_samples=self.n_states,
             gain=gain if self._model.criterion == "average" else None,

@@ -9,7 +9,7 @@ import numpy as np
 from factored_gym.planners.improvement.chains import NEIGHBOURS, SCENARIOS, Behaviour, Simulator, Steps
 from factored_gym.planners.improvement.costs import MOST_STATES, Budget, step_seconds
 from factored_gym.planners.improvement.learner import BATCH, Learner
-from factored_gym.planners.improvement.targets import targets_of
+from factored_gym.planners.improvement.targets import LONGEST_MEMORY, targets_of
 from factored_gym.planners.lookahead.network import NetworkLookahead
 from factored_gym.planners.values import LinearValue
 from factored_gym.planners.values.network import Learned, NetworkValue
@@ -29,6 +29,8 @@ _RENEWAL_UPDATES = 512  # to bring a new network level with the old one
 _JUMPING = 0.6  # of the budget: jumps die out by then, unless the chains are slow. Far states cost the others precision
 _LEAST_SLOWNESS = 0.05  # the factor on the rate of jumps, for chains that forget their state at once
 _FOLLOWING = 0.1  # of the budget, in which the chains follow a given policy, to learn its values
+_WATCHED = 0.3, 0.5  # of the budget: by then the residual should be falling, and there is time to begin again
+_FEWEST_FITS = 32  # that show such a trend. In the first few, values grow from 0 and their residuals with them
 _START_UP = 1.0  # seconds, of a second process. A shorter run would be over before it is ready
 
 
@@ -39,6 +41,7 @@ class Improver:
         second: That process, which has the `Simulator`.
         n_states: How many states the chains have visited.
         residuals: The mean size of the Bellman residual before each fit.
+        is_cautious: Whether the values did not settle, so that it began again on an easier task.
         time_scale: In how many steps the chains forget their value.
         chains_gain: Under the average criterion, about their reward per step.
     """
@@ -51,15 +54,17 @@ class Improver:
             lookahead = NetworkLookahead(NetworkValue(linear, self._learner.learned(averaged=True)))
         self._simulator = Simulator(lookahead, random)
         share = min(MOST_STATES / (sum(_CHAINS) * (model.horizon or 1)), 1)
-        sizes = [max(int(share * n), 4) for n in _CHAINS]
-        self._chains = [self._simulator.start(n, own) for n, own in zip(sizes, random.spawn(2), strict=True)]
-        self._n_chains = sum(sizes)
-        self._window: list[Steps] = []
+        self._sizes = [max(int(share * n), 4) for n in _CHAINS]
+        self._n_chains = sum(self._sizes)
+        self._start_chains()
+        self._horizon: float | None = None
+        self._may_begin_again = learned is None and model.horizon is None and not model.network.has_terminals
         self._has_values = learned is not None or linear.weights.any()
         self._renewal = _RENEWING if learned is None else np.inf
         self.second = SecondProcess(self._simulator)
         self.n_states = 0
         self.residuals: list[float] = []
+        self.is_cautious = False
         self.time_scale = 1.0
         self.chains_gain = 0.0
 
@@ -77,17 +82,49 @@ class Improver:
         """Go back to these networks."""
         self._learner = Learner(self._simulator.lookahead.model, self._random, learned)
 
-    def learn(self, budget: Budget, follow: Actor | None, on_progress: Callable[[float], object]) -> None:
-        """Use up the budget, unless planning is interrupted. Exploration and the rate of learning fall to 0 with it."""
+    def learn(self, budget: Budget, rule: Actor | None, on_progress: Callable[[float], object]) -> None:
+        """Use up the budget, unless planning is interrupted. Exploration and the rate of learning fall to 0 with it.
+
+        The chains follow the `rule` at first. If the values do not settle, they are learned anew: those of the rule
+        alone, whose greedy policy is one step of policy iteration; or, without one, those of a shorter horizon.
+        """
         keep_freed_memory()
         if budget.seconds > _START_UP:
             self.second.start()
+        begun = 0.0
+        following = 0 if self.residuals else _FOLLOWING
         with suppress(OutOfTimeError):
-            while (spent := budget.spent) < 1 and not current_deadline().is_interrupted:
+            while (spent := (budget.spent - begun) / (1 - begun)) < 1 and not current_deadline().is_interrupted:
                 behaviour = self._behaviour(spent)
-                self._iterate(behaviour, spent, follow if spent < _FOLLOWING else None)
+                self._iterate(behaviour, spent, rule if spent < following or self.is_cautious else None)
                 budget.counted += behaviour.n_steps * self._step_seconds(behaviour.care)
                 on_progress(budget.spent)
+                if _WATCHED[0] < budget.spent < _WATCHED[1] and self._is_unsettled():
+                    begun = budget.spent
+                    self._begin_again(LONGEST_MEMORY if rule is None else None)
+
+    def _is_unsettled(self) -> bool:
+        """Whether the policy changes faster than its values can be learned.
+
+        That happens where the chains are too slow to show, within the run, what a change leads to.
+        """
+        is_slow = self.time_scale > self.n_states / self._n_chains
+        if not (self._may_begin_again and is_slow) or self.is_cautious or len(self.residuals) < _FEWEST_FITS:
+            return False
+        earlier, later = map(np.median, np.array_split(self.residuals, 2))
+        return bool(later > earlier)
+
+    def _begin_again(self, horizon: float | None) -> None:
+        self._learner = Learner(self._simulator.lookahead.model, self._random)
+        self._start_chains()
+        self._horizon = horizon
+        self.is_cautious = True
+        self.residuals = []
+
+    def _start_chains(self) -> None:
+        generators = self._random.spawn(2)
+        self._chains = [self._simulator.start(n, own) for n, own in zip(self._sizes, generators, strict=True)]
+        self._window: list[Steps] = []
 
     def _behaviour(self, spent: float) -> Behaviour:
         """The chains are as soft as the values are uncertain. Jumps serve chains that are slow to get anywhere."""
@@ -138,7 +175,9 @@ class Improver:
 
     def _fit(self, n_new: int, spent: float) -> None:
         steps = _joined(self._window, axis=-2)
-        targets = targets_of(steps, self._simulator.lookahead.with_learned(self._learner.learned(averaged=False)).value)
+        targets = targets_of(
+            steps, self._simulator.lookahead.with_learned(self._learner.learned(averaged=False)).value, self._horizon
+        )
         self.residuals.append(targets.residual)
         self.time_scale = targets.time_scale
         self.chains_gain = targets.gain

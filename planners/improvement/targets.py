@@ -11,8 +11,10 @@ from factored_gym.planners.improvement.chains import Steps
 from factored_gym.planners.values.network import NetworkValue
 from factored_gym.support.arrays import Floats, Ints
 
-_LONGEST_MEMORY = 200  # steps, for 1 / (1 - λ). Over more, the residuals' own noise adds up faster than they tell
-_LONGEST_DISCOUNT = 0.9994  # to learn for. Without one, a slow process's errors can grow for longer than a run lasts
+LONGEST_MEMORY = 200
+"""Steps, for 1 / (1 - λ). Over more, the residuals' own noise adds up faster than they tell."""
+
+_LONGEST_HORIZON = 1667  # steps, for 1 / (1 - γ). Beyond, a slow process's errors can grow for longer than a run lasts
 _NEAR = 8.0  # times the usual change of value in a step: a state that far from the usual value counts half
 
 
@@ -38,8 +40,11 @@ class Targets(NamedTuple):
     gain: float
 
 
-def targets_of(steps: Steps, value: NetworkValue) -> Targets:
-    """The targets under the present values, which may be later than those that the chains played by."""
+def targets_of(steps: Steps, value: NetworkValue, horizon: float | None = None) -> Targets:
+    """The targets under the present values, which may be later than those that the chains played by.
+
+    In an episode that never ends, they are discounted so as to look no more than about `horizon` steps ahead.
+    """
     model = value.model
     offsets = value.learned.offsets
     t = steps.t
@@ -55,13 +60,13 @@ def targets_of(steps: Steps, value: NetworkValue) -> Targets:
     if not has_level:  # a constant changes no action. Left in, it would count most where the most steps follow
         errors -= _means(errors, t, n_steps)[t]
     if not has_level and model.horizon is None:
-        errors -= max(model.discount - _LONGEST_DISCOUNT, 0) * (after - after.mean())
+        errors -= max(model.discount - 1 + 1 / (horizon or _LONGEST_HORIZON), 0) * (after - after.mean())
     residual = float(np.abs(errors).mean())
 
     outputs = here - offsets[t]
     spread, change = (np.var(part - _means(part, t, n_steps)[t]) for part in (outputs, after - here))
     time_scale = float(2 * spread / change) if change > 0 else 1.0
-    decay = model.discount * (1 - 1 / min(1 + time_scale / 2, _LONGEST_MEMORY))
+    decay = model.discount * (1 - 1 / min(1 + time_scale / 2, LONGEST_MEMORY))
     for k in reversed(range(len(errors) - 1)):
         errors[k] += decay * steps.is_followed[k] * errors[k + 1]
     shifts = _means(errors, t, n_steps)

@@ -63,25 +63,26 @@ class Trials:
         control: Its values take the luck out.
         episodes: An even number.
         second: If the control has a network: a process that plays half of its greedy episodes.
-
-    Attributes:
-        residual: The mean size of the Bellman residual in the latest episodes: how far Q can be believed.
     """
 
     def __init__(self, control: Lookahead, episodes: Episodes, second: SecondProcess[Simulator] | None = None) -> None:
         self.control = control
         self.episodes = episodes
-        self.residual = 0.0
         self._second = second
-        self._scores: dict[tuple[Actor | None, int], Floats] = {}
+        self._records: dict[tuple[Actor | None, int], Floats] = {}
 
     def scores(self, policy: Actor | None, seed: int) -> Floats:
         """Each episode's return, or its reward per step. Without a policy, those of the control's greedy one."""
-        if (policy, seed) not in self._scores:
-            self._scores[policy, seed] = self._played(policy, seed)
-        return self._scores[policy, seed]
+        returns, luck, _ = self._played(policy, seed)
+        return without_luck(returns, luck)
+
+    def residual(self, policy: Actor | None, seed: int) -> float:
+        """The mean size of the Bellman residual in those episodes: how far Q can be believed there."""
+        return float(self._played(policy, seed)[2].mean())
 
     def _played(self, policy: Actor | None, seed: int) -> Floats:
+        if (policy, seed) in self._records:
+            return self._records[policy, seed]
         control = self.control
         half = self.episodes._replace(number=self.episodes.number // 2)
         if policy is None and self._second is not None and isinstance(control, NetworkLookahead):
@@ -89,9 +90,8 @@ class Trials:
             played = np.hstack([_play(None, control, half, seed, [0]), pending()])
         else:
             played = _play(policy, control, half, seed, [0, 1])
-        returns, luck, residuals = played
-        self.residual = float(residuals.mean())
-        return without_luck(returns, luck)
+        self._records[policy, seed] = played
+        return played
 
 
 def _play_learned(simulator: Simulator, learned: Learned, half: Episodes, seed: int, part: int) -> Floats:
@@ -128,17 +128,16 @@ def _play(policy: Actor | None, control: Lookahead, half: Episodes, seed: int, p
     for step in rollout(simulated, act, half.length):
         later = control.later_values(simulated.states, step.t if model.horizon else 0)
         counts = running & np.isfinite(expected) & np.isfinite(later)
-        if step.t >= warm_up and counts.any():
-            weight = 1 / (half.length - warm_up) if is_average else model.discount**step.t
-            # In the long run the value's own change has the mean 0, too.
-            luck[counts] += (
-                weight * (step.rewards + (values if is_average else model.discount * later) - expected)[counts]
-            )
-            differences = (expected - values)[counts]
-            residuals[counts] += np.abs(differences - differences.mean())
-            n_steps += counts
         if step.t >= warm_up:
-            returns += running * step.rewards * (1 / (half.length - warm_up) if is_average else model.discount**step.t)
+            weight = 1 / (half.length - warm_up) if is_average else model.discount**step.t
+            returns += weight * running * step.rewards
+            # In the long run the value's own change has the mean 0, too.
+            received = step.rewards + (values if is_average else model.discount * later)
+            luck[counts] += weight * (received[counts] - expected[counts])
+            if counts.any():
+                differences = expected[counts] - values[counts]
+                residuals[counts] += np.abs(differences - differences.mean())
+                n_steps += counts
         values = later
         running &= ~network.terminal(simulated.states, step.t + 1)
         if not running.any():

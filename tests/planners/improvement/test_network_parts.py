@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 
 import factored_gym as fg
+from factored_gym.planners import Exact
+from factored_gym.planners.improvement import Budget, Improver
 from factored_gym.planners.improvement.chains import Steps
 from factored_gym.planners.improvement.optimiser import Optimiser
 from factored_gym.planners.improvement.targets import targets_of
+from factored_gym.planners.lookahead.greedy import GreedyPolicy
 from factored_gym.planners.values import LinearValue
 from factored_gym.planners.values.network import Inputs, Learned, NetworkValue, Perceptron
 from factored_gym.support import second_process
@@ -106,3 +109,28 @@ def test_an_error_or_a_death_there_brings_the_call_back_here():
     with started([1, 2]) as second:
         second._process.kill()
         assert second.submit(sum)() == 3
+
+
+@pytest.mark.parametrize(("is_slow", "trend"), [(True, 1), (True, -1), (False, 1)], ids=["rising", "falling", "quick"])
+def test_slow_chains_whose_residuals_rise_begin_again_and_improve_the_rule_once(is_slow, trend):
+    model = fg.envs.queues_model(6, [None, None], [[0, 1]], [0.1, 0.1], [0.2, 0.4])
+    shares = [0.0]
+    followed = []
+
+    def slow_queue_first(observations, t):
+        followed.append(shares[-1])
+        return (observations[:, :1] == 0).astype(int)
+
+    def watch(spent):
+        shares.append(spent)
+        if not improver.is_cautious:  # what a large, heavily loaded network of queues would show
+            improver.time_scale = 1e6 if is_slow else 1
+            improver.residuals = list(1 + trend * np.linspace(0, 0.5, 40))
+
+    with Improver(LinearValue.zero(model), np.random.default_rng(0)) as improver:
+        improver.learn(Budget(0.9), slow_queue_first, watch)
+    assert improver.is_cautious == (is_slow and trend > 0) == (followed[-1] > 0.5)
+    if improver.is_cautious:
+        rule = Exact().evaluate(lambda observation: [int(observation[0] == 0)], model).gain
+        gained = Exact().evaluate(GreedyPolicy(improver.lookahead), model).gain - rule
+        assert gained > 0.8 * (Exact().plan(model).gain - rule) > 0
