@@ -50,7 +50,8 @@ def compare_with_simulator(model, env, *, steps=12, every=2, repeats=40, seed=0)
             compare_legality(model, env, agent, observation, action, random, counts)
             compare_step(model, env.sampler, agent, observation, action, repeats, random, counts)
         state, _, terminated, truncated, _ = env.step(agent.action_fluents(action))
-        assert terminated == model.network.terminal(agent.observation(state))
+        is_broken = not env.sampler.check_state_invariants(silent=True)
+        assert (terminated or is_broken) == model.network.terminal(agent.observation(state))
         state, t = (env.reset()[0], 0) if terminated or truncated else (state, t + 1)
     return counts
 

@@ -9,7 +9,6 @@ from factored_gym.importers.rddl.ground.bounds import BoundsLike, integer_ranges
 from factored_gym.importers.rddl.ground.expressions import TooLargeError
 from factored_gym.importers.rddl.ground.grounding import Fluent
 from factored_gym.importers.rddl.ground.problem import Problem
-from factored_gym.importers.rddl.ground.rounding import summation_orders
 from factored_gym.importers.rddl.reading import parsing
 from factored_gym.importers.rddl.reading.type_checks import check_problem
 from factored_gym.model import FactoredMDP
@@ -68,7 +67,7 @@ def from_rddl(
     lifted = parsing.parse(parsing.locate(domain, instance), instance_name)
     name = f"{lifted.ast.domain.name}, {lifted.ast.instance.name}"
     try:
-        problem = Problem(lifted, summation_orders(lifted, check_problem(lifted)))
+        problem = Problem(lifted, check_problem(lifted))
         model = _model(problem, integer_ranges(problem, bounds), name, joint, most_actions, most_rows)
         if (fault := first_fault(model)) is not None and LEAVES_BOUNDS not in str(fault):
             raise fault
@@ -80,11 +79,8 @@ def from_rddl(
     notices = [f"an episode can end in an error, which planners do not foresee: {fault}"] if fault else []
     if lost := model.metadata["rddl"]["lost_mass"]:
         notices.append(f"Poisson draws are cut at a bound, beyond which lies a probability of at most {lost:.1e} each")
-    if problem.start_breaks_an_invariant():
-        notices.append(
-            "the start breaks a state invariant. The model ignores invariants, but pyRDDLGym ends an episode where "
-            "one is broken"
-        )
+    for reason in sorted(problem.ignored):
+        notices.append(f"{reason}. The model ignores that invariant, but pyRDDLGym ends an episode where it is broken")
     for notice in notices:
         warnings.warn(f"{name}: {notice}", ModelWarning, stacklevel=2)
     return model

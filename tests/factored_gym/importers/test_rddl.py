@@ -154,7 +154,7 @@ def edited(tmp_path, old, new, which=0):
             "spark is an observation fluent",
         ),
         ("Bernoulli(RISK(weather))", "Normal(0, 1) > 1", 0, "spark draws from Normal"),
-        ("Bernoulli(0.5));", "Bernoulli(1.5));", 0, r"lit\(a\).*probability"),
+        ("Bernoulli(0.5));", "Bernoulli(1.5));", 0, r"lit\(b\).*probability"),
         ("Bernoulli(0.5) |", "Bernoulli(0.5 |", 0, "edited.rddl, line 22: syntax error"),
         ("0.1 * (care", "0.1 ! * (care", 0, "edited.rddl, line 29: syntax error: unexpected character '!'"),
         ("<= 1; };\n}", "<= 1; };", 0, "edited.rddl, line 32: syntax error: the file ends too early"),

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from numbers import Integral
 from typing import Any
@@ -12,7 +13,9 @@ import numpy as np
 from factored_gym.importers.rddl.ground.expressions import Expression, Node, TooLargeError
 from factored_gym.importers.rddl.ground.grounding import Fluent
 from factored_gym.importers.rddl.ground.intervals import ANYTHING, Interval, Intervals
+from factored_gym.importers.rddl.ground.operations import EXACT
 from factored_gym.importers.rddl.ground.problem import Problem
+from factored_gym.importers.rddl.ground.shared_draws import find_draw
 from factored_gym.support.checks import unknown
 from factored_gym.support.errors import InputError, ModelError
 
@@ -28,6 +31,9 @@ _MOST_CASES = 1 << 14  # combinations of values that a step is tried on one by o
 def integer_ranges(problem: Problem, given: BoundsLike | None) -> dict[Fluent, range]:
     """The numbers that each state and action fluent can have."""
     fluents = [*problem.states, *problem.actions]
+    for fluent in fluents:
+        if abs(fluent.initial) + _MOST_GIVEN >= EXACT:
+            raise ModelError(f"{fluent.name} starts at {fluent.initial}: a fluent's values must lie within ±2^53")
     ranges = {fluent: range(len(fluent.names)) for fluent in fluents if fluent.names} | _checked(given, fluents)
     return ranges if len(ranges) == len(fluents) else _Search(problem, ranges).ranges()
 
@@ -77,15 +83,56 @@ class _Search:
             for leaf, fluent in self._fluents.items()
         }
         self._open = [leaf for leaf, fluent in self._fluents.items() if fluent not in ranges]
-        self._guards = [*problem.constraints, *(self._algebra.make("not", ending) for ending in problem.endings)]
+        self._guards: list[Expression] = [clause for clause in problem.constraints if clause.actions]
+        self._guards += [self._algebra.make("not", ending) for ending in problem.endings]
+        self._required = [*problem.invariants, *(clause for clause in problem.constraints if not clause.actions)]
+        """What a state must meet for a step to begin in it."""
         self._leaves, self._guards_on = cache(self._leaves_of), cache(self._guards_on_of)
         self._answers: dict[tuple[object, ...], Interval] = {}
 
     def ranges(self) -> dict[Fluent, range]:
         states, actions = ([leaf for leaf in self._open if leaf[0] == op] for op in ("parent", "action"))
-        if states:
-            self._tighten(states, self._problem.invariants())
-        limits = {leaf: self._spans[leaf] for leaf in states if not np.isfinite(self._spans[leaf]).all()}
+        self._algebra.begin_stage()
+        self._tighten(states, [*self._required, *self._problem.broken_at_start])
+        required = {leaf: self._spans[leaf] for leaf in states if np.isfinite(self._spans[leaf]).any()}
+        self._grow({leaf: self._spans[leaf] for leaf in states if not np.isfinite(self._spans[leaf]).all()}, actions)
+        spans = self._spans.copy()
+        for leaf, (low, high) in self._escapes(required).items():
+            wider = min(low, spans[leaf][0]), max(high, spans[leaf][1])
+            if wider[1] - wider[0] < _MOST_VALUES:
+                spans[leaf] = wider
+            else:
+                self._problem.ignored.add(
+                    f"a step may take {self._fluents[leaf].base} too far beyond a state invariant"
+                )
+        return {fluent: range(int(spans[k][0]), int(spans[k][1]) + 1) for k, fluent in self._fluents.items()}
+
+    def _escapes(self, limits: Mapping[Leaf, Interval]) -> dict[Leaf, Interval]:
+        """Where a step may take the fluents that it can take beyond their limits. No further step follows."""
+
+        def beyond(leaves: Iterable[Leaf]) -> dict[Leaf, Interval]:
+            self._algebra.begin_stage()
+            found = {}
+            for leaf in leaves:
+                cpf = self._problem.following[leaf[1]]
+                draws = [find_draw([cpf], label) for label in sorted(cpf.draws)] if isinstance(cpf, Node) else []
+                low, high = self._next(leaf, [cpf, *self._guards_on(leaf)], draws)
+                if low < limits[leaf][0] or high > limits[leaf][1]:
+                    found[leaf] = low if low < limits[leaf][0] else np.inf, high if high > limits[leaf][1] else -np.inf
+            return found
+
+        self._guards += self._required
+        self._guards_on.cache_clear()
+        self._answers.clear()  # they were found under fewer guards
+        escapes = dict.fromkeys(limits, ANYTHING)
+        with suppress(ModelError):  # each stage only narrows the one before
+            if (escapes := beyond(limits)) and self._problem.horizon:  # the horizon may end before they get there
+                self._grow({leaf: self._spans[leaf] for leaf in escapes}, [])
+                escapes = beyond(escapes)
+        return escapes
+
+    def _grow(self, limits: Mapping[Leaf, Interval], actions: Sequence[Leaf]) -> None:
+        """Widen these fluents' intervals from the start, within their limits."""
         self._spans |= {leaf: (self._fluents[leaf].initial,) * 2 for leaf in limits}
         self._algebra.begin_stage()
         for _ in range(self._problem.horizon) if self._problem.horizon else itertools.count():
@@ -97,9 +144,6 @@ class _Search:
                 break
             self._spans |= reached
             self._refuse_unbounded(limits)
-        return {
-            fluent: range(int(self._spans[k][0]), int(self._spans[k][1]) + 1) for k, fluent in self._fluents.items()
-        }
 
     def _refuse_unbounded(self, leaves: Iterable[Leaf]) -> None:
         for leaf in leaves:
@@ -156,18 +200,25 @@ class _Search:
         possible[_MOST_VALUES] = True
         return float(lows[possible].min()), float(highs[possible].max())
 
-    def _next(self, leaf: Leaf, expressions: Sequence[Expression]) -> Interval:
+    def _next(self, leaf: Leaf, expressions: Sequence[Expression], draws: Iterable[Node] = ()) -> Interval:
         """The interval of a fluent's next value.
 
-        Trying values one by one sees that `if (x < 9) then x + 1 else x` stays below 10.
+        Trying values one by one sees that `if (x < 9) then x + 1 else x` stays below 10. So are the
+        values of these `draws` tried.
         """
         cpf, *guards = expressions
-        tried: dict[Leaf, Any] = {}
+        tried: dict[Any, Any] = {}
         for other in sorted({leaf, *self._leaves(cpf)}, key=lambda k: (k != leaf, bool(self._fluents[k].names), k)):
             low, high = self._spans[other]
             if low < high and math.prod(map(len, tried.values())) * (high - low + 1) <= _MOST_CASES:
                 tried[other] = np.arange(low, high + 1.0)
-        intervals = self._intervals({k: (grid, grid) for k, grid in zip(tried, np.ix_(*tried.values()), strict=True)})
+        for draw in draws:
+            if draw.op == "draw" and math.prod(map(len, tried.values())) * len(draw.operands) <= _MOST_CASES:
+                tried[draw] = np.flatnonzero([chance != 0 for chance in draw.operands]).astype(float)
+        grids = {k: (grid, grid) for k, grid in zip(tried, np.ix_(*tried.values()), strict=True)}
+        intervals = self._intervals(grids)
+        for draw in (k for k in grids if isinstance(k, Node)):
+            intervals.assume(draw, grids[draw])
         possible: Any = True
         for guard in guards:
             possible = possible & intervals.may_hold(guard)

@@ -4,15 +4,12 @@ A constant is a plain bool, int or float (an object is its index). Everything el
 equal nodes are one object. Folding constants here is what uncovers each fluent's true parents.
 """
 
-import functools
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import numpy as np
-from scipy import special
-
+from factored_gym.importers.rddl.ground.operations import EXACT, apply, is_large
 from factored_gym.support.errors import ModelError
 
 # A step is about one node's worth of work, so a problem that is too large is refused within seconds.
@@ -20,9 +17,6 @@ _MOST_STEPS = 4_000_000
 _SET_MEMBERS_PER_STEP = 50
 _OPERANDS_PER_STEP = 8
 
-Numbers: TypeAlias = Any
-"""A float, or an array of them that broadcasts over a table's axes. Truth is 1."""
-Operation = Callable[..., Numbers]
 Label: TypeAlias = Any
 """A parent's or an action fluent's number; or for a draw, the name of the fluent that makes it and a serial number."""
 
@@ -32,49 +26,6 @@ _FIELDS = {"parent": "parents", "action": "actions"} | dict.fromkeys(DRAWS, "dra
 
 class TooLargeError(ModelError):
     """The error for work or a list that is beyond its limit. With action variables it may not be."""
-
-
-def _folded(function: Operation) -> Operation:
-    return lambda *operands: functools.reduce(function, operands)
-
-
-def _position(choose: Operation) -> Operation:
-    return lambda *operands: choose(np.broadcast_arrays(*operands), axis=0)
-
-
-_OPERATIONS: dict[str, Operation] = {
-    "+": _folded(np.add),
-    "*": _folded(np.multiply),
-    "and": _folded(np.logical_and),
-    "or": _folded(np.logical_or),
-    "min": _folded(np.minimum),
-    "max": _folded(np.maximum),
-    "argmin": _position(np.argmin),
-    "argmax": _position(np.argmax),
-    "not": np.logical_not,
-    "if": np.where,
-    "/": np.divide,
-    "==": np.equal,
-    "~=": np.not_equal,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "sgn": np.sign,
-    "acos": np.arccos,
-    "asin": np.arcsin,
-    "atan": np.arctan,
-    "ln": np.log,
-    "lngamma": special.gammaln,
-    "gamma": special.gamma,
-    "div": np.floor_divide,
-    "mod": np.mod,
-    "fmod": np.mod,
-    "pow": np.power,
-    "log": lambda value, base: np.log(value) / np.log(base),
-    **{name: getattr(np, name) for name in ("abs", "round", "floor", "ceil", "exp", "sqrt", "hypot")},
-    **{name: getattr(np, name) for name in ("cos", "sin", "tan", "cosh", "sinh", "tanh")},
-}
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -96,12 +47,6 @@ class Node:
 
 
 Expression = Node | float
-
-
-def apply(op: str, operands: Iterable[Numbers]) -> Numbers:
-    """An operation on numbers. What is undefined gives NaN, for the caller to find."""
-    with np.errstate(all="ignore"):
-        return np.asarray(_OPERATIONS[op](*operands), dtype=float)
 
 
 def scope_of(expression: Expression) -> tuple[int, ...]:
@@ -126,6 +71,8 @@ class Algebra:
         self._nodes: dict[tuple[object, ...], Node] = {}
         self._steps = 0
         self._serial = itertools.count()
+        self.integers: set[Node] = set()
+        """The operations that the simulator does on integers."""
         self.subject = ""  # what is being built, for messages
 
     def begin_stage(self) -> None:
@@ -155,20 +102,20 @@ class Algebra:
             self._nodes[key] = Node(op, operands, label, *sets)
         return self._nodes[key]
 
-    def make(self, op: str, *operands: Expression) -> Expression:
-        """An operation, with its constants folded."""
+    def make(self, op: str, *operands: Expression, whole: bool = False) -> Expression:
+        """An operation, with its constants folded. With `whole`, its type is integer."""
         self.spend()
         if op in ("and", "or"):
             return self.connect(op, operands)
         if op in ("+", "*"):
-            return self._accumulate(op, operands)
+            return self._accumulate(op, operands, whole)
         if op == "if":
             condition, then, otherwise = operands
             if not isinstance(condition, Node) or then == otherwise:
                 return then if condition else otherwise
         if not any(isinstance(operand, Node) for operand in operands):
-            return float(apply(op, np.array(operands, dtype=float)))
-        return self.node(op, operands)
+            return apply(op, operands, whole=whole).item()
+        return self._typed(self.node(op, operands), whole)
 
     def connect(self, op: str, operands: Iterable[Expression]) -> Expression:
         """A conjunction or a disjunction. It stops reading `operands` at the first that decides the matter."""
@@ -202,7 +149,9 @@ class Algebra:
             return self.connect(node.op, operands)
         if node.op == "draw":
             return self.draw(node.label, operands)
-        return self.node(node.op, tuple(operands), node.label) if node.op in DRAWS else self.make(node.op, *operands)
+        if node.op in DRAWS:
+            return self.node(node.op, tuple(operands), node.label)
+        return self.make(node.op, *operands, whole=node in self.integers)
 
     def substitute(self, expression: Expression, field: str, values: Mapping[Label, Expression]) -> Expression:
         """The expression, with some of its "parents", "actions" or "draws" replaced."""
@@ -223,7 +172,12 @@ class Algebra:
 
         return visit(expression)
 
-    def _accumulate(self, op: str, operands: Iterable[Expression]) -> Expression:
+    def _typed(self, node: Node, whole: bool) -> Node:
+        if whole:
+            self.integers.add(node)
+        return node
+
+    def _accumulate(self, op: str, operands: Iterable[Expression], whole: bool) -> Expression:
         """A sum or a product, with its constants folded.
 
         It keeps the order of the operations: another rounds differently, which can flip a comparison.
@@ -236,7 +190,9 @@ class Algebra:
             elif op == "*" and operand == 0:
                 return 0
             elif len(parts) == 1 and not isinstance(parts[0], Node):
-                parts[0] = parts[0] + operand if op == "+" else parts[0] * operand
+                folded = parts[0] + operand if op == "+" else parts[0] * operand
+                is_exact = abs(folded) < EXACT and not is_large(parts[0]) and not is_large(operand)
+                parts[0] = folded if is_exact else apply(op, [parts[0], operand], whole=whole).item()
             elif operand != neutral:
                 parts.append(operand)
-        return self.node(op, tuple(parts)) if len(parts) > 1 else next(iter(parts), neutral)
+        return self._typed(self.node(op, tuple(parts)), whole) if len(parts) > 1 else next(iter(parts), neutral)

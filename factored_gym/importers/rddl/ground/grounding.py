@@ -1,14 +1,14 @@
 """From pyRDDLGym's syntax tree to ground expressions over numbered state and action fluents."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from factored_gym.importers.rddl.ground.expressions import DRAWS, Algebra, Expression, Label, Node
-from factored_gym.importers.rddl.ground.rounding import Order
+from factored_gym.importers.rddl.ground.rounding import Order, summation_orders
 from factored_gym.importers.rddl.reading.parsing import Lifted, Tree
 from factored_gym.importers.rddl.reading.tokens import OTHERWISE
 from factored_gym.support.errors import ModelError
@@ -44,13 +44,13 @@ class Grounder:
 
     Args:
         lifted: A problem that has passed the type checks.
-        orders: How to add up the sums whose rounding matters.
-        at_start: Fold the start state in too.
+        types: Of each expression, by the `id` of its tree.
     """
 
-    def __init__(self, lifted: Lifted, orders: Mapping[int, Order], *, at_start: bool = False) -> None:
+    def __init__(self, lifted: Lifted, types: dict[int, str]) -> None:
         self._lifted = lifted
-        self._orders = orders
+        self._types = types
+        self._orders = summation_orders(lifted, types)
         self.algebra = Algebra()
         self.states = self._fluents(lifted.state_fluents)
         self.actions = self._fluents(lifted.action_fluents)
@@ -61,7 +61,7 @@ class Grounder:
             self._known[fluent.base + prime, fluent.arguments] = self.algebra.node("parent", label=number)
         for number, fluent in enumerate(self.actions):
             self._known[fluent.base, fluent.arguments] = self.algebra.node("action", label=number)
-        for name, values in (lifted.non_fluents | (lifted.state_fluents if at_start else {})).items():
+        for name, values in lifted.non_fluents.items():
             self._known.update({(name, arguments): value for arguments, value in self._entries(name, values)})
 
     def next_value(self, fluent: Fluent) -> Expression:
@@ -102,12 +102,13 @@ class Grounder:
             if not parts[1] and self._lifted.variable_params.get(op) != []:  # a variable, or an object
                 return self._ground(op, bindings)
             return self._read(op, tuple([self._ground(argument, bindings) for argument in parts[1] or ()]))
+        whole = self._types.get(id(tree)) == "int"
         if kind == "aggregation":
-            return self._aggregate(op, parts, bindings, self._orders.get(id(tree)))
+            return self._aggregate(op, parts, bindings, self._orders.get(id(tree)), whole)
         if kind == "randomvar":
             return self._random(op, parts, bindings)
         if kind == "control":
-            return self._branch(op, parts, bindings)
+            return self._branch(op, parts, bindings, whole)
         operands = (self._ground(part, bindings) for part in parts)
         if op in ("^", "&", "|"):
             return algebra.connect("or" if op == "|" else "and", operands)
@@ -115,11 +116,11 @@ class Grounder:
             return algebra.connect("or", itertools.chain([algebra.make("not", next(operands))], operands))
         if op == "*":  # a non-fluent that is 0 often spares a whole sum
             first = next(operands)
-            return algebra.make("*", first, *operands) if first != 0 else 0
+            return algebra.make("*", first, *operands, whole=whole) if first != 0 else 0
         if op == "-":
             *minuend, subtrahend = operands
-            return algebra.make("+", *minuend, algebra.make("*", -1, subtrahend))
-        return algebra.make({"~": "not", "<=>": "=="}.get(op, op), *operands)
+            return algebra.make("+", *minuend, algebra.make("*", -1, subtrahend, whole=whole), whole=whole)
+        return algebra.make({"~": "not", "<=>": "=="}.get(op, op), *operands, whole=whole)
 
     def _read(self, base: str, arguments: tuple[Expression, ...]) -> Expression:
         """The value of a fluent at these arguments.
@@ -132,41 +133,46 @@ class Grounder:
                 options = [
                     self._read(base, (*arguments[:place], value, *arguments[place + 1 :])) for value in range(size)
                 ]
-                return self._select(argument, list(enumerate(options)), options.pop())
+                whole = self._lifted.variable_ranges[base] == "int"
+                return self._select(argument, list(enumerate(options)), options.pop(), whole)
         return self._fluent(base, tuple([int(index) for index in arguments if not isinstance(index, Node)]))
 
     def _select(
-        self, selector: Expression, cases: Sequence[tuple[Expression, Expression]], otherwise: Expression
+        self, selector: Expression, cases: Sequence[tuple[Expression, Expression]], otherwise: Expression, whole: bool
     ) -> Expression:
         for value, result in reversed(cases):
-            otherwise = self.algebra.make("if", self.algebra.make("==", selector, value), result, otherwise)
+            otherwise = self.algebra.make(
+                "if", self.algebra.make("==", selector, value), result, otherwise, whole=whole
+            )
         return otherwise
 
-    def _branch(self, op: str, parts: Sequence[Tree], bindings: Bindings) -> Expression:
+    def _branch(self, op: str, parts: Sequence[Tree], bindings: Bindings, whole: bool) -> Expression:
         selector = self._ground(parts[0], bindings)
         if op == "if":
             if not isinstance(selector, Node):
                 return self._ground(parts[1 if selector else 2], bindings)
-            return self.algebra.make("if", selector, *(self._ground(part, bindings) for part in parts[1:]))
+            return self.algebra.make("if", selector, *(self._ground(part, bindings) for part in parts[1:]), whole=whole)
         cases = [
             (self._ground(case[0], bindings), self._ground(case[1], bindings))
             for tag, case in parts[1:]
             if tag == "case"
         ]
         defaults = [self._ground(result, bindings) for tag, result in parts[1:] if tag == "default"]
-        return self._select(selector, cases, defaults[0] if defaults else cases[-1][1])
+        return self._select(selector, cases, defaults[0] if defaults else cases[-1][1], whole)
 
     def _each(self, declared: Sequence[Tree], tree: Tree, bindings: Bindings) -> Iterator[Expression]:
         variables = [variable for _, (variable, _) in declared]
         for values in itertools.product(*(range(len(self._objects(kind))) for _, (_, kind) in declared)):
             yield self._ground(tree, bindings | dict(zip(variables, values, strict=True)))
 
-    def _aggregate(self, op: str, parts: Sequence[Tree], bindings: Bindings, order: Order | None) -> Expression:
+    def _aggregate(
+        self, op: str, parts: Sequence[Tree], bindings: Bindings, order: Order | None, whole: bool
+    ) -> Expression:
         each = self._each(parts[:-1], parts[-1], bindings)
         if op in ("forall", "exists"):
             return self.algebra.connect("and" if op == "forall" else "or", each)
         operands = list(each)
-        combine = partial(self.algebra.make, _AGGREGATES.get(op, op))
+        combine = partial(self.algebra.make, _AGGREGATES.get(op, op), whole=whole)
         total = order.total(operands, combine) if order else combine(*operands)
         return self.algebra.make("/", total, len(operands)) if op == "avg" else total
 

@@ -5,12 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from factored_gym.importers.rddl.ground.expressions import Algebra, Expression, Node, Numbers, apply
+from factored_gym.importers.rddl.ground.expressions import Algebra, Expression, Node
+from factored_gym.importers.rddl.ground.operations import EXACT, WRAPS, Numbers, apply
 from factored_gym.importers.rddl.ground.probabilities import largest_poisson
 
 Interval = tuple[Numbers, Numbers]
 
 ANYTHING = (-np.inf, np.inf)
+_ROUNDING = 1e-12  # of a large number: more than a long product of floats is off
 _RISING = ("min", "max", "sgn", "round", "floor", "ceil", "exp", "sqrt", "ln", "sinh", "tanh", "asin", "atan")
 
 
@@ -30,17 +32,23 @@ class Intervals:
         with np.errstate(all="ignore"):
             return self._of(expression)
 
+    def assume(self, node: Node, interval: Interval) -> None:
+        """Give a node's interval, before any that depends on it is asked for."""
+        self._known[node] = interval
+
     def may_hold(self, condition: Expression) -> Numbers:
         """Whether the condition may hold: false only where it is sure to fail."""
         return self(condition)[1] > 0
 
     def _of(self, node: Expression) -> Interval:
         if not isinstance(node, Node):
-            return float(node), float(node)
+            return (float(node),) * 2 if abs(node) < EXACT else _outwards((float(node),) * 2, np.inf)
         if node not in self._known:
             self._algebra.spend(1 + len(node.operands) // 2)
             parts = [self._of(operand) for operand in node.operands]
-            self._known[node] = _combine(node.op, parts) if parts else self._leaves(node)
+            interval = _combine(node.op, parts) if parts else self._leaves(node)
+            may_be_large = node.op in ("*", "pow") and node in self._algebra.integers
+            self._known[node] = _outwards(interval, WRAPS) if may_be_large else interval
         return self._known[node]
 
 
@@ -73,9 +81,19 @@ def _combine(op: str, parts: list[Interval]) -> Interval:
             return 0.0, np.maximum(highs[0], 0) if op == "Binomial" else largest_poisson(highs[0])
     if op in _RISING:
         return _defined(apply(op, lows), apply(op, highs))
-    exact = apply(op, lows)
+    exact = apply(op, lows, whole=op in ("div", "mod"))
     is_point = functools.reduce(np.logical_and, map(np.equal, lows, highs), ~np.isnan(exact))
     return _either(is_point, (exact, exact), _defined(*_loosely(op, parts)))
+
+
+def _outwards(interval: Interval, wraps: float) -> Interval:
+    """Room for what floats round off a large integer, and for its wrapping around."""
+    low, high = interval
+    size = np.maximum(*(np.where(np.isinf(end), 0, np.abs(end)) for end in interval))
+    if not np.any(size >= EXACT):
+        return interval
+    low, high = (end + sign * (np.abs(end) >= EXACT) * (size * _ROUNDING) for sign, end in ((-1, low), (1, high)))
+    return _either(size * (1 + _ROUNDING) >= wraps, ANYTHING, (low, high))
 
 
 def _loosely(op: str, parts: list[Interval]) -> Interval:

@@ -1,5 +1,6 @@
 """Exact distributions of ground expressions, for all values of their parents at once."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -7,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from factored_gym.importers.rddl.ground.expressions import Algebra, Expression, Label, Node, Numbers, apply, scope_of
+from factored_gym.importers.rddl.ground.expressions import Algebra, Expression, Label, Node, scope_of
+from factored_gym.importers.rddl.ground.operations import Numbers, apply, is_large
 from factored_gym.importers.rddl.ground.shared_draws import find_draw, shared_by_operands
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import ModelError
@@ -19,6 +21,7 @@ POISSON_TAIL = 1e-9
 """A Poisson draw is cut where less than this lies beyond: a million draws then hardly meet the difference."""
 
 ASSOCIATIVE = ("+", "*", "and", "or", "min", "max")
+_DECISIVE = {"*": 0, "and": 0, "or": 1}  # an operand with this value decides the result
 _MOST_OUTCOMES = 10_000  # each takes a pass over the table
 _CELLS_PER_STEP = 2000  # NumPy handles so many in the time of one of the algebra's steps
 _ROUNDING = 1e-12  # a probability such as 1 - 0.9 - 0.1 may fall this far below 0
@@ -45,7 +48,7 @@ class Evaluator:
 
     def outcomes(self) -> Outcomes:
         """The possible values with their chances. Where a probability is invalid, the value is NaN for certain."""
-        outcomes = self._outcomes(self._expression)
+        outcomes = [(chance, 1.0 * value) for chance, value in self._outcomes(self._expression)]
         invalid = np.isnan(sum(chance for chance, _ in outcomes))
         if not invalid.any():
             return outcomes
@@ -58,7 +61,7 @@ class Evaluator:
 
     def _outcomes(self, node: Expression) -> Outcomes:
         if not isinstance(node, Node):
-            return [(math.nan, 0.0) if math.isnan(node) else (1.0, float(node))]
+            return [(math.nan, 0.0) if math.isnan(node) else (1.0, node if is_large(node) else float(node))]
         if node not in self._known:
             self._algebra.spend(5 + self._steps_per_pass)
             with np.errstate(all="ignore"):  # what is undefined becomes NaN, and is found later
@@ -72,6 +75,7 @@ class Evaluator:
         if shared := shared_by_operands(node):
             return self._conditioned(node, _innermost_draw(node, min(shared)))
         parts = [self._outcomes(operand) for operand in node.operands]
+        whole = node in self._algebra.integers
         if node.op == "draw":
             chances = [sum(_weighted(*pair) for pair in part) for part in parts]
             total = sum(chances)  # as in pyRDDLGym, 0.333333 three times is near enough
@@ -89,7 +93,7 @@ class Evaluator:
             validities, values = zip(*branches, strict=True)
             if np.isnan(sum(validities)).any():  # a failure counts only on the branch that is taken
                 chance = chance * np.where(condition, *validities)
-            return [(chance, apply("if", [condition, *values]))]
+            return [(chance, apply("if", [condition, *values], whole=whole))]
         if node.op == "if":
             true = sum(chance * (value != 0) for chance, value in parts[0])
             false = sum(chance * (value == 0) for chance, value in parts[0])
@@ -99,15 +103,22 @@ class Evaluator:
                 for chance, value in part
             ]
         while node.op in ASSOCIATIVE and len(parts) > 2:
-            parts[:2] = [_merged(self._independent(node.op, parts[:2]))]
-        return self._independent(node.op, parts)
+            parts[:2] = [_merged(self._independent(node.op, parts[:2], whole))]
+        return self._independent(node.op, parts, whole)
 
-    def _independent(self, op: str, parts: list[Outcomes]) -> Outcomes:
+    def _independent(self, op: str, parts: list[Outcomes], whole: bool) -> Outcomes:
         self._allow(math.prod(map(len, parts)))
-        return [
-            (math.prod(chance for chance, _ in combination), apply(op, (value for _, value in combination)))
+        outcomes = [
+            (math.prod(chance for chance, _ in combination), apply(op, (k for _, k in combination), whole=whole))
             for combination in itertools.product(*parts)
         ]
+        if whole and op not in ASSOCIATIVE:  # unlike a real number, an undefined integer cannot be compared
+            outcomes = [
+                (np.where(np.isnan(value) & (chance != 0), np.nan, chance), value) for chance, value in outcomes
+            ]
+        if op in _DECISIVE and any(np.isnan(chance).any() for chance, _ in outcomes):
+            return _guarded(outcomes, parts, _DECISIVE[op])
+        return outcomes
 
     def _counts(self, law: str, size: Numbers, share: Numbers = 0.0) -> list[Numbers]:
         """The chances of 0, 1, 2 and so on. `size` is a Binomial's number of trials, or a Poisson's rate."""
@@ -163,9 +174,19 @@ def _weighted(weight: Numbers, value: Numbers) -> Numbers:
     return weight * np.where(weight == 0, 0, value)
 
 
+def _guarded(outcomes: Outcomes, parts: list[Outcomes], decisive: int) -> Outcomes:
+    """The outcomes, without the failure of one operand where another is sure to decide the result."""
+    is_sure = (sum(chance * (value != decisive) for chance, value in part) == 0 for part in parts)
+    decided = functools.reduce(np.logical_or, is_sure)
+    return [
+        (np.where(decided, float(number == 0), chance), np.where(decided, decisive, value))
+        for number, (chance, value) in enumerate(outcomes)
+    ]
+
+
 def _merged(outcomes: Outcomes) -> Outcomes:
     """The outcomes with one pair for each distinct value, where that is shorter."""
-    if len(outcomes) <= 2:
+    if len(outcomes) <= 2 or any(is_large(value) for _, value in outcomes):
         return outcomes
     values = np.unique(np.concatenate([np.ravel(value) for _, value in outcomes]))
     if len(values) >= len(outcomes) or np.isnan(values).any():
