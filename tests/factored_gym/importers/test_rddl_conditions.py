@@ -169,4 +169,4 @@ def test_a_precondition_on_the_state_allows_no_action_where_it_fails(load, joint
     model = load(text(X, "x' = x + go;", "go", f"{section} {{ x <= 2; }};", horizon=6), joint=joint)
     assert model.variables["x"] == range(4)
     assert model.network.is_final(np.arange(4)[None]).tolist() == [False, False, False, True]
-    assert not model.terminals
+    assert Exact().plan(model).start_value == pytest.approx(3)  # twice early, and once in the last step

@@ -297,6 +297,14 @@ def test_masks_are_laid_end_to_end():
     assert free.action_masks().tolist() == [True] * 12
 
 
+def test_the_mask_splits_into_those_that_the_action_space_samples_from():
+    env = fg.FactoredEnv(dials([fg.Budget({"A": 2, "B": 1}, at_most=3), fg.Constraint(["C"], lambda c: c % 2 == 1)]))
+    masks = tuple(np.split(env.reset(seed=0)[1]["action_mask"], np.cumsum(env.action_space.nvec)[:-1]))
+    env.action_space.seed(0)
+    drawn = np.array([env.action_space.sample(mask=masks) for _ in range(60)])
+    assert [set(column) for column in drawn.T.tolist()] == [{0, 1}, {0, 1, 2, 3}, {1, 3}]
+
+
 @pytest.mark.parametrize("build", [bakeries, lambda: lamps(30, [fg.Budget(switches(30), at_most=5)])])
 def test_both_envs_keep_gymnasiums_rules(build):
     model = build()

@@ -133,6 +133,17 @@ def test_an_exact_total_is_met_among_too_many_actions_to_list():
         Exact().plan(model)
 
 
+def test_a_search_buys_what_gains_most_for_its_cost():
+    random = np.random.default_rng(0)
+    cents, worths = random.integers(10**3, 10**4, 100), random.uniform(1, 9, 100)
+    best = np.zeros(cents.sum() // 3 + 1)
+    for cost, worth in zip(cents, worths, strict=True):
+        best[cost:] = np.maximum(best[cost:], best[:-cost] + worth)
+    chosen = fg.MyopicPolicy(projects([2] * 100, worths, [spending(cents / 100, at_most=(len(best) - 1) / 100)]))([0])
+    assert chosen @ cents < len(best)
+    assert chosen @ worths > 0.99 * best[-1]
+
+
 def test_budgets_that_pull_against_each_other_are_settled():
     """The 15 projects that give most for their cost meet both limits exactly, so with any less cash nothing does."""
     costs, gains = np.random.default_rng(0).uniform(1, 2, (2, 40))

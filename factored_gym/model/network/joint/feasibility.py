@@ -76,10 +76,8 @@ class Feasibility:
 
         def ban(scope: Sequence[int], positions: Ints) -> None:
             """Rules out some cells, whose positions have shape (scope, cells)."""
-            places = (
-                np.tile(np.arange(positions.shape[1]), len(scope)),
-                (positions + self._starts[list(scope), None]).ravel(),
-            )
+            columns = (positions + self._starts[list(scope), None]).ravel()
+            places = np.tile(np.arange(positions.shape[1]), len(scope)), columns
             matrix = sparse_rows((np.ones(positions.size), places), (positions.shape[1], n))
             rows.append(LinearConstraint(matrix, -math.inf, len(scope) - 1))
 
@@ -90,9 +88,8 @@ class Feasibility:
                 room -= len(banned)
         nodes = _MOST_NODES
         for _ in range(_ATTEMPTS):
-            result = milp(
-                np.zeros(n), constraints=rows, integrality=1, bounds=Bounds(0, 1), options={"node_limit": nodes}
-            )
+            options = {"node_limit": nodes, "presolve": False}  # undoing a presolve can make HiGHS print
+            result = milp(np.zeros(n), constraints=rows, integrality=1, bounds=Bounds(0, 1), options=options)
             if result.x is None:
                 return np.zeros((0, rules.n_free), dtype=np.int64) if result.status == _INFEASIBLE else None
             action = (np.flatnonzero(result.x > 0.5) - self._starts[:-1])[None, : rules.n_free]

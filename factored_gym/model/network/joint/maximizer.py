@@ -9,7 +9,7 @@ import numpy as np
 
 from factored_gym.model.network.joint.elimination import cheapest_elimination
 from factored_gym.model.network.joint.feasibility import Feasibility
-from factored_gym.model.network.joint.rules import Rules
+from factored_gym.model.network.joint.rules import FINE, Rules
 from factored_gym.model.network.joint.search import LocalSearch
 from factored_gym.model.network.table_index import TableIndex
 from factored_gym.model.nodes import Scope
@@ -110,6 +110,8 @@ class JointActionMaximizer:
         guards = values[self.starts[self._n_paid] :]
         if self._legal is not None:
             starts[0] = self._legal(guards, bounds)
+            if np.any(rules.most_spent.sum(axis=1) > FINE):
+                starts[-1] = self._search.priced(values, bounds)
         found = [self._search.solve(values, bounds, start) for start in starts]
         sums = np.array([self.sum_of(values, bounds, full) for full in found])
         best, reached = np.array(found)[sums.argmax(axis=0), :, np.arange(n)].T, sums.max(axis=0)

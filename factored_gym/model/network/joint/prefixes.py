@@ -5,13 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from factored_gym.model.network.joint.rules import Rules
+from factored_gym.model.network.joint.rules import FINE, Rules
 from factored_gym.support.arrays import Bools, Floats, Ints, starts_of
 
 _MOST_PREFIXES = 40_000  # while listing, some are dropped only later
 _MOST_EXTENDED = 16 * _MOST_PREFIXES  # before any is dropped
 _MOST_TOTALS = 1 << 21  # kept for one budget: 16 MiB, which holds all that the last 20 switches can spend
-_FINE = 1000  # counts: a budget with more is met by few sums, where it has both limits
 _WIDTH = 1 << 12  # prefixes that backtracking extends at a time
 _MOST_TRIED = 1 << 24  # prefixes in all: a few seconds, and with the totals enough for any 40 switches
 
@@ -86,7 +85,7 @@ class Prefixes:
         return lows.astype(np.int64), highs.astype(np.int64)
 
     def _narrow(self, lows: Ints, highs: Ints) -> Bools:
-        return (self._most > _FINE) & (lows > 0) & (highs < self._most)
+        return (self._most > FINE) & (lows > 0) & (highs < self._most)
 
     def _extended(
         self, prefixes: Ints, counts: Ints, limits: tuple[Ints, Ints], allowed: Sequence[Bools]

@@ -12,6 +12,9 @@ from factored_gym.model.network.known import Sums
 from factored_gym.model.nodes import Scope
 from factored_gym.support.arrays import Bools, Floats, Ints, starts_of
 
+FINE = 1000
+"""Counts. A budget with more has many different costs, so it is no mere limit on how many are chosen."""
+
 _NARROW = 64  # cells: a budget over no more is a small table, and needs no axis in elimination
 _TABULATED = 1024  # cells of what such a budget reads of the state: a look-up is then quicker than working it out
 

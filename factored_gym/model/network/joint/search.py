@@ -15,6 +15,7 @@ from factored_gym.support.arrays import Floats, Ints, sparse_rows, starts_of
 
 _SWAPS = 3  # tried in a state before it is left as it is; more found little on random models
 _ROUNDING = 1e-12  # of the penalty for breaking a rule: a smaller gain is noise, and could make a search go round
+_BISECTIONS = 12  # of a price that ranges over twelve powers of ten: it is then right within 1%
 _FINEST_EXCESS = 1 << 30  # steps over a budget's whole range: beside more penalties, a gain would be lost to rounding
 
 
@@ -69,6 +70,26 @@ class LocalSearch:
             actions[:, active] = moved
             active = active[gained]
         return actions
+
+    def priced(self, values: Floats, bounds: Floats) -> Ints:
+        """Actions that buy what gains most for its cost, up to the upper limits. Single moves go by the gain alone."""
+        rules, n, firsts = self._rules, values.shape[1], self._first_moves[:-1]
+        plainest = rules.full(np.zeros((n, len(firsts)), dtype=np.int64))
+        gains = self._gains(np.where(np.isfinite(values), values, 0), bounds, plainest)[0]
+        costs = (self._spending / np.maximum(rules.widest[:, 1:], 1)).sum(axis=0)[:, None]
+
+        def bought(price: Floats) -> Ints:
+            net = gains - price * costs
+            is_best = net >= np.maximum.reduceat(net, firsts)[self._variables]
+            return rules.full(np.maximum.reduceat(is_best * self._positions[:, None], firsts).T)
+
+        high = 2 * np.ptp(gains, axis=0) / costs[costs > 0].min(initial=np.inf)  # at this price nothing is bought
+        low = high * _ROUNDING
+        for _ in range(_BISECTIONS):
+            middle = np.sqrt(low * high)
+            fits = (rules.counts(bought(middle)) <= bounds[:, 1]).all(axis=0)
+            low, high = np.where(fits, low, middle), np.where(fits, middle, high)
+        return bought(high)
 
     def _centres(self, values: Floats) -> Floats:
         return np.repeat(values[self._starts[:-1]], np.diff(self._starts), axis=0)
