@@ -5,8 +5,10 @@ from numpy.typing import ArrayLike
 from factored_gym.agents.experience import Experience
 from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
 from factored_gym.support.checks import check_number
+from factored_gym.support.memory import refuses_when_out_of_memory
 
 
+@refuses_when_out_of_memory
 def fit_model(
     structure: ModelSource,
     observations: Observations,

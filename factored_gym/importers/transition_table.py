@@ -12,11 +12,13 @@ from factored_gym.model import Env, FactoredMDP, Reward, Terminal, Transition
 from factored_gym.model.declarations import TableLike
 from factored_gym.support.arrays import Floats, sparse_rows
 from factored_gym.support.errors import InputError, ModelError
+from factored_gym.support.memory import refuses_when_out_of_memory
 
 MOST_DENSE_STATES = 1024
 """Up to here an action's table is a plain array, of at most 8 MiB. Beyond, it is a SciPy sparse array."""
 
 
+@refuses_when_out_of_memory
 def from_gymnasium(
     env: Env, discount: float | None = None, horizon: int | None = None, *, start: ArrayLike | None = None
 ) -> FactoredMDP:

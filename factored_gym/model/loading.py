@@ -6,7 +6,7 @@ from factored_gym.model.exports import model_file
 from factored_gym.model.mdp import FactoredMDP
 from factored_gym.support.errors import FileFormatError, ModelError
 from factored_gym.support.files import PathLike, decode
-from factored_gym.support.memory import require_memory
+from factored_gym.support.memory import refuses_when_out_of_memory, require_memory
 
 
 def model_from_json(text: str, source: object) -> FactoredMDP:
@@ -17,6 +17,7 @@ def model_from_json(text: str, source: object) -> FactoredMDP:
         raise ModelError(f"{source}: {error}") from None
 
 
+@refuses_when_out_of_memory
 def load_model(path: PathLike) -> FactoredMDP:
     """Read a model that `FactoredMDP.save` or a person wrote. No code in the file is run.
 
@@ -31,8 +32,17 @@ def load_model(path: PathLike) -> FactoredMDP:
         ModelError: If it describes no valid model.
         OSError: If it cannot be read.
     """
-    require_memory(4 * Path(path).stat().st_size, f"reading {path}")
+    require_memory(3 * Path(path).stat().st_size, f"reading {path}")
     data = Path(path).read_bytes()
     if data.startswith(b"PK\x03\x04"):
         raise FileFormatError(f"{path} is an archive, not a model file; if it is a plan, use load_plan")
-    return model_from_json(decode(data, path), path)
+    text = decode(data, path)
+    del data
+    require_memory(_bytes_to_read(text), f"reading {path}")
+    return model_from_json(text, path)
+
+
+def _bytes_to_read(text: str) -> int:
+    """A number takes a place in a list, in an array and in its copy, and an object unless it is 0."""
+    n_numbers, n_zeros = text.count(","), text.count(" 0.0,") + text.count(" 0,")
+    return len(text) + 24 * n_numbers + 32 * (n_numbers - n_zeros) + 72 * text.count("[")

@@ -24,14 +24,15 @@ from factored_gym.model.declarations import (
     Transition,
     ValuesLike,
 )
-from factored_gym.model.exports import fingerprint, model_file
+from factored_gym.model.exports import equality, fingerprint, writing
 from factored_gym.model.network import Network
 from factored_gym.model.parts import ModelParts
 from factored_gym.model.spaces import Observations, Spaces
 from factored_gym.support.arrays import Ints
 from factored_gym.support.checks import format_count
 from factored_gym.support.errors import ModelError
-from factored_gym.support.files import PathLike, write_text
+from factored_gym.support.files import PathLike, atomic_write
+from factored_gym.support.memory import refuses_when_out_of_memory
 
 
 class FactoredMDP(ModelParts):
@@ -93,6 +94,7 @@ class FactoredMDP(ModelParts):
     name: str
     _originals: dict[str, Any]
 
+    @refuses_when_out_of_memory
     def __init__(
         self,
         variables: Mapping[str, ValuesLike],
@@ -245,6 +247,7 @@ class FactoredMDP(ModelParts):
         changed._originals.update({kind: parts for kind, parts in self._originals.items() if kind not in changes})
         return changed
 
+    @refuses_when_out_of_memory
     def save(self, path: PathLike) -> None:
         """Write the model as JSON, for `load_model`.
 
@@ -254,11 +257,12 @@ class FactoredMDP(ModelParts):
         Raises:
             OSError: If it cannot be written.
         """
-        write_text(path, self.to_json())
+        with atomic_write(path) as file:
+            file.writelines(piece.encode() for piece in writing.model_to_json(self._arguments()))
 
     def to_json(self) -> str:
         """Internal: the text that `save` writes."""
-        return model_file.model_to_json(self._arguments())
+        return "".join(writing.model_to_json(self._arguments()))
 
     def __repr__(self) -> str:
         label = f"{self.name!r}, " if self.name else ""
@@ -270,7 +274,10 @@ class FactoredMDP(ModelParts):
         )
 
     def __eq__(self, other: object) -> bool:
-        """Whether both describe the same process in the same way; name and metadata do not count."""
+        """Whether both describe the same process in the same way; name and metadata do not count.
+
+        Numbers may differ by rounding in double precision, but not by what a large sum in a reward would hide.
+        """
         if not isinstance(other, FactoredMDP):
             return NotImplemented
         starts = zip(self.factors.start, other.factors.start, strict=True)
@@ -293,6 +300,7 @@ class FactoredMDP(ModelParts):
         return {name: value for name, value in self.__dict__.items() if name not in cached} | {"_originals": {}}
 
     @cached_property
+    @refuses_when_out_of_memory
     def network(self) -> Network:
         """Internal: what a step does."""
         return Network(self.spaces, self.factors, self.horizon)
@@ -314,9 +322,10 @@ class FactoredMDP(ModelParts):
 
     def same_process(self, other: "FactoredMDP") -> bool:
         """Internal: whether a plan for one is a plan for the other. Rows that are never used do not count."""
-        if _header(self) != _header(other):
-            return False
-        return self.fingerprint == other.fingerprint or fingerprint.agree_where_given(self.factors, other.factors)
+        if self is other:
+            return True
+        ours, theirs = ((_header(m), m.variable_names, list(m.action_variables)) for m in (self, other))
+        return ours == theirs and equality.same_tables(self.factors, other.factors)
 
     def _originals_still_hold(self) -> bool:
         """Whether the user's own declarations still build this model: a function may read a global that has changed."""
@@ -325,7 +334,8 @@ class FactoredMDP(ModelParts):
         return False
 
     def _arguments(self) -> dict[str, Any]:
-        arguments = {name: getattr(self, name) for name in inspect.signature(FactoredMDP).parameters}
+        packed = {"transitions": "packed_transitions", "intermediates": "packed_intermediates"}
+        arguments = {name: getattr(self, packed.get(name, name)) for name in inspect.signature(FactoredMDP).parameters}
         return arguments | {"actions" if self.spaces.is_joint else "action_variables": None}
 
 

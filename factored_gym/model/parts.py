@@ -87,6 +87,16 @@ class ModelParts:
         return restating.intermediates(self.factors, self._intermediate_names)
 
     @cached_property
+    def packed_transitions(self) -> tuple[Transition, ...]:
+        """Internal: `transitions` with no table made into an array, to read their names or build a model."""
+        return restating.transitions(self.factors, keep_packed=True)
+
+    @cached_property
+    def packed_intermediates(self) -> tuple[Intermediate | Sum | Chance, ...]:
+        """Internal: the same for `intermediates`."""
+        return restating.intermediates(self.factors, self._intermediate_names, keep_packed=True)
+
+    @cached_property
     def rewards(self) -> tuple[Reward, ...]:
         """The reward terms, with tables as for `transitions`."""
         return restating.rewards(self.factors)

@@ -3,8 +3,11 @@
 import bisect
 import itertools
 import math
+import re
+import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Collection, Iterable, Sequence, Set
+from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,7 +15,9 @@ import numpy as np
 
 from factored_gym.model.table_memory import require_table_memory
 from factored_gym.support.checks import listing, unknown
-from factored_gym.support.errors import ModelError
+from factored_gym.support.errors import ModelError, ModelWarning
+from factored_gym.support.memory import require_memory
+from factored_gym.support.warning_site import callers_level
 
 Values = Sequence[Any]
 """A tuple of names, or a range or tuple of numbers. Observations and tables' axes hold positions in it."""
@@ -20,6 +25,12 @@ Values = Sequence[Any]
 # A computed number is taken for a declared one if they differ by this share of the gap to the next, as 0.1 + 0.2 does.
 _ROUNDING = 1e-6
 _EXACT_UP_TO = 2**48  # beyond it, a few roundings of a float can add up to a whole unit
+# Or by a few roundings in single precision, as on a float32 grid; but not by more than this share of the gap.
+_SINGLE_ROUNDING, _MOST_ROUNDING = 2.0**-21, 0.01
+_BYTES_PER_VALUE = 120  # of a list, while it is checked
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+_TRUTHS = {"false": 0, "true": 1}
+_ANSWERS = _TRUTHS | {"no": 0, "yes": 1, "off": 0, "on": 1}
 
 
 def check_names(names: Any, what: str) -> tuple[str, ...]:
@@ -52,8 +63,10 @@ def check_values(given: Any, what: str) -> Values:
     spaced = range(int(given)) if isinstance(given, Integral) and not isinstance(given, bool) else given
     if isinstance(spaced, range):
         require_table_memory(max(0, (spaced.stop - spaced.start) // spaced.step), what, 1)
-        values = tidy(spaced) if spaced.step > 0 else _check_numbers(tuple(spaced), what)
+        values = tidy(spaced) if spaced.step > 0 else _check_numbers(tuple(spaced[:2]), what)
     else:
+        if isinstance(given, Collection) and getattr(given, "shape", None) != ():
+            require_memory(_BYTES_PER_VALUE * len(given), f"{what}: a list of {len(given):,} values")
         items = check_ordered(given, f"{what} (a size, or value names or numbers)")
         for item in items:
             if not isinstance(item, str | Real | np.bool_):
@@ -83,11 +96,12 @@ def tidy(numbers: Values) -> Values:
 
 
 def position_of(values: Values, value: Any, name: object, where: str) -> int:
-    """Where a value stands. A named one may also be given by its position; a number is never a position."""
+    """Where a value stands. A named one may also be given by its position, unless the names look like numbers."""
     if not is_numeric(values):
         if isinstance(value, str) and value in values:
             return values.index(value)
         if isinstance(value, Integral | np.bool_) and 0 <= int(value) < len(values):
+            _check_position(tuple(values), value, f"{where}: {name!r}")
             return int(value)
         raise ModelError(f"{where}: {unknown(f'{name!r} value', value, values)}")
     if _is_finite_number(value):
@@ -95,19 +109,62 @@ def position_of(values: Values, value: Any, name: object, where: str) -> int:
         above = bisect.bisect_left(values, number)
         near = range(max(above - 1, 0), min(above + 1, len(values)))
         nearest = min(near, key=lambda position: abs(values[position] - number))
-        if abs(values[nearest] - number) <= _tolerance(values, nearest, number):
+        if abs(values[nearest] - number) <= _tolerance(values, nearest, number, isinstance(value, np.float32)):
             return nearest
     shown = value.item() if isinstance(value, np.generic) else value
     raise ModelError(f"{where}: unknown {name!r} value {shown!r}; expected {_spelled(values)}")
 
 
-def _tolerance(values: Values, position: int, number: float) -> float:
+def counted_names(names: Values, what: str) -> range:
+    """What two names count in a sum: 0 and 1. It warns of names that say otherwise."""
+    if any(meant != position for meant, position in _meanings(tuple(names), with_answers=True).items()):
+        warnings.warn(
+            f"{what} counts {names[0]!r} as 0 and {names[-1]!r} as {len(names) - 1}, by their order. If that is not "
+            "meant, give a number for each value as its weight",
+            ModelWarning,
+            stacklevel=callers_level(),
+        )
+    return range(len(names))
+
+
+def _check_position(names: tuple[str, ...], given: Any, what: str) -> None:
+    """Refuses a position that spells another name, and warns of one among names that spell other numbers."""
+    is_truth, position = isinstance(given, bool | np.bool_), int(given)
+    meanings, shown = _meanings(names, with_answers=is_truth), bool(given) if is_truth else position
+    if (spelled := meanings.get(position)) is not None and spelled != position:
+        raise ModelError(
+            f"{what} has names as values, so {shown} could mean {names[spelled]!r}, or {names[position]!r} at "
+            f"position {position}. Give the name as a string, or declare the values as numbers"
+        )
+    if spelled is None and any(meant != place for meant, place in meanings.items()):
+        warnings.warn(
+            f"{what.lstrip(': ')} has the names {listing(names)} as values, so an integer or a truth value is read "
+            "as a position from 0. Give the name as a string, or declare the values as numbers",
+            ModelWarning,
+            stacklevel=callers_level(),
+        )
+
+
+@lru_cache(maxsize=64)
+def _meanings(names: tuple[str, ...], *, with_answers: bool) -> dict[float, int]:
+    """The numbers that names spell, each with its name's position. `with_answers` reads "yes" as 1, like "true"."""
+    words, texts = _ANSWERS if with_answers else _TRUTHS, (name.strip().lower() for name in names)
+    meant = (float(text) if _NUMBER.fullmatch(text) else words.get(text) for text in texts)
+    return {number: position for position, number in enumerate(meant) if number is not None}
+
+
+def _tolerance(values: Values, position: int, number: float, is_single: bool) -> float:
     """How far rounding may have taken `number` from this value. Two whole numbers differ by more than rounding."""
     value = values[position]
     if value % 1 == 0 == number % 1 and abs(number) < _EXACT_UP_TO:
         return 0
     gaps = (abs(values[other] - value) for other in (position - 1, position + 1) if 0 <= other < len(values))
-    return _ROUNDING * min(gaps, default=abs(value) or 1)
+    gap = min(gaps, default=abs(value) or 1)
+    if isinstance(value, int) and not is_single:
+        return _ROUNDING * gap
+    # A value near 0 may be the difference of larger ones.
+    size = max(abs(value), min(max(-values[0], values[-1]), gap / _MOST_ROUNDING))
+    return float(max(_ROUNDING * gap, min(_SINGLE_ROUNDING * size, _MOST_ROUNDING * gap)))
 
 
 def _plain(number: Any) -> float:

@@ -6,12 +6,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from factored_gym.support.memory import get_memory_limit
+
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+
+_LEAST_COLUMNS = 32  # of a block, where memory allows: with fewer, the calls take longer than the work
+_LIMIT_PER_CELL = 128  # bytes of the memory limit for each cell of a block: work on it holds several arrays of its size
+_TINY_BLOCK = 1 << 13  # cells; any limit has room for them
 
 
 def starts_of(lengths: Sequence[int] | Ints | Bools) -> Ints:
@@ -28,8 +34,11 @@ def expand_runs(starts: Ints, runs: Ints) -> tuple[Ints, Ints]:
 
 
 def column_blocks(n_columns: int, n_rows: int, cells: int = 1 << 18) -> list[slice]:
-    """Slices that cut a matrix into blocks small enough to stay in the processor's cache."""
-    width = max(32, cells // max(1, n_rows))
+    """Slices that cut a matrix into blocks small enough to stay in the processor's cache, and within the limit."""
+    n_rows = max(1, n_rows)
+    width = max(_LEAST_COLUMNS, cells // n_rows)
+    if min(width, n_columns) * n_rows > _TINY_BLOCK:
+        width = max(1, min(width, max(get_memory_limit() // _LIMIT_PER_CELL, _TINY_BLOCK) // n_rows))
     return [slice(start, min(start + width, n_columns)) for start in range(0, n_columns, width)]
 
 

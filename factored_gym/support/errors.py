@@ -14,7 +14,7 @@ class FileFormatError(InputError):
 
 
 class MemoryLimitError(InputError):
-    """Work that would exceed the memory limit; raised before the memory is allocated."""
+    """Work that would exceed the memory limit, raised before the memory is allocated; or that ran out of memory."""
 
 
 class PlanningError(RuntimeError):

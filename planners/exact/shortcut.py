@@ -23,18 +23,15 @@ from factored_gym.planners.exact.work import (
     Ledger,
     OutOfWorkError,
     graph_backup_work,
+    n_backups,
     outcome_work,
     tensor_backup_work,
 )
 from factored_gym.planners.plan import Plan
 from factored_gym.planners.sampling.reachable import Graph, SearchProgress, complete_graph, reachable_graph
-from factored_gym.simulation import effective_horizon
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import MemoryLimitError, ModelError, PlanningError
 
-_BACKUPS_TO_AN_END = 200  # what a long horizon usually costs where episodes end
-_BACKUPS_WITHOUT_END = 500  # and where they do not; this includes the work of policy iteration
-_PRECISION = 1e-10  # a discount's power by which value iteration has converged, even if the chain does not mix
 _FEWEST_STATES = 200  # a search that could not afford so many is not begun
 _BLIND_SHARE = 0.03  # of the work, for a search whose end is not in sight
 _SEARCH_SHARE = 0.6  # of the work, for one whose end is
@@ -91,7 +88,7 @@ def _affordable_space(model: FactoredMDP, ledger: Ledger, may_restrict: bool) ->
     if network.rewards.readings.is_sampled:  # exact rewards would cost anything
         return None
     ways = []
-    if _n_backups(model) * graph_backup_work(network, min(model.n_states, _LARGEST_COUNT), 0) <= ledger.allowance:
+    if n_backups(model) * graph_backup_work(network, min(model.n_states, _LARGEST_COUNT), 0) <= ledger.allowance:
         ways = [_as_graph, _as_tensors] if prefers_a_graph(model) else [_as_tensors]
     for way in [*ways, _reachable] if may_restrict else ways:
         with suppress(OutOfWorkError, MemoryLimitError):
@@ -105,7 +102,7 @@ def _as_tensors(model: FactoredMDP, ledger: Ledger) -> _Metered:
     setting_up = price * 3 + 5 * CALL * network.n_factors * len(network.choices) ** 0.5
     if network.has_preconditions or not network.exact_rewards.readings.is_direct:
         setting_up += model.n_states * len(network.choices) * (LOOK_UP + CELL * network.n_factors)
-    ledger.require(_n_distinct_steps(model) * setting_up + _n_backups(model) * price)
+    ledger.require(_n_distinct_steps(model) * setting_up + n_backups(model) * price)
     ledger.spend(_n_distinct_steps(model) * setting_up)
     space = AllStates(model)
     if space.has_dead_ends():
@@ -166,10 +163,3 @@ def _visit_work(model: FactoredMDP) -> float:
 
 def _n_distinct_steps(model: FactoredMDP) -> int:
     return len(set(model.network.step_classes.tolist()))
-
-
-def _n_backups(model: FactoredMDP) -> int:
-    if model.horizon is not None:
-        return 2 * model.horizon  # keeping each step's choices doubles the cost
-    most = _BACKUPS_TO_AN_END if model.network.has_terminals else _BACKUPS_WITHOUT_END
-    return most if model.discount == 1 else min(most, effective_horizon(model.discount, _PRECISION))

@@ -7,8 +7,12 @@ competition instances, and is mostly right within a factor of two.
 import math
 from dataclasses import dataclass
 
+from factored_gym.model import FactoredMDP
+from factored_gym.model.expectation import Outcomes
 from factored_gym.model.network import Network
 from factored_gym.model.network.inference.links import links_to
+from factored_gym.model.packing import PackedCells
+from factored_gym.simulation import effective_horizon
 from factored_gym.support.deadline import check_time
 
 CALL = 1.2e-5
@@ -21,6 +25,10 @@ LOOK_UP = 1.5e-8
 """Finding one table's row for one move."""
 PRODUCT = 2e-10
 """One multiplication in a dense matrix product or a factorisation."""
+
+_BACKUPS_TO_AN_END = 200  # what a long horizon usually costs where episodes end
+_BACKUPS_WITHOUT_END = 500  # and where they do not; this includes the work of policy iteration
+_PRECISION = 1e-10  # a discount's power by which value iteration has converged, even if the chain does not mix
 
 
 class OutOfWorkError(Exception):
@@ -71,6 +79,30 @@ def tensor_backup_work(network: Network) -> float:
     while parents:
         ready = set(parents).difference(*parents.values())
         node = min(sorted(ready), key=lambda node: nodes.n_cells(parents[node] - present) / nodes.sizes[node])
+        reading = CELL / 2 * nodes.n_cells({node, *parents[node]})
         present = (present | parents.pop(node)) - {node}
-        chain += CALL / 4 + nodes.n_cells(present) * (CELL / 4 + PRODUCT * nodes.sizes[node])
+        chain += CALL / 4 + max(reading, nodes.n_cells(present) * (CELL / 4 + PRODUCT * nodes.sizes[node]))
     return n_choices * (CALL + 3 * CELL * n_states) + chain * (n_choices + 1) / 2  # choices share half of the chain
+
+
+def n_backups(model: FactoredMDP) -> int:
+    """About how many a plan takes."""
+    if model.horizon is not None:
+        return 2 * model.horizon  # keeping each step's choices doubles the cost
+    most = _BACKUPS_TO_AN_END if model.network.has_terminals else _BACKUPS_WITHOUT_END
+    return most if model.discount == 1 else min(most, effective_horizon(model.discount, _PRECISION))
+
+
+def has_packed_tables(network: Network) -> bool:
+    """Whether tensors would have to unpack some tables."""
+    return any(isinstance(table.cells, PackedCells) for table in network.tables)
+
+
+def is_graph_cheaper(model: FactoredMDP) -> bool:
+    """Whether listing every outcome and backing up by sparse products costs less than tensors. The states must fit."""
+    network = model.network
+    most = min(Outcomes(network).most_per_move, model.n_states)  # equal ones are joined on the way
+    n_moves = model.n_states * len(network.choices)
+    listing = n_moves * (KEY + most * outcome_work(network))
+    backup = graph_backup_work(network, model.n_states, n_moves * most)
+    return listing / n_backups(model) + backup < tensor_backup_work(network)

@@ -11,19 +11,20 @@ from typing import Any
 import numpy as np
 
 from factored_gym.model.building.usage import Usage
-from factored_gym.model.factors import Cells, SparseCells
+from factored_gym.model.factors import Cells
 from factored_gym.model.nodes import Nodes, Scope
+from factored_gym.model.packing import PackedCells, is_worth_packing
 from factored_gym.model.values import is_numeric, position_of
-from factored_gym.support.arrays import Floats
+from factored_gym.support.arrays import Floats, sparse_rows, starts_of
 from factored_gym.support.checks import listing
 from factored_gym.support.errors import ModelError
-from factored_gym.support.memory import require_memory
 from factored_gym.support.progress import ProgressBar
 
 _PLAIN_NUMBERS = frozenset({int, float, bool, np.float64, np.int64, np.bool_})  # these need no closer look
 _MAPPING_ADVICE = ". To look rows up by name, write a function, such as: lambda value: mapping[value]"
-_BYTES_PER_ENTRY = 64  # of a sparse table, while it is collected and sorted
-_ROWS_BETWEEN_CHECKS = 1024  # of the memory limit
+_ENTRIES_BETWEEN_CHECKS = 1 << 12  # of the memory limit
+_SHORT_ROW = 16  # probabilities; in a longer list it pays to pass over the zeros
+_MOST_REMEMBERED = 1 << 14  # values whose positions are kept; a range may have millions
 
 
 def row_label(nodes: Nodes, scope: Scope, row: int, where: str) -> str:
@@ -68,15 +69,19 @@ class Distributions:
     def __init__(self, nodes: Nodes, node: int) -> None:
         self._values, self.size = nodes.values[node], nodes.sizes[node]
         self._name = nodes.name(node - nodes.first_next if node >= nodes.first_next else node)
-        self._positions = {value: position for position, value in enumerate(self._values)}
+        self._positions: dict[Any, int] = {}  # of the values met so far
+        self._names = {} if is_numeric(self._values) else {name: at for at, name in enumerate(self._values)}
 
     def entries(self, given: Any, where: str) -> tuple[Any, Any]:
         """The positions that get a probability, and those."""
         kind = type(given)
-        if (kind is int or kind is str) and given in self._positions:
-            return (self._positions[given],), (1.0,)
+        if kind is int or kind is str:
+            found = self._positions.get(given)
+            return (self._position(given, where) if found is None else found,), (1.0,)
         if (kind is list or kind is tuple) and len(given) == self.size and _PLAIN_NUMBERS.issuperset(map(type, given)):
-            return range(self.size), given
+            if self.size <= _SHORT_ROW:
+                return range(self.size), given
+            return list(itertools.compress(range(self.size), given)), list(filter(None, given))
         if isinstance(given, np.ndarray) and given.ndim == 0:
             given = given.item()
         if isinstance(given, Mapping):
@@ -94,15 +99,27 @@ class Distributions:
         return np.flatnonzero(row).tolist(), row[row != 0].tolist()
 
     def _position(self, value: Any, where: str) -> int:
-        found = self._positions.get(value)
-        return position_of(self._values, value, self._name, where) if found is None else found
+        key = value if type(value) in (int, str) else (type(value), value)  # True is not always read as 1 is
+        if (found := self._positions.get(key)) is None:
+            found = self._looked_up(value, where)
+            if len(self._positions) < _MOST_REMEMBERED:
+                self._positions[key] = found
+        return found
+
+    def _looked_up(self, value: Any, where: str) -> int:
+        if isinstance(value, int | np.integer) and isinstance(self._values, range) and int(value) in self._values:
+            return self._values.index(int(value))
+        if isinstance(value, str) and value in self._names:
+            return self._names[value]
+        return position_of(self._values, value, self._name, where)
 
     def _certain(self, given: Any, where: str) -> int:
         try:
             return self._position(given, where)
         except ModelError:
-            looks_like_a_chance = given is None or (not isinstance(given, str | Integral) and 0 <= given <= 1)
-            if not looks_like_a_chance and (is_numeric(self._values) or isinstance(given, str | Integral)):
+            is_discrete = isinstance(given, str | Integral | np.bool_)
+            looks_like_a_chance = given is None or (not is_discrete and 0 <= given <= 1)
+            if not looks_like_a_chance and (is_numeric(self._values) or is_discrete):
                 raise
         raise ModelError(
             f"{where}: expected a value of {self._name!r} or one probability for each "
@@ -126,33 +143,41 @@ class Calls:
         self._for_each_row(function, note)
         return numbers.reshape(self._nodes.shape(self._scope))
 
-    def probabilities(self, function: Callable[..., Any], node: int, *, sparse: bool) -> Cells:
-        """One distribution a row; zeros in an empty one."""
+    def probabilities(self, function: Callable[..., Any], node: int, require: Callable[[int], None]) -> Cells:
+        """One distribution a row; zeros in an empty one. `require` is told how many numbers there are so far."""
         reader, shape = Distributions(self._nodes, node), self._nodes.shape((*self._scope, node))
-        rows, lengths, positions, chances = array("q"), array("q"), array("q"), array("d")
+        lengths = array("i", [0]) * self._nodes.n_cells(self._scope)
+        positions, chances = array("i" if reader.size < 1 << 31 else "q"), array("d")
 
         def note(row: int, result: Any) -> None:
             places, numbers = reader.entries(result, "")
             chances.fromlist(list(numbers))  # first, since it fails as a whole if it fails
             positions.extend(places)
-            rows.append(row)
-            lengths.append(len(places))
-            if row % _ROWS_BETWEEN_CHECKS == 0 and sparse:
-                require_memory(_BYTES_PER_ENTRY * len(chances), f"the probabilities of {self._where}")
+            lengths[row] = len(places)
+            if len(chances) % _ENTRIES_BETWEEN_CHECKS < len(places):
+                require(len(chances))
 
         self._for_each_row(function, note)
-        cells = np.repeat(np.asarray(rows) * reader.size, np.asarray(lengths)) + np.asarray(positions)
-        if sparse:
-            return SparseCells.of_entries(cells, np.asarray(chances), shape)
-        return np.bincount(cells, np.asarray(chances), math.prod(shape)).astype(float).reshape(shape)
+        require(len(chances))
+        if not is_worth_packing(math.prod(shape), len(chances)):
+            cells = np.repeat(np.arange(len(lengths)) * reader.size, np.asarray(lengths))
+            cells += np.asarray(positions)
+            return np.bincount(cells, np.asarray(chances), math.prod(shape)).astype(float, copy=False).reshape(shape)
+        starts = starts_of(np.asarray(lengths)).astype(np.int32 if len(chances) < 1 << 31 else np.int64)
+        matrix = sparse_rows((np.asarray(chances), np.asarray(positions), starts), (len(lengths), reader.size))
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return PackedCells(matrix, shape)
 
     def _for_each_row(self, function: Callable[..., Any], note: Callable[[int, Any], None]) -> None:
         rows = enumerate(itertools.product(*(self._nodes.values[node] for node in self._scope)))
         if self._usage is not None and self._usage.skipped is not None:
-            rows = itertools.compress(rows, (~self._usage.skipped).ravel().tolist())  # type: ignore[assignment]
+            rows = itertools.compress(rows, (~self._usage.skipped).tobytes())  # type: ignore[assignment]
         for row, arguments in rows:
             try:
                 result = function(*arguments)
+            except MemoryError:
+                raise
             except Exception as error:
                 self._fail(row, f": the function raised {type(error).__name__}: {error}", error)
                 continue

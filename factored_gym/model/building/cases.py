@@ -1,11 +1,15 @@
 """Sorts the actions of a factor into cases: those that share a table."""
 
+import hashlib
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from factored_gym.model.factors import Case, Factor, SparseCells, Table, nonzeros
+from factored_gym.model.factors import Case, Factor, SparseCells, Table
+from factored_gym.model.packing import content, cut, packed
 from factored_gym.support.arrays import Bools
+
+_LONGEST_KEY = 1 << 12  # bytes
 
 
 def by_action(table: Table, actions: Sequence[int], action_node: int) -> list[Case]:
@@ -20,14 +24,16 @@ def by_action(table: Table, actions: Sequence[int], action_node: int) -> list[Ca
         return np.array(blanks[action]) if blanks is not None and blanks[action].any() else None
 
     if isinstance(cells, SparseCells) and len(cells.shape) > 1:
-        return merged(Case((a,), Table(scope, _sparse_slice(cells, axis, a), blank(a))) for a in actions)
+        return merged(Case((a,), Table(scope, cut(cells, {axis: a}), blank(a))) for a in actions)
     slices, alike = np.moveaxis(table.values, axis, 0), dict[tuple[bytes, bytes], list[int]]()
     for action in actions:
-        key = slices[action].tobytes(), b"" if blanks is None else blanks[action].tobytes()
+        key = _digest(slices[action].tobytes()), b"" if blanks is None else blanks[action].tobytes()
         alike.setdefault(key, []).append(action)
+    parts = (np.array(slices[group[0]], order="C") for group in alike.values())
+    are_chances = len(cells.shape) > len(table.scope)
     return [
-        Case(tuple(group), Table(scope, np.array(slices[group[0]], order="C"), blank(group[0])))
-        for group in alike.values()
+        Case(tuple(group), Table(scope, packed(part) if are_chances else part, blank(group[0])))
+        for group, part in zip(alike.values(), parts, strict=True)
     ]
 
 
@@ -49,14 +55,12 @@ def merged(cases: Iterable[Case]) -> list[Case]:
     is_dense = all(isinstance(case.table.cells, np.ndarray) for case in cases)
     for case in cases:
         table = case.table
-        content = ((table.values + 0.0).tobytes(),) if is_dense else (part.tobytes() for part in nonzeros(table.cells))
-        key = (table.scope, None if table.blank is None else table.blank.tobytes(), *content)
+        numbers = _digest((table.values + 0.0).tobytes() if is_dense else content(table.cells))
+        key = (table.scope, None if table.blank is None else table.blank.tobytes(), numbers)
         groups.setdefault(key, ([], table))[0].extend(case.actions)
     return [Case(tuple(sorted(actions)), table) for actions, table in groups.values()]
 
 
-def _sparse_slice(cells: SparseCells, axis: int, position: int) -> SparseCells:
-    places, numbers = nonzeros(cells)
-    index, shape = list(np.unravel_index(places, cells.shape)), cells.shape[:axis] + cells.shape[axis + 1 :]
-    chosen = index.pop(axis) == position
-    return SparseCells.of_entries(np.ravel_multi_index([part[chosen] for part in index], shape), numbers[chosen], shape)
+def _digest(numbers: bytes) -> bytes:
+    """A key that is no second copy of a large table."""
+    return numbers if len(numbers) <= _LONGEST_KEY else hashlib.sha256(numbers).digest()

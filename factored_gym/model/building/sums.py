@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from factored_gym.model.nodes import Name, Scope, SumRule, Weight
-from factored_gym.model.values import Values, is_numeric, tidy
+from factored_gym.model.values import Values, counted_names, is_numeric, tidy
 from factored_gym.support.arrays import Ints, totals_after
 from factored_gym.support.checks import listing
 from factored_gym.support.errors import ModelError
@@ -25,6 +25,13 @@ def sum_rule(
     name: str, terms: Scope, labels: Sequence[Name], values: Sequence[Values], weights: tuple[Weight, ...]
 ) -> tuple[SumRule, Values]:
     """The rule of a sum and its values. `labels` and `values` are those of the terms."""
+    too_many = ModelError(
+        f"the sum {name!r} has too many values: more than {MOST_VALUES:,}, or no common unit. "
+        "Round its weights and its terms' values to a coarser unit"
+    )
+    pairs = zip(values, weights, strict=True)
+    if any(len(term) > MOST_VALUES and weight and not isinstance(weight, tuple) for term, weight in pairs):
+        raise too_many
     weighted: list[Any] = [
         weight if isinstance(weight, tuple) else [weight * number for number in _numbers(name, label, term)]
         for label, term, weight in zip(labels, values, weights, strict=True)
@@ -33,10 +40,6 @@ def sum_rule(
     lows = [min(term) for term in weighted]
     rises = [[int((number - low) * scale) for number in term] for term, low in zip(weighted, lows, strict=True)]
     unit = math.gcd(*(rise for term in rises for rise in term)) or 1
-    too_many = ModelError(
-        f"the sum {name!r} has too many values: more than {MOST_VALUES:,}, or no common unit. "
-        "Round its weights and its terms' values to a coarser unit"
-    )
     if sum(map(max, rises)) // unit > _LARGEST_COUNT:
         raise too_many
     increments = tuple(np.array([rise // unit for rise in term], dtype=np.int64) for term in rises)
@@ -61,7 +64,7 @@ def _numbers(name: str, label: Name, values: Values) -> Sequence[int | Fraction]
             f"the sum {name!r} cannot add up {label!r}, whose values are names: {listing(values)}. Give it numbers, "
             f"or say what each counts, as in {{{label!r}: {{{values[1]!r}: 1}}}}"
         )
-    return range(len(values))
+    return counted_names(values, f"the sum {name!r}, for {label!r},")
 
 
 def _fraction(value: float, span: float) -> Fraction:

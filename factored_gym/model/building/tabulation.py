@@ -12,7 +12,8 @@ from factored_gym.model.building.calls import Calls, Distributions, as_array, is
 from factored_gym.model.building.usage import Usage
 from factored_gym.model.factors import Cells, SparseCells, Table, dense, nonzeros
 from factored_gym.model.nodes import Nodes, Scope
-from factored_gym.model.table_memory import BYTES_PER_CELL, require_table_memory
+from factored_gym.model.packing import PackedCells, PackedMatrix, is_worth_packing, packed
+from factored_gym.model.table_memory import BYTES_PER_CELL, require_table_memory, sparse_bytes
 from factored_gym.support.arrays import Bools, Floats
 from factored_gym.support.checks import listing
 from factored_gym.support.errors import ModelError
@@ -21,8 +22,7 @@ from factored_gym.support.progress import ProgressBar, progress_bar
 
 _SUM_TOLERANCE = 1e-6  # wide enough for tables that were computed in single precision
 _ROUNDING = 1e-12  # a probability or a row's sum that is off by less stays untouched, so saving changes no bit
-_SPARSE_ABOVE = 1 << 25  # cells of a function's probabilities: as an array, more would take most of the memory limit
-_CELLS_PER_ENTRY = 3  # a sparse table's number takes as much memory as so many dense ones
+_LARGEST_ARRAY = 1 << 25  # cells; a function's table that is packed and larger is shown as a sparse matrix
 _BAN_ADVICE = ". To forbid an action, use fg.Precondition"
 _EQUAL_KEYS_ADVICE = ". If the function returns a mapping: of two equal keys, Python keeps only the last"
 
@@ -35,7 +35,7 @@ class Tabulator:
     def __init__(self, nodes: Nodes, bar: ProgressBar | None = None) -> None:
         self._nodes = nodes
         self._bar = progress_bar("", None, "", enabled=False) if bar is None else bar  # tqdm's has no truth value
-        self._free_cells, self._used_cells = get_memory_limit() // BYTES_PER_CELL, 0
+        self._limit, self._used = get_memory_limit(), 0
         # Models repeat one table object for many variables; check and store it once.
         self._seen: dict[tuple[Any, ...], tuple[Any, Table]] = {}
 
@@ -60,7 +60,12 @@ class Tabulator:
         if key not in self._seen:
             positions, chances = Distributions(self._nodes, node).entries(given, where)
             numbers = as_array(list(chances), (len(positions),), where)
-            row = np.bincount(list(positions), numbers, self._nodes.sizes[node])
+            places, size = np.array(positions, dtype=np.int64), self._nodes.sizes[node]
+            row: Cells
+            if is_worth_packing(size, len(places)):
+                row = PackedCells.of_entries(places, numbers, (size,))
+            else:
+                row = np.bincount(places, numbers, size)
             self._seen[key] = (given, self.probabilities((), row, where, node=node))
         return self._seen[key][1]
 
@@ -70,33 +75,56 @@ class Tabulator:
         axes = scope if child is None else (*scope, child)
         key: tuple[Any, ...] = (id(given), check.__name__, self._nodes.shape(axes))
         if callable(given):
-            self._require_rows(scope, where)
+            self._require_cells(self._nodes.n_cells(scope), where, len(scope))
             skipped = None if usage is None or usage.skipped is None else usage.skipped.tobytes()
             key += (skipped, *(self._nodes.values[axis] for axis in axes))
         _, table = self._seen.get(key, (None, None))
         if table is None or (table.blank is not None and (usage is None or (table.blank & ~usage.excused).any())):
             table = check(self._cells(scope, child, given, where, usage), scope, usage, where)
+            if child is not None:
+                table = Table(scope, packed(table.cells), table.blank)
+            self._used += _bytes_of(table.cells)
+            self._require_more(0, where)
             self._seen[key] = (given, table)  # holding `given` keeps its id from being reused
         return Table(scope, table.cells, table.blank)
 
     def _cells(self, scope: Scope, child: int | None, given: Any, where: str, usage: Usage | None) -> Cells:
         nodes, shape = self._nodes, self._nodes.shape(scope if child is None else (*scope, child))
         given = _stacked(given, shape, where)
-        sparse = is_sparse(given) or (callable(given) and child is not None and math.prod(shape) > _SPARSE_ABOVE)
-        n_entries = math.prod(shape[:-1]) + getattr(given, "nnz", 0)
-        self._reserve(_CELLS_PER_ENTRY * n_entries if sparse else math.prod(shape), where, len(scope))
         if callable(given):
-            calls = Calls(nodes, scope, usage, where, self._bar)
-            return calls.numbers(given) if child is None else calls.probabilities(given, child, sparse=sparse)
+            return self._called(given, scope, child, where, usage)
         labels = [repr(nodes.name(axis)) for axis in scope] + ["next value"] * (child is not None)
         axes = f" (axes: {', '.join(labels)})" if labels else ""
-        if sparse:
-            return _from_sparse(given, shape, where, axes)
+        matrix = given.matrix if isinstance(given, PackedCells | PackedMatrix) else given
+        if is_sparse(matrix):
+            self._require_cells(math.prod(shape[:-1]), where, len(scope))
+            self._require_more(sparse_bytes(math.prod(shape[:-1]), matrix.nnz), where)
+            is_packed = matrix is not given and child is not None
+            return _from_sparse(matrix, shape, where, axes, PackedCells if is_packed else SparseCells)
+        self._require_cells(math.prod(shape), where, len(scope))
         try:
             return as_array(given, shape, where, axes)
         except ModelError:
             excused = np.zeros(shape[: len(scope)], dtype=bool) if usage is None else usage.excused
         return as_array(self._padded(given, scope, excused, shape[len(scope) :], where), shape, where, axes)
+
+    def _called(self, function: Any, scope: Scope, child: int | None, where: str, usage: Usage | None) -> Cells:
+        calls, n_rows = Calls(self._nodes, scope, usage, where, self._bar), self._nodes.n_cells(scope)
+        if child is None:
+            self._require_more(BYTES_PER_CELL * n_rows, where)
+            return calls.numbers(function)
+        size = n_rows * self._nodes.sizes[child]
+
+        def require(n_outcomes: int) -> None:
+            is_packed = is_worth_packing(size, n_outcomes)
+            as_cells = max(BYTES_PER_CELL * size, 8 * size + 24 * n_outcomes)  # the second while it is filled
+            self._require_more(sparse_bytes(n_rows, n_outcomes) if is_packed else as_cells, where)
+
+        require(n_rows)
+        cells = calls.probabilities(function, child, require)
+        if isinstance(cells, PackedCells) and size > _LARGEST_ARRAY:
+            return SparseCells(cells.matrix, cells.shape)
+        return cells
 
     def _padded(self, given: Any, scope: Scope, excused: Bools, row_shape: tuple[int, ...], where: str) -> Any:
         """Nested lists in which a row that is None or empty has become NaN. Only an excused one may be so."""
@@ -115,15 +143,13 @@ class Tabulator:
 
         return pad(given, 0, 0)
 
-    def _require_rows(self, scope: Scope, where: str) -> None:
-        if self._nodes.n_cells(scope) > self._free_cells:
-            require_table_memory(self._nodes.n_cells(scope), where, len(scope))
-
-    def _reserve(self, cells: int, where: str, n_variables: int) -> None:
-        self._used_cells += cells
-        if self._used_cells > self._free_cells:
+    def _require_cells(self, cells: int, where: str, n_variables: int) -> None:
+        if cells * BYTES_PER_CELL > self._limit:
             require_table_memory(cells, where, n_variables)
-            require_memory(self._used_cells * BYTES_PER_CELL, f"the model's tables up to {where}")
+
+    def _require_more(self, n_bytes: int, where: str) -> None:
+        if self._used + n_bytes > self._limit:
+            require_memory(self._used + n_bytes, f"the model's tables up to {where}")
 
     def _blank_rows(
         self, faults: list[tuple[Any, Any, str]], scope: Scope, usage: Usage | None, where: str
@@ -182,11 +208,13 @@ class Tabulator:
         divisors = np.where((np.abs(sums - 1) > _ROUNDING) & ~empty, sums, 1.0)
         # A blank row stands in as "the first value, for certain", so that nothing needs to know of it.
         if isinstance(cells, SparseCells):
+            if blank is None and not lows.any() and np.all(divisors == 1):
+                return Table(scope, cells)
             places, chances = nonzeros(cells)
             rows = places // cells.shape[-1]
             kept, firsts = (chances > 0) & ~empty[rows], np.flatnonzero(empty) * cells.shape[-1]
             entries = np.r_[places[kept], firsts], np.r_[(chances / divisors[rows])[kept], np.ones(len(firsts))]
-            return Table(scope, SparseCells.of_entries(*entries, cells.shape), blank)
+            return Table(scope, type(cells).of_entries(*entries, cells.shape), blank)
         matrix = cells.reshape(len(sums), -1)
         np.maximum(matrix, 0, out=matrix)
         matrix /= divisors[:, None]
@@ -194,14 +222,20 @@ class Tabulator:
         return Table(scope, cells, blank)
 
 
+def _bytes_of(cells: Cells) -> int:
+    if isinstance(cells, SparseCells):
+        return sparse_bytes(cells.matrix.shape[0], cells.matrix.nnz)
+    return BYTES_PER_CELL * cells.size
+
+
 def _row_statistics(cells: Cells) -> tuple[Floats, Floats]:
     """Each row's least number or 0, and its sum."""
     if not isinstance(cells, SparseCells):
         matrix = cells.reshape(-1, cells.shape[-1])
         return matrix.min(axis=1), matrix.sum(axis=1)
-    places, numbers = nonzeros(cells)
+    odd = np.flatnonzero(~(cells.matrix.data > 0))
     lows = np.zeros(cells.matrix.shape[0])
-    np.minimum.at(lows, places // cells.shape[-1], numbers)
+    np.minimum.at(lows, np.searchsorted(cells.matrix.indptr, odd, side="right") - 1, cells.matrix.data[odd])
     return lows, np.asarray(cells.matrix.sum(axis=1))
 
 
@@ -220,7 +254,7 @@ def _stacked(given: Any, shape: tuple[int, ...], where: str) -> Any:
     return vstack(given)
 
 
-def _from_sparse(given: Any, shape: tuple[int, ...], where: str, axes: str) -> Cells:
+def _from_sparse(given: Any, shape: tuple[int, ...], where: str, axes: str, kind: type[SparseCells]) -> Cells:
     matrix = (math.prod(shape[:-1]), shape[-1]) if shape else (1, 1)
     if given.shape not in (shape, matrix):
         raise ModelError(
@@ -230,4 +264,4 @@ def _from_sparse(given: Any, shape: tuple[int, ...], where: str, axes: str) -> C
     entries = given.tocoo()
     places: NDArray[Any] = np.ravel_multi_index(getattr(entries, "coords", (entries.row, entries.col)), given.shape)
     numbers = as_array(entries.data, entries.data.shape, where)
-    return SparseCells.of_entries(places, numbers, shape) if shape else np.array(numbers.sum())
+    return kind.of_entries(places, numbers, shape) if shape else np.array(numbers.sum())

@@ -8,7 +8,9 @@ import numpy as np
 
 from factored_gym.model.factors import Case, Factor, SparseCells, Table
 from factored_gym.model.nodes import Nodes, Scope
+from factored_gym.model.packing import PackedCells
 from factored_gym.support.arrays import Bools
+from factored_gym.support.memory import fits_in_memory
 
 # Conditions are combined cell by cell up to this size. Beyond it each is taken alone, which excuses fewer rows.
 _MOST_JOINT_CELLS = 1 << 20
@@ -42,10 +44,12 @@ class Restrictions:
         """Where a drawn parent's table gives its value a chance."""
         factor = self.drawn[parent]
         table = next((case.table for case in factor.cases if action in case.actions), factor.default)
-        if isinstance(table.cells, SparseCells):
+        cells = table.cells
+        if isinstance(cells, SparseCells) and not (isinstance(cells, PackedCells) and fits_in_memory(2 * cells.size)):
             return None
+        has_chance = (cells.matrix > 0).toarray().reshape(cells.shape) if isinstance(cells, SparseCells) else cells > 0
         used = True if table.blank is None else ~table.blank[..., None]
-        return Table((*table.scope, parent), (table.cells > 0) & used)
+        return Table((*table.scope, parent), has_chance & used)
 
 
 class Usage:

@@ -8,7 +8,7 @@ import numpy as np
 
 from factored_gym.model.declarations import ACTION, Given
 from factored_gym.model.nodes import Name, Weight
-from factored_gym.model.values import Values, check_ordered, is_numeric, position_of, refuse_repeats
+from factored_gym.model.values import Values, check_ordered, counted_names, is_numeric, position_of, refuse_repeats
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import ModelError
 
@@ -61,7 +61,8 @@ def weighted(weight: Weight, name: Name, values: Values, where: str) -> Floats:
             f"{where} cannot count {name!r}, whose values are names. Say what each counts, "
             f"as in {{{name!r}: {{{values[1]!r}: 1}}}}"
         )
-    return float(weight) * np.array(values if is_numeric(values) else range(len(values)), dtype=float)
+    numbers = values if is_numeric(values) else counted_names(values, f"{where}, for {name!r},")
+    return float(weight) * np.array(numbers, dtype=float)
 
 
 def is_number(value: Any) -> bool:

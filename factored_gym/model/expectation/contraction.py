@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from factored_gym.model.factors import Table
+from factored_gym.model.factors import SparseCells, Table
 from factored_gym.model.network import Network
 from factored_gym.model.network.inference.links import links_to
 from factored_gym.model.network.known import over_variables
+from factored_gym.model.packing import cut
 from factored_gym.support.arrays import Floats
 from factored_gym.support.memory import get_memory_limit, require_memory
 
 # Neighbouring tables are multiplied into blocks, since one larger matrix product beats several tiny ones.
 _BLOCK_VALUES, _BLOCK_CELLS = 16, 4096
 
+_ADVICE = "FVI plans without one."
 _SUM = -1  # in place of a table's number
 
 Axes = tuple[int, ...]
@@ -74,9 +76,8 @@ class Contraction:
         largest = max(4 * math.prod(self.shape), min(get_memory_limit() // 64 // (len(self._blocks) + 1), 1 << 22))
         while self._largest_tensor() > largest and (free := [v for v in self._variables if v not in self.fixed]):
             self.fixed.append(min(free, key=lambda variable: self._largest_tensor(variable)))
-        require_memory(
-            8 * (len(self._blocks) + 3) * self._largest_tensor(), "an exact backup", "FVI plans without one."
-        )
+        require_memory(8 * (len(self._blocks) + 3) * self._largest_tensor(), "an exact backup", _ADVICE)
+        self._n_unpacked = 0  # cells
         self._merged: dict[tuple[_Member, ...], _Tensor] = {}
         self._root = self._branch(list(range(len(self._tables))), 0)
 
@@ -116,8 +117,12 @@ class Contraction:
             for node, number, settings in members:
                 table = self._tabulated_sum(node) if number == _SUM else self._network.tables[number]
                 kept = tuple(parent for parent in table.scope if parent not in self._settings)
-                cut = tuple(dict(settings).get(parent, slice(None)) for parent in table.scope)
-                table = over_variables(self._nodes, Table(kept, table.values[cut]), self._t)
+                fixed = {table.scope.index(parent): at for parent, at in settings if parent in table.scope}
+                cells = cut(table.cells, fixed)
+                if isinstance(cells, SparseCells):  # the model's own estimate did not count these as arrays
+                    self._n_unpacked += cells.size
+                    require_memory(8 * (self._n_unpacked + cells.size), "the tables of an exact backup", _ADVICE)
+                table = over_variables(self._nodes, Table(kept, cells), self._t)
                 tensors.append(self._tensor((*table.scope, node), table.values))
             axes = tuple(dict.fromkeys(axis for tensor in tensors for axis in tensor.axes))
             product = np.asarray(math.prod(_aligned(tensor, axes) for tensor in tensors))
@@ -126,7 +131,7 @@ class Contraction:
 
     def _tabulated_sum(self, node: int) -> Table:
         terms = self._nodes.sums[node].terms
-        require_memory(16 * self._cells([*terms, node]), "a sum as a table", "FVI plans without one.")
+        require_memory(16 * self._cells([*terms, node]), "a sum as a table", _ADVICE)
         return Table(terms, 1.0 * np.equal.outer(self._nodes.grid(node, terms), np.arange(self._sizes[node])))
 
     def _tensor(self, nodes: Sequence[int], values: Floats) -> _Tensor:

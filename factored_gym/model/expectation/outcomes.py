@@ -17,6 +17,7 @@ from factored_gym.support.memory import require_memory
 
 # Counts are floats, and are cut at 2 to this power so that they stay finite.
 _LARGEST_EXPONENT = 1000
+_BYTES_PER_LOOK_UP = 48  # of one node for one move: its value, its row, and where that row's outcomes lie
 
 
 class Outcomes:
@@ -40,6 +41,7 @@ class Outcomes:
 
     def keys(self, states: Ints, actions: Ints, t: Time = None) -> Keys:
         """For each move a hash. Moves with the same one have the same distribution of the next state."""
+        self._require_room(len(actions))
         network, known = self._network, self._network.known(states, t)
         if self._is_independent:
             return keys_of(self._row_keys[self._storage.nonzeros_before(self._rows.cells(known, actions))])
@@ -58,11 +60,16 @@ class Outcomes:
         """
         network, known = self._network, self._network.known(states, t)
         if self._is_independent:
+            self._require_room(len(actions))
             return self._multiplied(self._rows.cells(known, actions), most)
         choices, tables = network.choice_of_action[actions], dict(zip(self._drawn, self._tables, strict=True))
         listed = network.inference.listing.outcomes(self._links, known, lambda n: tables[n][choices], self._next, most)
         following = compact(network.spaces.sizes, np.array([listed.values[node] for node in self._next]))
         return listed.columns, following, listed.chances
+
+    def _require_room(self, n_moves: int) -> None:
+        n_bytes = _BYTES_PER_LOOK_UP * n_moves * len(self._links)
+        require_memory(n_bytes, f"looking up {n_moves:,} pairs of a state and an action", TOO_MANY_ADVICE)
 
     @cached_property
     def _rows(self) -> Stage:
@@ -91,9 +98,9 @@ class Outcomes:
         for variable in np.flatnonzero((counts > 1).any(axis=1)).tolist():
             sources, ranks = expand_runs(starts_of(counts[variable]), columns)
             columns = columns[sources]
-            cells = possible[first[variable, columns] + ranks - starts_of(counts[variable])[columns]]
-            probabilities = probabilities[sources] * self._storage.take(cells)
-            picks.append((variable, sources, cells - situations[variable, columns]))
+            places = first[variable, columns] + ranks - starts_of(counts[variable])[columns]
+            probabilities = probabilities[sources] * self._storage.nonzero_values[places]
+            picks.append((variable, sources, possible[places] - situations[variable, columns]))
         states = compact(self._network.spaces.sizes, possible[first] - situations).take(columns, axis=1)
         lineage = np.arange(len(columns))
         for variable, sources, picked in reversed(picks):
@@ -128,9 +135,9 @@ class Outcomes:
         for offset, number in dict(zip(offsets.tolist(), numbers, strict=True)).items():
             table = network.tables[number].cells
             heads = self._storage.nonzeros_before(np.arange(offset, offset + table.size + 1, table.shape[-1]))
-            cells = possible[heads[0] : heads[-1]]
+            cells, chances = possible[heads[0] : heads[-1]], self._storage.nonzero_values[heads[0] : heads[-1]]
             values = (cells - offset) % table.shape[-1]
-            entries = _scrambled(_scrambled(self._storage.take(cells).view(np.uint64)) + values.astype(np.uint64))
+            entries = _scrambled(_scrambled(chances.view(np.uint64)) + values.astype(np.uint64))
             keys[heads[:-1]] = np.add.reduceat(entries, heads[:-1] - heads[0])
         return keys
 

@@ -1,1 +1,1 @@
-"""A built model, stated again: as declarations, as a file, and as a fingerprint."""
+"""A built model, stated again: as declarations, as a file, and as a fingerprint; and whether two are equal."""

@@ -1,9 +1,9 @@
-"""The JSON format of models. docs/formats.md describes it."""
+"""Reads the JSON format of models. docs/formats.md describes it."""
 
-import json
+import hashlib
 import marshal
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -22,106 +22,15 @@ from factored_gym.model.declarations import (
     Terminal,
     Transition,
 )
-from factored_gym.model.values import Values
-from factored_gym.support.arrays import Floats
+from factored_gym.model.packing import PackedMatrix
 from factored_gym.support.checks import unknown
 from factored_gym.support.errors import ModelError
 from factored_gym.support.files import parse_document
 
-VERSION = 3
+VERSION = 4
 
-_encode = json.JSONEncoder(ensure_ascii=False, check_circular=False, default=lambda table: _table(table)).encode
 _MAY_BE_NULL = ("checks", "constraints", "intermediates", "terminals", "preconditions", "overrides")
-_SETTINGS = ("name", "discount", "horizon", "criterion", "metadata")
-
-
-def model_to_json(model: Mapping[str, Any]) -> str:
-    """The text of a model file, from the arguments of `FactoredMDP` as a built model restates them."""
-
-    def start(values: Values, row: Floats) -> object:
-        return values[int(row.argmax())] if np.count_nonzero(row) == 1 == row.max() else row.tolist()
-
-    is_joint = model["action_variables"] is not None
-    document = {
-        "format": "factored-gym model",
-        "version": VERSION,
-        **{key: model[key] for key in _SETTINGS[:-1]},
-        **({"action_variables": _variables(model["action_variables"])} if is_joint else {"actions": model["actions"]}),
-        "variables": _variables(model["variables"]),
-        "start": {name: start(values, model["start"][name]) for name, values in model["variables"].items()},
-        "intermediates": [_intermediate(part) for part in model["intermediates"]],
-        "transitions": [{"variable": part.variable} | _tables(part, "parents") for part in model["transitions"]],
-        "rewards": [_tables(part, "scope") for part in model["rewards"]],
-        "terminals": [_tables(part, "scope") for part in model["terminals"]],
-        "preconditions": [{"actions": part.actions} | _tables(part, "scope") for part in model["preconditions"]],
-        **({"constraints": [_constraint(part) for part in model["constraints"]]} if is_joint else {}),
-        **({"checks": [_check(part) for part in model["checks"]]} if model["checks"] else {}),
-        "metadata": model["metadata"],
-    }
-    return "{\n" + ",\n".join(f'  "{key}": {_one_part_a_line(part)}' for key, part in document.items()) + "\n}\n"
-
-
-def _variables(variables: Mapping[str, Values]) -> list[object]:
-    return [{"name": name, "values": _values(values)} for name, values in variables.items()]
-
-
-def _values(values: Any) -> object:
-    return len(values) if values == range(len(values)) else list(values)
-
-
-def _names(names: Iterable[Any]) -> list[object]:
-    return [{"given": name.value} if isinstance(name, Given) else name for name in names]
-
-
-def _intermediate(part: Intermediate | Sum | Chance) -> dict[str, Any]:
-    if isinstance(part, Chance):
-        out_of = {} if part.out_of is None else {"out_of": _terms(part.out_of)}
-        return {"name": part.name, "chance": _terms(part.terms)} | out_of
-    if isinstance(part, Intermediate):
-        return {"name": part.name, "values": _values(part.values)} | _tables(part, "parents")
-    return {"name": part.name} | _terms(part.terms)
-
-
-def _check(part: Check) -> dict[str, Any]:
-    return {"message": part.message} | ({"actions": part.actions} if part.actions else {}) | _tables(part, "scope")
-
-
-def _constraint(part: Budget | Constraint) -> dict[str, Any]:
-    if isinstance(part, Constraint):
-        return _tables(part, "scope")
-    limits = {key: getattr(part, key) for key in ("at_most", "at_least")}
-    return _terms(part.terms) | {key: _names([limit])[0] for key, limit in limits.items() if limit is not None}
-
-
-def _terms(terms: Any) -> dict[str, Any]:
-    weights = {"weights": list(terms.values())} if isinstance(terms, Mapping) else {}
-    return {"terms": _names(terms)} | weights
-
-
-def _tables(part: Any, scope_key: str) -> dict[str, Any]:
-    overrides: dict[int, dict[str, Any]] = {}  # actions that share a table share its object
-    for action, override in getattr(part, "overrides", {}).items():
-        if id(override) not in overrides:
-            written = _tables(override, "scope") if isinstance(override, Override) else {"table": override}
-            overrides[id(override)] = {"actions": []} | written
-        overrides[id(override)]["actions"].append(action)
-    entry = {scope_key: _names(getattr(part, scope_key)), "table": part.table}
-    return entry | ({"overrides": list(overrides.values())} if overrides else {})
-
-
-def _table(table: Any) -> object:
-    if isinstance(table, np.ndarray):
-        is_blank = math.isnan(table.sum())
-        return (np.where(np.isnan(table), np.array(None), table) if is_blank else table).tolist()
-    entries = table.tocoo()
-    parts = {"rows": entries.row, "columns": entries.col, "numbers": entries.data}
-    return {"shape": entries.shape} | {key: part.tolist() for key, part in parts.items()}
-
-
-def _one_part_a_line(part: Any) -> str:
-    if isinstance(part, list) and part:
-        return "[\n" + ",\n".join("    " + _encode(item) for item in part) + "\n  ]"
-    return _encode(part)
+SETTINGS = ("name", "discount", "horizon", "criterion", "metadata")
 
 
 def arguments_from_json(text: str, source: object) -> dict[str, Any]:
@@ -132,7 +41,7 @@ def arguments_from_json(text: str, source: object) -> dict[str, Any]:
         document,
         "the model",
         "format version variables transitions rewards start",
-        "actions action_variables constraints terminals preconditions intermediates checks " + " ".join(_SETTINGS),
+        "actions action_variables constraints terminals preconditions intermediates checks " + " ".join(SETTINGS),
     )
     constraints = _entries(document, "constraints", "", "scope table terms weights at_most at_least")
     intermediates = _entries(
@@ -164,7 +73,7 @@ def arguments_from_json(text: str, source: object) -> dict[str, Any]:
             Check(*_read_tables(entry), entry["message"], entry.get("actions"))
             for entry in _entries(document, "checks", "scope table message", "actions")
         ],
-        **{key: document[key] for key in _SETTINGS if document.get(key) is not None},
+        **{key: document[key] for key in SETTINGS if document.get(key) is not None},
     } | {"horizon": _whole(document.get("horizon"))}
 
 
@@ -173,8 +82,11 @@ def _share_equal_tables(document: dict[str, Any]) -> None:
     seen: dict[bytes, Any] = {}
     entries = [document]
     for entry in entries:
-        if isinstance(entry.get("table"), list):
-            entry["table"] = seen.setdefault(marshal.dumps(entry["table"], 2), entry["table"])
+        if isinstance(table := entry.get("table"), list | dict) and entry is not document:
+            digest = hashlib.sha256(marshal.dumps(table, 2)).digest()
+            if digest not in seen:
+                seen[digest] = _read_table(table)
+            entry["table"] = seen[digest]
         for key in ("intermediates", "transitions", "rewards") if entry is document else ("overrides",):
             entries += (
                 [part for part in entry[key] if isinstance(part, dict)] if isinstance(entry.get(key), list) else []
@@ -239,7 +151,7 @@ def _read_table(table: Any) -> Any:
         return table
     from scipy.sparse import coo_array  # slow to import
 
-    _check_keys(table, "a sparse table", "shape rows columns numbers", "")
+    _check_keys(table, "a sparse table", "shape rows columns numbers", "array")
     shape, *places = (_whole(table[key]) for key in ("shape", "rows", "columns"))
     try:
         if not all(type(place) is int for part in (shape, *places) for place in part):
@@ -247,7 +159,10 @@ def _read_table(table: Any) -> Any:
         if not all(type(number) in (int, float) and math.isfinite(number) for number in table["numbers"]):
             raise ValueError("its numbers must be finite")
         rows, columns = (np.array(part, dtype=np.int64) for part in places)
-        return coo_array((np.array(table["numbers"], dtype=float), (rows, columns)), shape=tuple(shape))
+        if type(table.get("array", False)) is not bool:
+            raise ValueError('"array" must be true or false')
+        matrix = coo_array((np.array(table["numbers"], dtype=float), (rows, columns)), shape=tuple(shape))
+        return PackedMatrix(matrix) if table.get("array") else matrix
     except (TypeError, ValueError, OverflowError) as error:
         raise ModelError(f"a sparse table is not valid: {error}") from None
 

@@ -1,6 +1,7 @@
 """Declarations that would build a model's factors again. Their tables are read-only arrays or sparse matrices."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,25 +19,34 @@ from factored_gym.model.declarations import (
     Terminal,
     Transition,
 )
-from factored_gym.model.factors import Factor, Factors, Limit, SparseCells, Table, nonzeros
+from factored_gym.model.factors import Cells, Factor, Factors, Limit, SparseCells, Table, dense, nonzeros
 from factored_gym.model.nodes import DigitRule, Name, Nodes
+from factored_gym.model.packing import PackedCells
+from factored_gym.model.table_memory import BYTES_PER_CELL
 from factored_gym.support.arrays import frozen
+from factored_gym.support.memory import fits_in_memory
+
+_Show = Callable[[Cells], Any]
 
 
-def transitions(factors: Factors) -> tuple[Transition, ...]:
-    """In the order of the variables."""
-    pairs = enumerate(factors.transitions)
-    return tuple(Transition(str(factors.nodes.name(variable)), *_parts(factors, factor)) for variable, factor in pairs)
+def transitions(factors: Factors, *, keep_packed: bool = False) -> tuple[Transition, ...]:
+    """In the order of the variables. With `keep_packed` they are for building or saving a model, and not for users."""
+    show, pairs = _shower(factors, keep_packed), enumerate(factors.transitions)
+    return tuple(Transition(str(factors.nodes.name(v)), *_parts(factors, factor, show)) for v, factor in pairs)
 
 
-def intermediates(factors: Factors, order: Sequence[str]) -> tuple[Intermediate | Sum | Chance, ...]:
+def intermediates(
+    factors: Factors, order: Sequence[str], *, keep_packed: bool = False
+) -> tuple[Intermediate | Sum | Chance, ...]:
     """In the order of these names."""
+    show = _shower(factors, keep_packed)
     nodes, stated = factors.nodes, dict[Name, Intermediate | Sum | Chance]()
     for node, rule in (nodes.sums | nodes.action_sums).items():
         weights = _ReadOnlyDict(zip(nodes.names_of(rule.terms), rule.weights, strict=True))
         stated[nodes.name(node)] = Sum(str(nodes.name(node)), tuple(weights) if set(rule.weights) == {1} else weights)
     for node, factor in enumerate(factors.drawn_intermediates, start=nodes.n_known):
-        stated[nodes.name(node)] = Intermediate(str(nodes.name(node)), nodes.values[node], *_parts(factors, factor))
+        parts = _parts(factors, factor, show)
+        stated[nodes.name(node)] = Intermediate(str(nodes.name(node)), nodes.values[node], *parts)
     for node, factor in enumerate(factors.drawn_intermediates, start=nodes.n_known):
         digit = nodes.sums.get(factor.default.scope[0]) if factor.default.scope else None
         if isinstance(digit, DigitRule) and not digit.is_fine:
@@ -76,7 +86,7 @@ def checks(factors: Factors) -> tuple[Check, ...]:
 
 def rewards(factors: Factors) -> tuple[Reward, ...]:
     """The reward's terms."""
-    return tuple(Reward(*_parts(factors, factor)) for factor in factors.rewards)
+    return tuple(Reward(*_parts(factors, factor, _as_matrix)) for factor in factors.rewards)
 
 
 def terminals(factors: Factors) -> tuple[Terminal, ...]:
@@ -114,26 +124,44 @@ def constraints(factors: Factors) -> tuple[Budget | Constraint, ...]:
     )
 
 
-def _parts(factors: Factors, factor: Factor) -> tuple[tuple[Name, ...], Any, Mapping[str, Any]]:
+def _as_matrix(cells: Cells) -> Any:
+    return cells.matrix if isinstance(cells, SparseCells) else cells
+
+
+def _shower(factors: Factors, keep_packed: bool) -> _Show:
+    """Packed tables are shown as arrays, unless those would exceed the memory limit together."""
+    tables = (table for factor in factors.transitions + factors.intermediates for table in factor.tables)
+    sizes = {id(table.cells): table.cells.size for table in tables if isinstance(table.cells, PackedCells)}
+    if not sizes or not (keep_packed or fits_in_memory(BYTES_PER_CELL * sum(sizes.values()))):
+        return _as_matrix
+    unpacked = cache(dense)  # tables that are one object stay one
+
+    def show(cells: Cells) -> Any:
+        if not isinstance(cells, PackedCells):
+            return _as_matrix(cells)
+        return cells if keep_packed else unpacked(cells)
+
+    return show
+
+
+def _parts(factors: Factors, factor: Factor, show: _Show) -> tuple[tuple[Name, ...], Any, Mapping[str, Any]]:
     nodes, overrides = factors.nodes, dict[str, Any]()
     for case in factor.cases:
-        scope, table = case.table.scope, _as_given(case.table)
+        scope, table = case.table.scope, show(_as_given(case.table))
         override = table if scope == factor.default.scope else Override(nodes.names_of(scope), table)
         overrides.update({nodes.values[nodes.action][action]: override for action in case.actions})
-    return nodes.names_of(factor.default.scope), _as_given(factor.default), _ReadOnlyDict(overrides)
+    return nodes.names_of(factor.default.scope), show(_as_given(factor.default)), _ReadOnlyDict(overrides)
 
 
-def _as_given(table: Table) -> Any:
+def _as_given(table: Table) -> Cells:
     """Without stand-ins, so that a model which would use a blank row refuses it: zeros, or NaN for a reward."""
     cells, blank = table.cells, table.blank
-    if isinstance(cells, SparseCells):
-        if blank is None:
-            return cells.matrix
-        places, chances = nonzeros(cells)
-        kept = ~blank.ravel()[places // cells.shape[-1]]
-        return SparseCells.of_entries(places[kept], chances[kept], cells.shape).matrix
     if blank is None:
         return cells
+    if isinstance(cells, SparseCells):
+        places, chances = nonzeros(cells)
+        kept = ~blank.ravel()[places // cells.shape[-1]]
+        return type(cells).of_entries(places[kept], chances[kept], cells.shape)
     return frozen(np.where(blank, np.nan, cells) if blank.ndim == cells.ndim else np.where(blank[..., None], 0, cells))
 
 

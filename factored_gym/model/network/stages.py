@@ -50,7 +50,10 @@ class Stage:
     ) -> None:
         self.nodes, self.n_drawn = np.array(drawn, dtype=np.int64), len(drawn)
         self.uniforms = np.array([tables.uniform_of(node) for node in drawn], dtype=np.int64)
-        is_random = [tables.factor_of(node) in tables.random_factors for node in drawn]
+        is_random = [
+            tables.factor_of(node) in tables.random_factors or tables.nodes.sizes[node] in tables.storage.sparse_sizes
+            for node in drawn
+        ]
         self.draw = drawer(tables.storage, np.multiply(tables.nodes.shape(drawn), is_random).tolist())
         self.sums = Sums({node: tables.nodes.sums[node] for node in sums}) if sums else None
         self._index = tables.storage.index

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,9 @@ _DENSE_UP_TO = 1 << 18
 
 class Storage:
     """The numbers of some tables, each at a *cell* that `index` finds. A row of probabilities is a run of cells."""
+
+    sparse_sizes: frozenset[int] = frozenset()
+    """The lengths of rows that `draw` must be asked about even where they are certain."""
 
     def __init__(self, index: TableIndex, arrays: Sequence[Cells]) -> None:
         self.index, self._arrays = index, [dense(array) for array in arrays]
@@ -48,13 +52,20 @@ class Storage:
         """In increasing order."""
         return np.flatnonzero(self._values)
 
+    @cached_property
+    def nonzero_values(self) -> Floats:
+        """The numbers in `nonzero_cells`."""
+        return self._values[self.nonzero_cells]
+
     def nonzeros_before(self, cells: Ints) -> Ints:
         """How many of `nonzero_cells` lie before each cell."""
         return self._nonzeros_before[cells]
 
     @cached_property
     def _nonzeros_before(self) -> Ints:
-        return starts_of(self._values != 0)
+        counts = np.zeros(len(self._values) + 1, dtype=np.int64)
+        counts[1:] = self._values != 0
+        return np.cumsum(counts, out=counts)
 
     @cached_property
     def _certain(self) -> Ints:
@@ -65,65 +76,110 @@ class Storage:
 
     @cached_property
     def _thresholds(self) -> Floats:
-        return np.concatenate([_thresholds(array).ravel() for array in self._arrays])
+        thresholds, start = np.empty(len(self._values)), 0
+        for array in self._arrays:
+            _thresholds(array, thresholds[start : (start := start + array.size)].reshape(array.shape or 1))
+        return thresholds
+
+
+class _Rows(NamedTuple):
+    """The rows of one length. At `row's first cell // length`: where its outcomes begin, and how many more follow."""
+
+    first: Ints
+    more: Ints
+    most: int
+    values: Ints
+    thresholds: Floats
 
 
 class SparseStorage(Storage):
-    """The same cells, of which only those that are not zero are kept. The same uniform draws the same value."""
+    """The arrays come first, and are stored as ever. Of the sparse tables after them, only the non-zeros are kept.
+
+    The same uniform draws the same value.
+    """
 
     def __init__(self, index: TableIndex, arrays: Sequence[Cells]) -> None:
-        self.index, offsets = index, starts_of([array.size for array in arrays])
-        entries = [nonzeros(array) for array in arrays]
-        self._row_lengths = [(array.shape or (1,))[-1] for array in arrays]
-        self._offsets = offsets
-        # A last entry beyond all cells spares every search a check of its bounds.
-        self.nonzero_cells = np.concatenate(
-            [*(p + o for (p, _), o in zip(entries, offsets, strict=False)), offsets[-1:]]
-        )
-        self._values = np.concatenate([*(numbers for _, numbers in entries), [0.0]])
+        super().__init__(index, [array for array in arrays if isinstance(array, np.ndarray)])
+        self._all, self._offsets = arrays, starts_of([array.size for array in arrays])
+        self.sparse_sizes = frozenset(array.shape[-1] for array in arrays if isinstance(array, SparseCells))
+        self._rows: dict[int, _Rows] = {}
 
     def take(self, cells: Ints) -> Floats:
         """The numbers in these cells, in the same shape."""
+        if np.maximum.reduce(cells, axis=None, initial=-1) < len(self._values):
+            return super().take(cells)
         places = self.nonzeros_before(cells)
-        return np.where(self.nonzero_cells[places] == cells, self._values[places], 0.0)
+        return np.where(self.nonzero_cells[places] == cells, self.nonzero_values[places], 0.0)
 
     def draw(self, rows: Ints, uniforms: Floats, size: int) -> Ints:
         """A value from each row of `size` probabilities."""
-        first = self.nonzeros_before(rows)
-        last = self.nonzeros_before(rows + size) - first - 1
-        return self.nonzero_cells[first + _bisect(self._thresholds, first, uniforms, last)] - rows
+        if size not in self.sparse_sizes:
+            return super().draw(rows, uniforms, size)
+        if size not in self._rows:
+            self._rows[size] = self._rows_of(size)
+        known, numbers = self._rows[size], rows // size
+        places = known.first.take(numbers)
+        if known.most == 2:
+            places = places + (uniforms >= known.thresholds.take(places))
+        elif known.most > 2 and uniforms.ndim == 1:  # a row ends with a threshold that is out of reach
+            ahead = known.thresholds.take(np.add.outer(np.arange(known.most), places), mode="clip")
+            places = places + (uniforms < ahead).argmax(axis=0)
+        elif known.most > 2:
+            places = places + _bisect(known.thresholds, places, uniforms, known.more.take(numbers))
+        drawn = known.values.take(places)
+        return drawn if drawn.shape == uniforms.shape else np.broadcast_to(drawn, uniforms.shape).copy()
 
-    def certain(self, rows: Ints) -> Ints:
-        """What `draw` gives for rows that have only one possible value."""
-        return self.nonzero_cells[self.nonzeros_before(rows)] - rows
+    @cached_property
+    def nonzero_cells(self) -> Ints:
+        """In increasing order. A last one beyond all cells spares every search a check of its bounds."""
+        places = (nonzeros(array)[0] + offset for array, offset in zip(self._all, self._offsets, strict=False))
+        return np.concatenate([*places, self._offsets[-1:]])
+
+    @cached_property
+    def nonzero_values(self) -> Floats:
+        """The numbers in `nonzero_cells`."""
+        given = (each.matrix.data if isinstance(each, SparseCells) else each[each != 0] for each in self._all)
+        return np.concatenate([*given, [0.0]])
 
     def nonzeros_before(self, cells: Ints) -> Ints:
         """How many of `nonzero_cells` lie before each cell."""
         return self.nonzero_cells.searchsorted(cells)
 
-    @cached_property
-    def _thresholds(self) -> Floats:
-        cells = self.nonzero_cells[:-1]
-        owners = self._offsets.searchsorted(cells, side="right") - 1
-        rows = cells - (cells - self._offsets[owners]) % np.array(self._row_lengths)[owners]
-        _, first, counts = np.unique(rows, return_index=True, return_counts=True)
-        thresholds = np.empty(len(cells))
-        for count in np.unique(counts):
-            places = np.add.outer(first[counts == count], np.arange(count))
-            thresholds[places] = _thresholds(self._values[places])
-        return thresholds
+    def _rows_of(self, size: int) -> _Rows:
+        """Shorter rows lie before longer ones, so the numbers `cell // size` are no more than all rows together."""
+        tables = [
+            (offset // size, array.matrix if isinstance(array, SparseCells) else _as_rows(array))
+            for array, offset in zip(self._all, self._offsets.tolist(), strict=False)
+            if array.shape[-1:] == (size,)
+        ]
+        first, counts = np.zeros((2, max(number + matrix.shape[0] for number, matrix in tables)), dtype=np.int64)
+        starts = starts_of([matrix.nnz for _, matrix in tables])
+        thresholds = np.empty(starts[-1])
+        for (number, matrix), start in zip(tables, starts, strict=False):
+            heads, lengths = matrix.indptr[:-1], np.diff(matrix.indptr)
+            first[number : number + len(heads)], counts[number : number + len(heads)] = start + heads, lengths
+            for length in np.unique(lengths[lengths > 0]):
+                places = np.add.outer(heads[lengths == length], np.arange(length))
+                thresholds[start:][places] = _thresholds(matrix.data[places])
+        values = np.concatenate([matrix.indices for _, matrix in tables], dtype=np.int64)
+        return _Rows(first, counts - 1, int(counts.max()), values, thresholds)
 
 
 def storage_of(tables: Sequence[Table]) -> Storage:
     """Sparse if the sparse tables would be large as arrays."""
-    index, arrays = TableIndex.flatten(tables)
-    is_large = sum(array.size for array in arrays if isinstance(array, SparseCells)) > _DENSE_UP_TO
-    return SparseStorage(index, arrays) if is_large else Storage(index, arrays)
+    sparse = {id(table.cells): table.cells.size for table in tables if isinstance(table.cells, SparseCells)}
+    if sum(sparse.values()) <= _DENSE_UP_TO:
+        return Storage(*TableIndex.flatten(tables))
+    return SparseStorage(*TableIndex.flatten(tables, lambda cells: cells.shape[-1] if id(cells) in sparse else 0))
 
 
-def _thresholds(rows: Floats) -> Floats:
+def _as_rows(array: Floats) -> Any:
+    return SparseCells.of_entries(*nonzeros(array), array.shape).matrix
+
+
+def _thresholds(rows: Floats, out: Floats | None = None) -> Floats:
     """Cumulative sums, out of reach from the last possible value on: rounding cannot pick an impossible one."""
-    sums = np.cumsum(np.atleast_1d(rows), axis=-1)
+    sums = np.cumsum(np.atleast_1d(rows), axis=-1, out=out)
     sums[sums >= sums[..., -1:]] = np.inf
     return sums
 

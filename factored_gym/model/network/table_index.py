@@ -1,6 +1,7 @@
 """Looks a state up in many tables at once, with no Python loop over them."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -29,17 +30,17 @@ class TableIndex:
         self._matrices: dict[int, Any] = {}
 
     @classmethod
-    def flatten(cls, tables: Sequence[Table]) -> tuple["TableIndex", list[Cells]]:
-        """The index, and the distinct arrays in the order in which it expects them to be laid out."""
-        places: dict[int, int] = {}
-        arrays, offsets, lengths, variables, strides = [], [], [], list[int](), []
-        end = 0
+    def flatten(
+        cls, tables: Sequence[Table], order: Callable[[Cells], int] | None = None
+    ) -> tuple["TableIndex", list[Cells]]:
+        """The index, and the distinct arrays as it expects them to be laid out: as they come, or by `order`."""
+        arrays = list({id(table.cells): table.cells for table in tables}.values())
+        arrays = arrays if order is None else sorted(arrays, key=order)
+        *firsts, end = itertools.accumulate((array.size for array in arrays), initial=0)
+        places = dict(zip(map(id, arrays), firsts, strict=True))
+        offsets, lengths, variables, strides = [], [], list[int](), []
         for table in tables:
             values = table.cells
-            if id(values) not in places:
-                places[id(values)] = end
-                arrays.append(values)
-                end += values.size
             offsets.append(places[id(values)])
             # An empty scope gets one term that adds nothing, because reduceat cannot sum an empty run.
             lengths.append(len(table.scope) or 1)

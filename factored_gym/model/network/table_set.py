@@ -12,6 +12,7 @@ from factored_gym.model.network.joint import JointActions
 from factored_gym.model.network.joint.actions import MOST_LISTED
 from factored_gym.model.network.storage import storage_of
 from factored_gym.model.nodes import SumRule
+from factored_gym.model.packing import content, cut
 from factored_gym.support.arrays import Ints, starts_of
 from factored_gym.support.errors import MemoryLimitError
 
@@ -161,10 +162,8 @@ class TableSet:
             tables += [rule] if isinstance(rule, Table) else [rule.at_least, rule.at_most, *rule.rest]
         timed = [table for table in tables if step in table.scope]
         is_summed = any(step in rule.terms for rule in self.nodes.sums.values())
-        if is_summed or not all(isinstance(table.cells, np.ndarray) for table in timed):
+        if is_summed:
             return np.arange(n_steps)
         firsts: dict[tuple[bytes, ...], int] = {}
-        keys = (
-            tuple(table.values.take(t, table.scope.index(step)).tobytes() for table in timed) for t in range(n_steps)
-        )
+        keys = (tuple(content(cut(each.cells, {each.scope.index(step): t})) for each in timed) for t in range(n_steps))
         return np.array([firsts.setdefault(key, t) for t, key in enumerate(keys)])

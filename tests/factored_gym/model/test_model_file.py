@@ -64,7 +64,7 @@ def test_a_float_version_and_a_null_setting_are_read(tmp_path, version, key):
     assert getattr(model, key) == {"name": "", "metadata": {}, "criterion": "discounted"}[key]
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_file_in_which_every_number_is_a_float_is_read(tmp_path, version):
     sample = DATA / f"model_v{version}.json"
     (tmp_path / "m.json").write_text(json.dumps(json.loads(sample.read_text("utf-8"), parse_int=float)))
@@ -103,7 +103,7 @@ def test_files_load_as_editors_save_them(tmp_path, encoding):
         (lambda text: "", "truncated or not JSON"),
         (lambda text: "[1, 2]", "not a factored-gym model"),
         (lambda text: "[" * 100_000, "nested too deeply"),
-        (lambda text: text.replace('"version": 1', '"version": 4'), "version 4, newer"),
+        (lambda text: text.replace('"version": 1', '"version": 5'), "version 5, newer"),
         (
             lambda text: text.replace('"discount"', '"dicsount"'),
             "unknown key 'dicsount' .did you mean 'discount'",
@@ -119,7 +119,7 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, spoil, message):
 
 
 @pytest.mark.filterwarnings("ignore::factored_gym.ModelWarning")
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_no_misplaced_value_ends_in_an_internal_error(tmp_path, version):
     def places(node):
         for key in node if isinstance(node, dict) else range(len(node)) if isinstance(node, list) else ():

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from factored_gym.model.factors import SparseCells
+from factored_gym.model.factors import SparseCells, nonzeros
 from factored_gym.model.network.inference.links import Link
 from factored_gym.model.network.inference.program import KNOWN, MOST_AXES, Contraction, Operation, Program, TooWideError
 from factored_gym.model.network.inference.readouts import Readout, Targets
@@ -29,7 +29,7 @@ from factored_gym.support.arrays import Floats, Ints, totals_after
 
 _LETTERS = string.ascii_uppercase + string.ascii_lowercase  # "z" is the batch, and "y" is left for `Schedule`
 _SHORT_SWEEP = 2  # links; so few are not worth sharing between actions
-_LARGEST_DENSE_COPY = 1 << 20  # cells of a sparse table; a larger one is left to listing
+_LARGEST_DENSE_COPY = 1 << 18  # cells of a sparse table; a larger one is unpacked for each batch of states
 
 Axis = Hashable
 """A random node; a readout; (sum, k), its running total before term k; or (sum, k, "term"), a term that is known."""
@@ -203,13 +203,13 @@ class Elimination:
             table, self._sizes[drawn] = fused, drawn.table.shape[-1]
         last = () if drawn is None else (drawn,)
         labels, axes = (*table.scope, *last), (*self._nodes.random(table.scope), *last)
-        if isinstance(table.cells, SparseCells) and table.cells.size > _LARGEST_DENSE_COPY:
-            raise TooWideError
         known = [node for node in table.scope if node not in axes]
         cells = self._cells(axes)
 
         def make() -> Operation:
             order = [labels.index(label) for label in (*axes, *known)]
+            if isinstance(table.cells, SparseCells) and table.cells.size > _LARGEST_DENSE_COPY and known:
+                return Operation(_sparse_selector(table.cells, order, known), (KNOWN,), cells, cells)
             columns = table.values.transpose(order).reshape(*(self._sizes[axis] for axis in axes), -1)
             return Operation(selector(columns, known, self._nodes.shape(known)), (KNOWN,), cells, cells)
 
@@ -253,6 +253,26 @@ def selector(columns: Floats, scope: list[int], shape: tuple[int, ...]) -> Calla
     if len(scope) == 1:
         return lambda known: columns.take(known[scope[0]], axis=-1)
     return lambda known: columns.take(strides @ known[scope], axis=-1)
+
+
+def _sparse_selector(cells: SparseCells, order: list[int], scope: list[int]) -> Callable[[Ints], Floats]:
+    """`selector` for a table whose axes, in this order, end with those of `scope`."""
+    shape = tuple(cells.shape[axis] for axis in order)
+    column, rows = shape[: -len(scope)], shape[-len(scope) :]
+
+    @cache
+    def by_state() -> Any:
+        places, numbers = nonzeros(cells)
+        index = np.unravel_index(places, cells.shape)
+        turned = [index[axis] for axis in (*order[len(column) :], *order[: len(column)])]
+        places = np.ravel_multi_index(turned, rows + column)
+        return SparseCells.of_entries(places, numbers, (math.prod(rows), math.prod(column))).matrix
+
+    def select(known: Ints) -> Floats:
+        chosen = by_state()[np.ravel_multi_index(tuple(known[scope]), rows)]
+        return chosen.toarray(order="F").T.reshape(*column, -1)
+
+    return select
 
 
 def _shifter(sources: Ints, targets: Ints, moves: Ints) -> tuple[Callable[[Floats], Floats], bool]:

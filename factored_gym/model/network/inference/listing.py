@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from factored_gym.model.enumeration import keys_of
-from factored_gym.model.factors import nonzeros
+from factored_gym.model.factors import SparseCells
 from factored_gym.model.network.inference.links import Link
 from factored_gym.model.network.inference.readouts import Readout, Targets, shape_of
 from factored_gym.model.network.table_set import TableSet
@@ -119,8 +119,8 @@ class Listing:
             starts = starts_of(counts)
             sources, ranks = expand_runs(starts, np.arange(len(rows)))
             listed, rows, first = listed.select(sources), rows[sources], (first - starts[:-1])[sources] + ranks
-        cells = self._storage.nonzero_cells[first]
-        listed.values[node], listed.chances = cells - rows, listed.chances * self._storage.take(cells)
+        listed.values[node] = self._storage.nonzero_cells[first] - rows
+        listed.chances = listed.chances * self._storage.nonzero_values[first]
         return listed
 
     def _add(self, listed: Listed, known: Ints, node: int, number: int) -> None:
@@ -133,4 +133,5 @@ class Listing:
 
     def _branching_of(self, number: int) -> int:
         cells = self._tables.tables[number].cells
-        return int(np.unique(nonzeros(cells)[0] // cells.shape[-1], return_counts=True)[1].max())
+        counts = np.diff(cells.matrix.indptr) if isinstance(cells, SparseCells) else np.count_nonzero(cells, axis=-1)
+        return int(np.max(counts))

@@ -5,9 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from factored_gym.model.factors import Table
+from factored_gym.model.factors import SparseCells, Table
 from factored_gym.model.network.table_set import TableSet
 from factored_gym.model.nodes import Scope
+from factored_gym.model.packing import content, cut
 
 
 class Slices:
@@ -28,13 +29,15 @@ class Slices:
         table, nodes = self._tables.tables[number], self._nodes
         unknown = [node for node in table.scope if node >= nodes.n_known]
         is_decided = all(node in nodes.decisions or node in nodes.action_sums for node in unknown)
-        return list(map(self._tables.factor_of, unknown)) if is_decided and isinstance(table.cells, np.ndarray) else []
+        return list(map(self._tables.factor_of, unknown)) if is_decided else []
 
     def _slice_of(self, number: int, settings: tuple[int, ...]) -> Table:
         table, n_known = self._tables.tables[number], self._nodes.n_known
         positions = (int(self._tables.tables[setting].values.argmax()) for setting in settings)
-        cells = table.values[(*(slice(None) if node < n_known else next(positions) for node in table.scope), ...)]
+        cells = cut(table.cells, {axis: next(positions) for axis, node in enumerate(table.scope) if node >= n_known})
         scope = [node for node in table.scope if node < n_known]
+        if isinstance(cells, SparseCells):
+            return self._distinct.setdefault((number, tuple(scope), content(cells)), Table(tuple(scope), cells))
         for axis in reversed(range(len(scope))):
             if np.all(cells == (first := cells.take([0], axis))):
                 cells = first.squeeze(axis)
