@@ -158,6 +158,14 @@ def test_an_invariant_that_draws_keep_adds_no_value(load):
     assert load(text(fluents, cpfs, "x", "state-invariants { x >= 0; x <= 3; };")).variables["x"] == range(4)
 
 
+@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize(("chance", "can_end"), [(0, False), (1e-9, True)])
+def test_only_an_invariant_that_a_step_can_break_is_a_terminal_condition(load, joint, chance, can_end):
+    cpfs = f"b' = go; on'(?t) = ~b' | Bernoulli({chance:.9f});"
+    invariant = "state-invariants { forall_{?t : thing} [~(b ^ on(?t))]; };"
+    assert bool(load(text(B + ON, cpfs, "1", invariant), joint=joint).terminals) == can_end
+
+
 def test_an_invariant_that_cannot_be_kept_gets_a_warning(load):
     with pytest.warns(fg.ModelWarning, match="invariant is random.* The model ignores that invariant"):
         load(text(X, COUNTING, "x", "state-invariants { Bernoulli(0.9); };"))

@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 
 from factored_gym.importers.rddl.assembly.action_variables import ActionVariables
+from factored_gym.importers.rddl.assembly.invariants import broken_invariants
 from factored_gym.importers.rddl.assembly.plain_actions import PlainActions
-from factored_gym.importers.rddl.ground.expressions import Expression, Label, Node, TooLargeError
+from factored_gym.importers.rddl.ground.expressions import Expression, Label, Node
 from factored_gym.importers.rddl.ground.grounding import Fluent
-from factored_gym.importers.rddl.ground.intervals import Intervals
 from factored_gym.importers.rddl.ground.probabilities import Outcomes
-from factored_gym.importers.rddl.ground.problem import TOO_LARGE, Problem
+from factored_gym.importers.rddl.ground.problem import Problem
 from factored_gym.importers.rddl.ground.shared_draws import shared_draws
 from factored_gym.importers.rddl.tabulation.circuit import INVALID, Circuit, ScopedTable, Stage, with_overrides
 from factored_gym.importers.rddl.tabulation.narrowing import Narrower
 from factored_gym.importers.rddl.tabulation.reward_terms import reward_terms
 from factored_gym.model import FactoredMDP, Reward, Terminal, Transition
-from factored_gym.support.errors import MemoryLimitError
 
 LEAVES_BOUNDS = "leaves its bounds"
 """In the message of a check on an integer fluent."""
@@ -62,7 +61,7 @@ class Translation:
         algebra.subject = "a termination"
         parts["terminals"] = [Terminal(*self._narrower.condition(ending)) for ending in problem.endings]
         parts |= {"checks": self._circuit.checks} | self._actions.arguments()
-        parts["terminals"] += self._broken_invariants()
+        parts["terminals"] += broken_invariants(problem, self._narrower, self._actions)
         readers = (part for kind, group in parts.items() if not kind.startswith("action") for part in group)
         notes = {"state_fluents": [fluent.key for fluent in problem.states], **self._actions.notes()}
         return FactoredMDP(
@@ -75,23 +74,6 @@ class Translation:
             metadata={"rddl": notes | {"lost_mass": self._circuit.lost_mass}},
             **parts,
         )
-
-    def _broken_invariants(self) -> list[Terminal]:
-        """The states that break an invariant, where the ranges leave any."""
-        algebra, parents, tables = self._algebra, self._circuit.parents, list[ScopedTable]()
-        algebra.begin_stage()
-        algebra.subject = "a state invariant"
-        intervals = Intervals(lambda node: (parents[node.label].numbers[0], parents[node.label].numbers[-1]), algebra)
-        try:
-            breaches = filter(intervals.may_hold, (algebra.make("not", clause) for clause in self._problem.invariants))
-            for breach in self._narrower.packed("or", breaches):
-                try:
-                    tables.append(self._narrower.condition(breach))
-                except MemoryLimitError:
-                    self._problem.ignored.add(TOO_LARGE)
-        except TooLargeError:
-            self._problem.ignored.add(TOO_LARGE)
-        return [Terminal(scope, table) for scope, table in tables if np.any(table)]
 
     def _shared(self, following: Sequence[Expression], reward: Expression) -> set[Label]:
         """The draws that need an intermediate. Those of the reward all do, so that it is paid as it happened."""
