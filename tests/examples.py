@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 
 import factored_gym as fg
@@ -31,6 +32,11 @@ SYSADMIN_OPTIMAL = {
     ("ippc", "star", 8): (142.164468, 111.850424),
     ("ippc", "star", 10): (176.186783, 133.832003),
 }
+
+
+def toy_text(name, **settings):
+    """Gymnasium's env of this name, whose version differs between its releases."""
+    return gym.make(f"{name}-v{gym.envs.registration.find_highest_version(None, name)}", **settings)
 
 
 def pump(**changes):

@@ -7,7 +7,7 @@ from factored_gym.agents import QLearning, RMax
 from factored_gym.agents.protocol import StepCounter
 from factored_gym.planners import FVI, Exact
 from tests.brute_force import random_case
-from tests.examples import SYSADMIN_OPTIMAL
+from tests.examples import SYSADMIN_OPTIMAL, toy_text
 
 
 def ignore(steps, policy):
@@ -50,13 +50,13 @@ def test_learners_come_close_to_optimal_on_random_models(agent, seed):
 
 
 def test_rmax_walks_along_the_cliff_where_every_reward_is_negative():
-    model = fg.from_gymnasium(gym.make("CliffWalking-v1"), 0.95)
+    model = fg.from_gymnasium(toy_text("CliffWalking"), 0.95)
     policy = RMax(known_after=5).fit(gym.wrappers.TimeLimit(fg.FactoredEnv(model), 100), 3000, 0, ignore)
     assert Exact().evaluate(policy, model).start_value == pytest.approx(-sum(0.95**t for t in range(13)))
 
 
 def test_rmax_learns_taxi():
-    taxi = gym.make(next(name for name in gym.registry if name.startswith("Taxi")))
+    taxi = toy_text("Taxi")
     model = fg.from_gymnasium(taxi, 0.9)
     policy = RMax().fit(gym.wrappers.TimeLimit(fg.FactoredEnv(model), 200), 20_000, 0, ignore)
     assert Exact().evaluate(policy, model).start_value == pytest.approx(Exact().plan(model).start_value)

@@ -15,7 +15,7 @@ import factored_gym as fg
 from factored_gym.agents import SB3Agent, make_sb3_vec_env
 from factored_gym.planners import Exact
 from factored_gym.registration import TASKS
-from tests.examples import coin_flips, pump
+from tests.examples import coin_flips, pump, toy_text
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -35,7 +35,7 @@ def test_evaluate_policy_runs_plans_with_a_horizon_and_for_discrete_observations
     plan = Exact().plan(pump(horizon=6, discount=1))
     mean, spread = evaluate_policy(plan.policy, make_vec_env(lambda: fg.FactoredEnv(plan.model), 5, seed=0), 500)
     assert mean == pytest.approx(plan.start_value, abs=4 * spread / 500**0.5)
-    cliff = gym.make("CliffWalking-v1")
+    cliff = toy_text("CliffWalking")
     assert evaluate_policy(Exact().plan(fg.from_gymnasium(cliff, 0.99)).policy, Monitor(cliff), 2) == (-13, 0)
 
 

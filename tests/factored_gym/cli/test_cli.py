@@ -107,7 +107,7 @@ def test_commands_print_their_result(run, command, expected):
         ("compare CoffeeRobot-v0 --agents fvi --option ppo.gamma=1", "unknown agent"),
         ("compare CoffeeRobot-v0 --agents fvi --option rounds=1", "expected AGENT.NAME=VALUE"),
         ("describe Highway-v0 --set render_mode=3", "cannot make Highway-v0"),
-        ("describe Taxi-v3", "did you mean 'Taxi-v4'"),
+        ("describe FrozenLake-v0", "did you mean 'FrozenLake-v1'"),
     ],
 )
 def test_a_mistake_gets_one_line_and_exit_code_2(run, command, expected):

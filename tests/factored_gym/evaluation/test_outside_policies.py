@@ -8,7 +8,7 @@ from gymnasium.wrappers import vector
 
 import factored_gym as fg
 from factored_gym.policies.actors import batch_actor
-from tests.examples import coin_flips, pump
+from tests.examples import coin_flips, pump, toy_text
 
 
 def shop(**changes):
@@ -111,8 +111,7 @@ def test_a_wrappers_masks_come_before_the_models():
 
 @pytest.mark.parametrize("mode", [None, "NextStep", "SameStep", "Disabled"])
 def test_taxis_masks_come_from_its_info(mode):
-    name = gym.envs.registration.find_highest_version(None, "Taxi")
-    taxi = gym.make(f"Taxi-v{name}", max_episode_steps=3)
+    taxi = toy_text("Taxi", max_episode_steps=3)
 
     def policy(observation, action_masks):
         assert action_masks.tolist() == taxi.unwrapped.action_mask(observation).tolist()

@@ -106,6 +106,8 @@ WRAPPERS = {
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep", "Disabled"])
 @pytest.mark.parametrize("name", WRAPPERS)
 def test_vector_wrappers_change_no_episode(name, mode):
+    if name == "statistics in a list" and gym.__version__.startswith("1.1."):
+        pytest.skip("this Gymnasium's DictInfoToList cannot read its own RecordEpisodeStatistics")
     model = coin_flips()
     inner = SyncVectorEnv([lambda: fg.FactoredEnv(model)] * 3, autoreset_mode=mode)
     try:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 import factored_gym as fg
 from factored_gym.planners import FVI, Exact
+from tests.examples import toy_text
 
 
 def optimal_values(table, discount):
@@ -26,10 +27,17 @@ def optimal_values(table, discount):
 
 @pytest.mark.parametrize("planner", [Exact(), FVI()], ids=["exact", "fvi"])
 @pytest.mark.parametrize(
-    "env_id", ["FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1", "CliffWalkingSlippery-v1"]
+    ("name", "settings"),
+    [
+        ("FrozenLake", {}),
+        ("FrozenLake8x8", {}),
+        ("Taxi", {}),
+        ("CliffWalking", {}),
+        ("CliffWalking", {"is_slippery": True}),
+    ],
 )
-def test_the_policy_is_optimal_in_the_original_env(env_id, planner):
-    env = gym.make(env_id, max_episode_steps=400)
+def test_the_policy_is_optimal_in_the_original_env(name, settings, planner):
+    env = toy_text(name, max_episode_steps=400, **settings)
     plan, expected = (
         planner.plan(fg.from_gymnasium(env, discount=0.97)),
         optimal_values(env.unwrapped.P, 0.97),
@@ -43,8 +51,6 @@ def test_the_policy_is_optimal_in_the_original_env(env_id, planner):
 def test_what_the_table_does_not_describe_is_refused():
     with pytest.raises(fg.InputError, match="no transition table"):
         fg.from_gymnasium(gym.make("CartPole-v1"), discount=0.9)
-    with pytest.raises(fg.ModelError, match="fickle"):
-        fg.from_gymnasium(gym.make("Taxi-v4", fickle_passenger=True), discount=0.9)
     lake = gym.make("FrozenLake-v1")
     plan = Exact().plan(fg.from_gymnasium(lake, discount=0.9))
     with pytest.raises(fg.InputError, match="another model"):
@@ -54,6 +60,12 @@ def test_what_the_table_does_not_describe_is_refused():
     lake.unwrapped.P[3][1] = [(1.0, -1, 0, False)]
     with pytest.raises(fg.ModelError, match=r"P\[3\]\[1\]"):
         fg.from_gymnasium(lake, discount=0.9)
+
+
+@pytest.mark.skipif(not hasattr(toy_text("Taxi").unwrapped, "fickle_passenger"), reason="this Gymnasium has none")
+def test_a_fickle_passenger_is_refused():
+    with pytest.raises(fg.ModelError, match="fickle"):
+        fg.from_gymnasium(toy_text("Taxi", fickle_passenger=True), discount=0.9)
 
 
 class StepCost(gym.Wrapper):
