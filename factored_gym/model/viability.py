@@ -23,6 +23,7 @@ from factored_gym.model.relations import MOST_CELLS, Relation, Relations, TooLar
 from factored_gym.support.arrays import Bools, Floats, Ints
 from factored_gym.support.errors import ModelWarning
 
+_LONG_RUN = 100  # steps that a dead end loses where there is no discount. Many more would swamp a fit
 _COMPARISON = 256  # the cells that could be filled in the time that comparing two scopes takes
 
 
@@ -60,6 +61,12 @@ def viable(model: FactoredMDP) -> FactoredMDP:
 def is_doomed(model: FactoredMDP, states: Ints, t: int) -> Bools:
     """Whether it is known of each state that no policy is sure to keep out of dead ends from there."""
     return _ranks(declared(model), states, t) < np.inf
+
+
+def dead_end_value(model: FactoredMDP) -> float:
+    """What fits and scores count for a dead end that was too wide to foresee: clearly less than going on is worth."""
+    steps = min(model.horizon or math.inf, 1 / (1 - model.discount) if model.discount < 1 else _LONG_RUN)
+    return steps * (min(model.network.reward_range[0], 0) - model.network.reward_scale)
 
 
 def refuse_a_doomed_start(model: FactoredMDP) -> None:

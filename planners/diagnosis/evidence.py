@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from factored_gym.model.enumeration import compact
+from factored_gym.model.viability import dead_end_value
 from factored_gym.planners.diagnosis.returns import ReturnTracker, episode_length
 from factored_gym.planners.lookahead import LinearLookahead, Lookahead
 from factored_gym.planners.values.linear import LinearValue
@@ -93,6 +94,10 @@ def gather(
         late_reward += rewards[:n].mean() * (2 * step.t >= length)
         running &= ~network.terminal(episodes.states, step.t + 1)
         tracker.add(rewards, promised, episodes.states, running)
+        if network.has_preconditions and step.t + 1 != model.horizon:
+            is_stuck = running & network.is_dead_end(episodes.states, step.t + 1)
+            returns += is_stuck * dead_end_value(model)
+            running &= ~is_stuck
         if step.t + 1 == length or not running.any():
             break
         visited.append(compact(model.sizes, episodes.states[:, :n][:, running[:n]]))

@@ -8,6 +8,7 @@ import numpy as np
 
 from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP
+from factored_gym.model.viability import dead_end_value
 from factored_gym.planners.lookahead import ControlVariate, Lookahead
 from factored_gym.planners.values import start_value_of
 from factored_gym.planners.values.linear import LinearValue
@@ -37,7 +38,8 @@ class ReturnTracker:
 
     Attributes:
         returns: Each episode's discounted return so far.
-        going_on: Which have not come to a terminal state.
+        going_on: Which have not come to a terminal state, or to a dead end.
+        dead_ends: The state and the step at which each of the latter got stuck. That counts as `dead_end_value`.
         n_steps: The steps so far.
     """
 
@@ -50,6 +52,7 @@ class ReturnTracker:
         self._values = lookahead.value.values(starts, 0)
         self.going_on = ~model.network.terminal(starts, 0)
         self.n_steps = 0
+        self.dead_ends: list[tuple[Ints, int]] = []
         self.returns, self._surprises, self._unearned = np.zeros((3, starts.shape[1]))
         # For each step, means over the episodes: whether they run, their residual, and its square.
         self._running, self._residuals, self._squares = np.zeros((3, episode_length(model)))
@@ -61,13 +64,18 @@ class ReturnTracker:
         running = self.going_on
         going_on = going_on[:n] & running
         values = self._lookahead.later_values(following[:, :n], t)
+        weights = self._model.discount**t * running
+        if self._model.network.has_preconditions and t + 1 != self._model.horizon:
+            is_stuck = going_on & self._model.network.is_dead_end(following[:, :n], t + 1)
+            self.dead_ends += [(state, t + 1) for state in following[:, np.flatnonzero(is_stuck)].T]
+            self.returns += is_stuck * dead_end_value(self._model)
+            going_on &= ~is_stuck
         # Q may count on what the function says of a terminal state, and none of that is earned.
         unearned = self._model.discount * values * (running & ~going_on)
         residuals = np.where(running, promised[:n] - self._unscale * self._values, 0)
         self._running[t] = running.mean()
         self._residuals[t] = np.mean(residuals - unearned)
         self._squares[t] = residuals[running].var() * running.mean() if running.any() else 0
-        weights = self._model.discount**t * running
         self.returns += weights * rewards[:n]
         self._surprises += weights * self._control.of(rewards[:n], values, promised[:n])
         self._unearned -= self._discount**t * (residuals - unearned)

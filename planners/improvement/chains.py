@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from factored_gym.model.expectation.scenarios import Scenarios
+from factored_gym.model.viability import dead_end_value
 from factored_gym.planners.lookahead.action_search import best_of_each
 from factored_gym.planners.lookahead.network import NetworkLookahead, NetworkQ
 from factored_gym.planners.sampling.wandering import far_states
@@ -108,11 +109,11 @@ class Simulator:
         else:
             best, played, expected = _imitate(lookahead, q, follow(states.T, t), explores, random)
         following = network.step(states, lookahead.slots.actions(played), random.random((network.n_draws, n)), t)[0]
-        is_stuck = expected == -np.inf
+        is_stuck = (expected == -np.inf) | network.is_dead_end(states, t)
         goes_on = q.has_future & ~network.terminal(following, t + 1) & ~is_stuck
         chains.t = (t + 1) % (model.horizon or 1)
         later = model.discount * goes_on * lookahead.value.corrections(following, chains.t)
-        gains = np.where(is_stuck, 0, expected) - lookahead.value.linear.values(states, t) - later
+        gains = np.where(is_stuck, dead_end_value(model), expected) - lookahead.value.linear.values(states, t) - later
 
         restarts = ~goes_on | (random.random(n) < (0 if model.horizon else _RESTARTS * (1 - model.discount)))
         jumps = random.random(n) < _JUMPS * behaviour.jumping * rates

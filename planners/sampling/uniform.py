@@ -11,14 +11,18 @@ from factored_gym.support.memory import require_memory
 def uniform_states(model: FactoredMDP, n: int, random: np.random.Generator) -> Ints:
     """A uniformly random set of n distinct states, or all states if there are no more than that.
 
-    Dead ends are left out, since they have no value to learn; so there may be fewer.
+    Those that allow no action at any step have no value to learn, and are left out; so there may be fewer.
     """
     states = _drawn(model, n, random)
-    if not model.network.has_preconditions or model.network.reads_step:
+    network = model.network
+    if not network.has_preconditions:
         return states
-    blocks = column_blocks(states.shape[1], model.network.n_factors + min(model.n_actions, n))
-    is_dead = np.concatenate([model.network.is_dead_end(states[:, block].astype(np.int64)) for block in blocks])
-    return states if is_dead.all() else states[:, ~is_dead]
+    is_dead = np.ones(states.shape[1], dtype=bool)
+    for block in column_blocks(len(is_dead), network.n_factors + min(model.n_actions, n)):
+        for t in set(network.step_classes.tolist()):
+            if is_dead[block].any():
+                is_dead[block] &= network.is_dead_end(states[:, block].astype(np.int64), t)
+    return network.start(random.random((network.n_draws, 1))) if is_dead.all() else states[:, ~is_dead]
 
 
 def _drawn(model: FactoredMDP, n: int, random: np.random.Generator) -> Ints:

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from factored_gym.model import FactoredMDP
-from factored_gym.model.viability import is_doomed
+from factored_gym.model.viability import dead_end_value, is_doomed
 from factored_gym.planners.diagnosis import Claims
 from factored_gym.planners.fvi.auto.methods.arrivals import AveragedBackup, backup_for, thinned
 from factored_gym.planners.fvi.auto.methods.phases import Phases
@@ -22,7 +22,7 @@ from factored_gym.planners.plan.records import Run
 from factored_gym.planners.symmetry import ContrastRegression, TiedBackup, TiedBasis
 from factored_gym.planners.values.linear import Basis, LinearValue, Samples
 from factored_gym.planners.values.linear.regression import Regression
-from factored_gym.support.arrays import Floats
+from factored_gym.support.arrays import Bools, Floats
 
 _ROUNDING = 1e-12  # the relative noise of one backup and fit
 
@@ -128,7 +128,19 @@ def _iterate_values(
         return backward_pass(steps.backup, steps.project, basis.model, len(basis), clip=True)
     start = np.zeros(len(basis)) if earlier is None else regression(earlier.values(sample.states, 0))
     most = int(min(settings.max_iterations, 1 + settings.most_work / backup.cost))
+    if (is_stuck := _unforeseen_dead_ends(basis.model, sample, 0)).any():
+        low = dead_end_value(basis.model)
+        return iterate_safeguarded(
+            lambda weights: np.where(is_stuck, low, backup(weights)), regression, start, tol, most
+        )
     return iterate_safeguarded(backup, regression, start, tol, most)
+
+
+def _unforeseen_dead_ends(model: FactoredMDP, sample: Samples, t: int) -> Bools:
+    """No rule keeps the policy out of these, so their values must."""
+    if not model.network.has_preconditions:
+        return np.zeros(len(sample), dtype=bool)
+    return model.network.is_dead_end(sample.states.astype(np.int64), t) & ~is_doomed(model, sample.states, t)
 
 
 class _Steps:
@@ -137,6 +149,7 @@ class _Steps:
     def __init__(self, backup: Callable[[Floats, int], Floats], regression: Regression, sample: Samples) -> None:
         self._backup, self._regression, self._sample = backup, regression, sample
         self._kept = np.ones(len(sample), dtype=bool)
+        self._is_stuck, self._step = ~self._kept, -1
 
     def backup(self, weights: Floats, t: int) -> Floats:
         basis, sample = self._regression.basis, self._sample
@@ -145,10 +158,13 @@ class _Steps:
             if kept.any() and not np.array_equal(kept, self._kept):
                 part = replace(sample, states=sample.states[:, kept], counts=sample.counts[kept])
                 self._kept, self._regression = kept, regression_on(basis, part)
+        if (step := basis.model.network.step_class(t)) != self._step:
+            self._is_stuck, self._step = _unforeseen_dead_ends(basis.model, sample, t), step
         return self._backup(weights, t)
 
     def project(self, targets: Floats) -> Floats:
-        return self._regression(targets[self._kept])
+        low = dead_end_value(self._regression.basis.model)
+        return self._regression(np.where(self._is_stuck, low, targets)[self._kept])
 
 
 def myopic_fit(model: FactoredMDP) -> Fit:

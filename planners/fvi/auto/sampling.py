@@ -121,8 +121,11 @@ class Sampler:
         for steps in TUNING.probing_steps:
             walked = explore(model, TUNING.probing_walkers * steps, steps, random, TUNING.walk)
             if unseen_share(model, walked) <= TUNING.tolerated_unseen:
+                uniform = uniform_states(model, n, random)
+                if 2 * uniform.shape[1] < min(n, model.n_states):
+                    break  # most states allow no action
                 self.is_complete = model.n_states <= n
-                return compact(model.sizes, uniform_states(model, n, random))
+                return compact(model.sizes, uniform)
         most = TUNING.search_oversampling * n
         reachable = few_reachable_states(model, most, TUNING.search_bytes)
         self.is_complete, self.is_hard_to_reach = reachable is not None, True
