@@ -6,6 +6,7 @@ Weights are shared between states, so one state that is worth -1e30 leaves no di
 merely large keeps a policy away just as well. It also leaves every value at least as high, so upper bounds stay true.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,7 @@ from factored_gym.model.factors import Factor
 from factored_gym.model.viability import refuse_a_doomed_start, viable
 from factored_gym.planners.lookahead.kinds import for_model
 from factored_gym.planners.plan import Plan
+from factored_gym.planners.plan.warnings import overflow
 from factored_gym.simulation import effective_horizon
 
 # Both are depths below the best value of the same reward term, as multiples of the reward's scale.
@@ -36,8 +38,11 @@ def has_huge_penalty(model: FactoredMDP) -> bool:
 def plan_around_penalties(model: FactoredMDP, make_plan: Callable[[FactoredMDP], Plan]) -> Plan:
     """`make_plan(model)`, but clear of dead ends, and with huge penalties as large ones while the plan avoids them.
 
-    Raises ModelError if the start is found unable to keep out of dead ends.
+    Raises ModelError if the start is found unable to keep out of dead ends, and PlanningError if values overflow.
     """
+    size = max(model.network.reward_scale, abs(model.network.reward_range[1]))
+    if not math.isfinite(size * (model.horizon or effective_horizon(model.discount))):
+        raise overflow()
     refuse_a_doomed_start(model)
     if not has_huge_penalty(model):
         return _viable_plan(model, make_plan)
@@ -56,9 +61,15 @@ def plan_around_penalties(model: FactoredMDP, make_plan: Callable[[FactoredMDP],
 
 
 def _viable_plan(model: FactoredMDP, make_plan: Callable[[FactoredMDP], Plan]) -> Plan:
-    if (guarded := viable(model)) is model:
-        return make_plan(model)
-    plan = make_plan(guarded)
+    guarded = viable(model)
+    try:
+        plan = make_plan(guarded)
+    except OverflowError:  # the squares of values do so long before the values
+        raise overflow() from None
+    if not (np.isfinite(plan.weights).all() and math.isfinite(plan.gain or 0)):
+        raise overflow()
+    if guarded is model:
+        return plan
     return replace(
         plan,
         value_function=for_model(plan.value_function, model),

@@ -6,7 +6,7 @@ import numpy as np
 
 from factored_gym.model.enumeration import compact
 from factored_gym.model.viability import dead_end_value
-from factored_gym.planners.diagnosis.returns import ReturnTracker, episode_length
+from factored_gym.planners.diagnosis.returns import ReturnTracker, Totals, episode_length
 from factored_gym.planners.lookahead import LinearLookahead, Lookahead
 from factored_gym.planners.values.linear import LinearValue
 from factored_gym.policies import Policy
@@ -83,12 +83,12 @@ def gather(
     starts = network.start(uniforms()) if starts is None else np.tile(starts, _POLICIES)
     episodes = SimulatedEpisodes(network, starts, uniforms)
     tracker = ReturnTracker(lookahead, episodes.states[:, :n], discount)
-    returns = np.zeros(_POLICIES * n)
+    earned, losses = Totals(model, _POLICIES * n), np.zeros(_POLICIES * n)
     running = ~network.terminal(episodes.states, 0)
     visited = [compact(model.sizes, episodes.states[:, :n][:, running[:n]])]
     for step in rollout(episodes, act, length):
         rewards = np.asarray(step.rewards) * running
-        returns += model.discount**step.t * rewards
+        earned.add(rewards)
         least = np.min(rewards[:n], where=running[:n], initial=least)
         most = np.max(rewards[:n], where=running[:n], initial=most)
         late_reward += rewards[:n].mean() * (2 * step.t >= length)
@@ -96,11 +96,12 @@ def gather(
         tracker.add(rewards, promised, episodes.states, running)
         if network.has_preconditions and step.t + 1 != model.horizon:
             is_stuck = running & network.is_dead_end(episodes.states, step.t + 1)
-            returns += is_stuck * dead_end_value(model)
+            losses += is_stuck * dead_end_value(model)
             running &= ~is_stuck
         if step.t + 1 == length or not running.any():
             break
         visited.append(compact(model.sizes, episodes.states[:, :n][:, running[:n]]))
     steps = np.repeat(np.arange(len(visited)), [part.shape[1] for part in visited])
+    returns = earned.sums + losses
     baselines, others_ended = (returns[n : 2 * n], returns[2 * n :]), 1 - running[n:].mean()
     return Evidence(tracker, *baselines, np.hstack(visited), steps, others_ended, late_reward, (least, most), length)

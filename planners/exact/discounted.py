@@ -110,7 +110,9 @@ def _fixed_point(space: StateSpace, chances: Chances | None, values: Floats, eff
             n_noisy = 0 if high - low < narrowest else n_noisy + 1
             narrowest = min(narrowest, high - low)
         if reach * (high - low) / 2 < effort.tol or n_noisy > _NOISY_BACKUPS:
-            return Run(values + reach * (low + high) / 2, residuals, "converged")
+            if not np.isfinite(values := values + reach * (low / 2 + high / 2)).all():
+                raise overflow()
+            return Run(values, residuals, "converged")
     return Run(values, residuals, "max_iterations")
 
 

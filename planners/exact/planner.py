@@ -203,6 +203,7 @@ class Exact:
         function = TabularValue(model, space.listed, run.weights, np.zeros(0, dtype=np.int64))
         return PolicyValue(Plan(function, "Exact", "evaluation", run.status, "none", "", gain=run.gain))
 
+    @np.errstate(over="ignore")  # each method checks its values
     def solve(self, space: WholeSpace, ledger: Ledger) -> Solution:
         """Internal: the optimal values and choices in these states."""
         model = space.model

@@ -11,6 +11,7 @@ import numpy as np
 from factored_gym.planners.exact.backups import ROUNDING, Chances, Effort, backup, greedy_choices, policy_backup
 from factored_gym.planners.exact.equations import PolicyEquations
 from factored_gym.planners.exact.state_spaces import StateSpace
+from factored_gym.planners.plan.warnings import overflow
 from factored_gym.support.arrays import Bools, Floats
 
 _MOST_BACKUPS = 100_000  # enough for a chain that takes a few thousand steps to end, or to forget its start
@@ -37,6 +38,8 @@ def sweeps(
     for iteration in range(effort.max_iterations or _MOST_BACKUPS):
         backed_up = backup(space, values, chances)
         change = np.where(moving, backed_up - values, 0)
+        if not np.isfinite(np.ptp(change)):
+            raise overflow()
         sizes = np.maximum(np.abs(values), np.abs(backed_up))
         noise = 2 * ROUNDING * np.maximum(sizes, min(sizes.max(), ordinary))
         effort.bar.update()

@@ -27,10 +27,12 @@ from factored_gym.planners.exact.equations import MOST_FACTORED_STATES
 from factored_gym.planners.exact.state_spaces import StateSpace
 from factored_gym.planners.exact.sweeps import sweeps
 from factored_gym.planners.plan.records import Run
+from factored_gym.planners.plan.warnings import overflow
 from factored_gym.support.arrays import Bools, Floats, Ints
 from factored_gym.support.errors import ModelError, PlanningError
 
-_POSSIBLE = 1e-40  # the least chance that counts; above what `Unpaid` leaves of a reward of 1e100
+_LARGEST_REWARD = 1e100
+_POSSIBLE = 1e-40  # the least chance that counts; above what `Unpaid` leaves of the largest reward
 _TIE = 64 * ROUNDING  # of a value: a few times the change at which the iteration stops
 _FIRST_CYCLE_CHECK = 16  # iterations. It is repeated whenever their number has doubled, which bounds its cost
 _RESTARTS, _RESTART_GROWTH = 8, 8.0  # each restart is so many times lower, which covers seven orders of magnitude
@@ -50,6 +52,8 @@ def solve(space: StateSpace, effort: Effort) -> Solution:
     run, choices, warning = _best_ending_policy(safe, moving, effort)
     remark = ""
     if not can_end.all():
+        if run.status == "converged":
+            warning = f"{_on_undeclared_ends(space, final, ~can_end, run.weights, effort)} {warning}".strip()
         choices = np.where(can_end, choices, greedy_choices(space, np.zeros(space.n))[1])
         remark = (
             f" In {np.count_nonzero(~can_end):,} of the states, such as {name_one(space, ~can_end)}, no policy is sure "
@@ -157,16 +161,48 @@ def _soonest_end(greedy: StateSpace, tied: Bools, moving: Bools, effort: Effort)
 
 def _on_free_cycles(greedy: StateSpace, losing: Bools) -> str:
     """Tells of states in which ending is a loss, and greedy choices could put it off for ever."""
-    while losing.any():
-        staying = losing & (backup(Unpaid(greedy), -(~losing).astype(float), None) > -_POSSIBLE)
-        if np.array_equal(staying, losing):
-            return f"In the state {name_one(greedy, losing)}, never ending would cost less than this plan, which ends."
-        losing = staying
-    return ""
+    if not (losing := _can_stay(greedy, losing)).any():
+        return ""
+    return f"In the state {name_one(greedy, losing)}, never ending would cost less than this plan, which ends."
+
+
+def _on_undeclared_ends(space: StateSpace, final: Bools, endless: Bools, values: Floats, effort: Effort) -> str:
+    """Tells of states that can go on for free and are kept out of, if the start would gain by taking them for ends."""
+    nothing = np.zeros(space.n)
+    is_free = choices_that_reach(space, nothing, nothing) & ~choices_that_reach(space, nothing, nothing + _POSSIBLE)
+    idle = _can_stay(Restricted(space, is_free), endless & is_free.any(axis=0))
+    if not idle.any():
+        return ""
+    legal = choices_that_reach(space, nothing, np.full(space.n, np.finfo(float).min))
+    can_end, choices = _sure_to_reach(Restricted(space, legal & ~idle), final | idle)
+    advice = "Declare such states terminal if that is what they are."
+    try:
+        run = _best_ending_policy(Restricted(space, choices), can_end & ~final & ~idle, effort)[0]
+    except EndlessRewardError:
+        return f"The plan keeps out of the state {name_one(space, idle)}, since no episode ends from there. {advice}"
+    worth = mean_at_start(space, run.weights)
+    if worth <= mean_at_start(space, values) + effort.tol + _TIE * abs(worth):
+        return ""
+    return (
+        f"The plan keeps out of states such as {name_one(space, idle)}, in which episodes go on for ever and earn "
+        f"nothing. If they ended there, the start would be worth {worth:.6g}. {advice}"
+    )
+
+
+def _can_stay(space: StateSpace, among: Bools) -> Bools:
+    """Those of these states from which some policy never leaves them."""
+    while among.any():
+        staying = among & (backup(Unpaid(space), -(~among).astype(float), None) > -_POSSIBLE)
+        if np.array_equal(staying, among):
+            break
+        among = staying
+    return among
 
 
 def _can_reach(space: StateSpace, targets: Bools, chances: Chances | None) -> Bools:
     """The states from which a policy, or with None some policy, has a chance to come to one of the targets."""
+    if max(space.model.network.reward_scale, abs(space.model.network.reward_range[1])) > _LARGEST_REWARD:
+        raise overflow()
     unpaid = Unpaid(space)
     while True:
         wider = targets | (backup(unpaid, targets.astype(float), chances) > _POSSIBLE)

@@ -19,13 +19,14 @@ class Part:
 
     Attributes:
         kind: "reward" for a term of this step's reward, "value" for the discounted value of the next state.
+            Under the average criterion, "gain" for a reward per step that is lost for good, which outweighs all else.
         name: What it is, in words.
-        amount: Positive if it speaks for the chosen action, and negative if for the other.
+        amount: Positive if it speaks for the chosen action, and negative if for the other. For a gain, per step.
         scope: The names that a reward term reads, or the variables whose next values make the difference.
         features: For a value that is linear in features: each one's share of `amount`, the largest first.
     """
 
-    kind: Literal["reward", "value"]
+    kind: Literal["reward", "value", "gain"]
     name: str
     amount: float
     scope: tuple[str, ...] = ()
@@ -39,13 +40,13 @@ class Alternative:
     Attributes:
         action: Its name, or a value for each action variable.
         q: Its Q-value.
-        gap: The chosen action's Q-value less this one's.
+        gap: The chosen action's Q-value less this one's. Where it loses gain, that loss; `q` is then None.
         parts: They add up to `gap`. The largest come first.
         variable: For joint actions: this is the best action that gives that action variable another value.
     """
 
     action: Any
-    q: float
+    q: float | None
     gap: float
     parts: tuple[Part, ...]
     variable: str | None = None

@@ -19,6 +19,7 @@ from factored_gym.model.network.rewards import reward_ancestors
 from factored_gym.planners.explaining.explanation import Alternative, Explanation, Part
 from factored_gym.planners.explaining.rivals import rivals_of
 from factored_gym.planners.lookahead import Lookahead
+from factored_gym.planners.lookahead.table import TableLookahead
 from factored_gym.planners.values.linear import LinearValue
 from factored_gym.policies import Policy
 from factored_gym.policies.policy import check_step
@@ -27,6 +28,7 @@ from factored_gym.support.checks import check_integer
 from factored_gym.support.text_tables import abridged
 
 _ROUNDING = 1e-11  # of the Q-value or the reward's scale: a smaller part is no part
+_EQUAL_GAINS = 1e-6  # of the reward's scale: well above the tolerance of a table
 _NAMED = 3  # variables in the name of a part
 _LONGEST_FEATURES = 40  # characters. Longer lists of features are only counted there
 
@@ -52,13 +54,35 @@ def explain(lookahead: Lookahead, policy: Policy, observation: Observations, t: 
     rounding = _ROUNDING * max(abs(q), model.network.reward_scale)
     names = list(model.action_variables)
     alternatives = []
-    for (action, variable), *groups in zip(rivals, *splits, strict=True):
+    losses = _lost_gains(lookahead, state, actions)
+    for (action, variable), loss, *groups in zip(rivals, losses, *splits, strict=True):
+        name = None if variable is None else names[variable]
+        if loss:
+            part = Part("gain", "gain: the reward per step in the long run", loss)
+            alternatives.append(Alternative(model.decode_action(action), None, loss, (part,), name))
+            continue
         parts = [part for group in groups for part in group if abs(part.amount) > rounding]
         parts.sort(key=lambda part: -abs(part.amount))
         gap = math.fsum(part.amount for part in parts)
-        name = None if variable is None else names[variable]
         alternatives.append(Alternative(model.decode_action(action), q - gap, gap, tuple(parts), name))
-    return Explanation(*where, model.decode_action(chosen), q, tuple(sorted(alternatives, key=lambda rival: rival.gap)))
+    alternatives.sort(key=lambda rival: (rival.q is None, rival.gap))
+    return Explanation(*where, model.decode_action(chosen), q, tuple(alternatives))
+
+
+def _lost_gains(lookahead: Lookahead, state: Ints, actions: Ints) -> list[float]:
+    """For each action but the first, the reward per step that it loses for good.
+
+    A table's values compare only states of equal gain, and a state's gain is its best Q-value less its value.
+    """
+    model = lookahead.model
+    if model.criterion != "average" or not isinstance(lookahead, TableLookahead):
+        return [0.0] * (len(actions) - 1)
+    gains, noise = [], _EQUAL_GAINS * model.network.reward_scale
+    for action in actions:
+        _, following, chances, values = lookahead.successors(state, action[None], 0)
+        gains.append(float(chances @ (lookahead.q_values(following.astype(np.int64), 0).max(axis=0) - values)))
+        noise = max(noise, _ROUNDING * np.abs(values).max())
+    return [gains[0] - gain if gains[0] - gain > noise else 0.0 for gain in gains[1:]]
 
 
 def _overrides(network: Network, action: Ints) -> dict[int, int]:

@@ -20,7 +20,7 @@ from factored_gym.planners.lookahead.two_step import LookaheadPolicy
 from factored_gym.planners.plan import file as plan_file
 from factored_gym.planners.plan.records import Guarantee, Round
 from factored_gym.planners.plan.transfer import transferred
-from factored_gym.planners.plan.warnings import warn_unless_trusted
+from factored_gym.planners.plan.warnings import warn_unless_trusted, with_foresight_checked
 from factored_gym.planners.values import ValueFunction, start_value_of, weights_of
 from factored_gym.planners.values.linear import Basis, LinearValue
 from factored_gym.planners.values.network import NetworkValue
@@ -120,7 +120,7 @@ class Plan:
 
         A plan that was made without one, or saved by a release that had none, is checked now, in simulation.
         """
-        found = self.verdict or self._checked_now()
+        found = with_foresight_checked(self, self.verdict or self._checked_now())
         return found if self.converged else replace(found, reasons=(self.explanation, *found.reasons))
 
     @property

@@ -25,6 +25,8 @@ from factored_gym.planners.values.linear.regression import Regression
 from factored_gym.support.arrays import Bools, Floats
 
 _ROUNDING = 1e-12  # the relative noise of one backup and fit
+_STEADY = 1e-3  # of the spread of the change: a drift that alters by less in a step is that of different gains
+_LONGEST_LEAP = 2**30  # steps. A choice that takes longer to pay leaves too few digits
 
 
 @dataclass(frozen=True)
@@ -259,11 +261,11 @@ def _iterate_blend(
     residuals: list[float] = []
     steadiest, smallest = weights, np.inf
     previous = backup(weights)
-    weights = project(previous, weights)
+    weights, change, since = project(previous, weights), np.zeros(1), 0
     for _ in range(max_iterations):
         targets = backup(weights)
-        weights = project(targets, weights)
-        change, previous = targets - previous, targets
+        weights, earlier = project(targets, weights), weights
+        change, previous, last_change = targets - previous, targets, change
         residuals.append(float(np.ptp(change) if ignore_constant else np.abs(change).max()))
         if residuals[-1] < tol + _ROUNDING * np.abs(targets).max():
             if ignore_constant and not is_relative:
@@ -271,9 +273,43 @@ def _iterate_blend(
             return Run(weights, residuals, "converged", blend)
         if residuals[-1] < smallest:
             steadiest, smallest = weights, residuals[-1]
-        if can_stall and _stalled(residuals, smallest, model.discount):
+        if not (can_stall or is_relative) or not _stalled(residuals[since:], smallest, model.discount):
+            continue
+        if is_relative and np.ptp(change - last_change) < _STEADY * residuals[-1]:
+            if not (n_steps := _steps_until_a_better_gain(backup, weights, weights - earlier, change)):
+                return Run(weights, residuals, "converged", blend)
+            weights = weights + n_steps * (weights - earlier)
+            previous = _afresh(backup, weights)
+            weights, smallest, since = project(previous, weights), np.inf, len(residuals)
+        elif can_stall:
             return Run(steadiest, residuals, "diverged", blend)
     return Run(weights, residuals, "max_iterations", blend)
+
+
+def _steps_until_a_better_gain(backup: Operator, weights: Floats, drift: Floats, change: Floats) -> int:
+    """How far the weights must drift on until the greedy actions lead to the best gains; 0 if they do already.
+
+    Where the gain differs between states, the values drift apart for ever, and each state's `change` is its gain. A
+    choice that raises the gain for good is not greedy until the drift has outgrown its price.
+    """
+    slack, now = _STEADY * np.ptp(change), _afresh(backup, weights)
+
+    def rise(n_steps: int) -> Floats:
+        return (_afresh(backup, weights + n_steps * drift) - now) / n_steps
+
+    best = rise(_LONGEST_LEAP)
+    if (best - change).max() < 2 * slack:
+        return 0
+    n_steps = TUNING.undiscounted_stall
+    while n_steps < _LONGEST_LEAP and (best - 2 * rise(2 * n_steps) + rise(n_steps)).max() > slack:
+        n_steps *= 2
+    return 2 * n_steps
+
+
+def _afresh(backup: Operator, weights: Floats) -> Floats:
+    """A backup may keep its best actions, and notice only afterwards that the weights have moved far."""
+    backup(weights)
+    return backup(weights)
 
 
 def _stalled(residuals: list[float], smallest: float, discount: float) -> bool:
