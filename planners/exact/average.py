@@ -19,9 +19,11 @@ from factored_gym.planners.exact.backups import (
     policy_backup,
 )
 from factored_gym.planners.exact.state_spaces import StateSpace
-from factored_gym.planners.exact.sweeps import sweeps
+from factored_gym.planners.exact.sweeps import MOST_BACKUPS, sweeps
 from factored_gym.planners.plan.records import Run, Status
 from factored_gym.support.arrays import Bools, Floats
+
+_LEAP, _LONGEST_LEAP = 100.0, 1e10  # steps of drift: the first leap and its growth, and what leaves the gains 4 digits
 
 
 def solve(space: StateSpace, effort: Effort) -> Solution:
@@ -42,11 +44,18 @@ def _iterate(space: StateSpace, chances: Chances | None, effort: Effort) -> tupl
     residuals: list[float] = []
     status: Status = "max_iterations"
     previous, differs = np.full(space.n, np.inf), False
-    for values, change, noise in sweeps(space, chances, np.zeros(space.n), moving, effort):
+    iterates, leap = sweeps(space, chances, np.zeros(space.n), moving, effort), 1.0
+    for _ in range(effort.max_iterations or MOST_BACKUPS):
+        values, change, noise = next(iterates)
         residuals.append(float(np.ptp(change[moving])))
         agrees = (change - noise)[moving].max() - (change + noise)[moving].min() < effort.tol
         if not agrees and (np.abs(change - previous) <= noise).all():
-            differs = _is_each_states_gain(space, chances, values, change, noise, moving)
+            can_rise = (moving & (backup(Unpaid(space), change - noise, chances) > change + noise)).any()
+            differs = not can_rise and not _falls(space, chances, values, change, noise, moving)
+            if can_rise and chances is None and leap < _LONGEST_LEAP:
+                # A choice of a higher gain is not greedy until the values' drift has outgrown its price.
+                leap *= _LEAP
+                iterates = sweeps(space, None, leap * moving * (change - change[moving].max()), moving, effort)
         if agrees or differs:
             status = "converged"
             break
@@ -58,11 +67,9 @@ def _iterate(space: StateSpace, chances: Chances | None, effort: Effort) -> tupl
     return Run(values - shift, residuals, status, gain=mean_at_start(space, change)), differs
 
 
-def _is_each_states_gain(
+def _falls(
     space: StateSpace, chances: Chances | None, values: Floats, change: Floats, noise: Floats, moving: Bools
 ) -> bool:
-    unpaid = Unpaid(space)
+    """Whether the policy leads from some state to a lower change."""
     policy = greedy_choices(space, values)[1] if chances is None else chances
-    can_rise = backup(unpaid, change - noise, chances) > change + noise
-    falls = policy_backup(unpaid, change + noise, policy) < change - noise
-    return not (moving & (can_rise | falls)).any()
+    return bool((moving & (policy_backup(Unpaid(space), change + noise, policy) < change - noise)).any())

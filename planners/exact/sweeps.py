@@ -14,7 +14,9 @@ from factored_gym.planners.exact.state_spaces import StateSpace
 from factored_gym.planners.plan.warnings import overflow
 from factored_gym.support.arrays import Bools, Floats
 
-_MOST_BACKUPS = 100_000  # enough for a chain that takes a few thousand steps to end, or to forget its start
+MOST_BACKUPS = 100_000
+"""Enough for a chain that takes a few thousand steps to end, or to forget its start."""
+
 _MOST_POLICIES = 200  # policy iteration that has not settled by then goes on as value iteration
 _STEP = 0.8  # of the change. Less than all of it, or the values of a periodic chain would swing for ever
 _ORDINARY = 1e4  # times the reward's scale. The rounding of values up to this size may spread to any state
@@ -35,7 +37,7 @@ def sweeps(
     is_relative = space.model.criterion == "average"
     ordinary = _ORDINARY * space.model.network.reward_scale
     policy, equations = chances, PolicyEquations(space, moving, effort.ledger)
-    for iteration in range(effort.max_iterations or _MOST_BACKUPS):
+    for iteration in range(effort.max_iterations or MOST_BACKUPS):
         backed_up = backup(space, values, chances)
         change = np.where(moving, backed_up - values, 0)
         if not np.isfinite(np.ptp(change)):

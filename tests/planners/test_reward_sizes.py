@@ -153,3 +153,18 @@ def test_a_penalty_that_cannot_be_avoided_is_counted_in_full(planner):
 def test_values_that_overflow_are_refused():
     with np.errstate(all="ignore"), pytest.raises(fg.PlanningError, match="overflow"):
         Exact().plan(flat_model(moves_to([1, 1]), [[1, -1e308]], discount=0.9))
+
+
+@pytest.mark.parametrize(
+    "planner", [Exact(), Exact("policy_iteration"), FVI(exact=False), FVI("singles", "normalized"), ALP()]
+)
+def test_values_beyond_the_largest_float_are_refused(planner):
+    with pytest.raises(fg.PlanningError, match="overflow"):
+        planner.plan(flat_model(moves_to([0, 0], [1, 1]), [[1e307, 5e306]] * 2, discount=0.99))
+
+
+@pytest.mark.parametrize("planner", [Exact(), FVI(exact=False)])
+@pytest.mark.parametrize("objective", [{"horizon": 50}, {"criterion": "average"}, {"ends": [3]}])
+def test_values_overflow_under_every_criterion(planner, objective):
+    with pytest.raises(fg.PlanningError, match="overflow"):
+        planner.plan(flat_model(moves_to([1, 2, 3, 3]), [[1e308, 9e307, 8e307, 0]], **objective))
