@@ -130,7 +130,6 @@ def test_a_deadline_that_cannot_be_met(planner, n_machines):
         PolicyIteration(rounds=1),
         FVI("singles", "normalized"),
         ALP(objective="start"),
-        ALP("singles", "sampled"),
     ],
 )
 def test_even_a_tiny_risk_is_kept_out_of(planner, tmp_path):

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from factored_gym.model import FactoredMDP
+from factored_gym.model.one_way import one_way_variables
 from factored_gym.model.viability import dead_end_value, is_doomed
 from factored_gym.planners.diagnosis import Claims
 from factored_gym.planners.fvi.auto.methods.arrivals import AveragedBackup, backup_for, thinned
@@ -249,6 +250,8 @@ def _iterate_blend(
     is_relative = model.criterion == "average" and blend > 0
     # Least squares passes a constant through, and a constant moves no greedy action: it need not settle.
     ignore_constant = is_relative or (blend == 1 and not model.network.has_terminals and constant is not None)
+    # No backup reads the value of a state that is left for good, so it may still move when they have settled.
+    may_lag = is_relative and bool(one_way_variables(model.factors))
     can_stall = blend > 0 and not (regression.basis.is_table and len(regression.counts) == model.n_states)
 
     def project(targets: Floats, weights: Floats) -> Floats:
@@ -267,6 +270,8 @@ def _iterate_blend(
         weights, earlier = project(targets, weights), weights
         change, previous, last_change = targets - previous, targets, change
         residuals.append(float(np.ptp(change) if ignore_constant else np.abs(change).max()))
+        if may_lag:
+            residuals[-1] = max(residuals[-1], float(np.ptp(regression.predict(weights - earlier))))
         if residuals[-1] < tol + _ROUNDING * np.abs(targets).max():
             if ignore_constant and not is_relative:
                 weights = weights + constant * change.mean() * model.discount / (1 - model.discount)

@@ -38,6 +38,8 @@ class Sampler:
         is_hard_to_reach: Whether a short random walk misses much of the product space.
     """
 
+    _pool: Ints
+
     def __init__(self, basis: Basis, settings: Settings, random: np.random.Generator) -> None:
         self._model, self._random = basis.model, random
         self.is_complete = self.is_hard_to_reach = False

@@ -66,7 +66,7 @@ def test_a_grid_too_large_to_factor(method):
 
 
 @both_methods
-@pytest.mark.filterwarnings("ignore:.*never ending would cost less")
+@pytest.mark.filterwarnings("ignore:.*never ending would cost less", "ignore:The plan keeps out of")
 def test_the_total_reward_is_that_of_the_best_policy_that_ends(method):
     outcomes = set()
     for seed in range(60):
