@@ -24,6 +24,7 @@ from factored_gym.model.factors import Factors
 from factored_gym.model.spaces import Spaces
 from factored_gym.model.values import Values
 from factored_gym.support.arrays import Floats
+from factored_gym.support.memory import refuses_when_out_of_memory
 
 
 class ModelParts:
@@ -77,11 +78,13 @@ class ModelParts:
         return json.loads(self._metadata)
 
     @cached_property
+    @refuses_when_out_of_memory
     def transitions(self) -> tuple[Transition, ...]:
         """The transitions in the order of the variables. Tables are read-only, and `fg.ACTION` has become overrides."""
         return restating.transitions(self.factors)
 
     @cached_property
+    @refuses_when_out_of_memory
     def intermediates(self) -> tuple[Intermediate | Sum | Chance, ...]:
         """The intermediates, sums and chances, with tables as for `transitions`."""
         return restating.intermediates(self.factors, self._intermediate_names)

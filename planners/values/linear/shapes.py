@@ -15,6 +15,7 @@ from factored_gym.model.expectation import Conjunction, FeatureTable
 from factored_gym.planners.values.linear.basis import Basis
 from factored_gym.planners.values.linear.basis_choice import graph_scopes
 from factored_gym.support.arrays import Floats
+from factored_gym.support.memory import require_memory
 
 _FEW_VALUES = 8  # up to here an indicator for each value costs no more than ramps
 _EVEN_KNOTS = 4  # parts of the range, for what the knots near 0 leave far apart
@@ -130,5 +131,8 @@ def _ramps(variable: int, name: str, values: Floats, knots: Floats) -> FeatureTa
     def label(at: float) -> str:
         return f"max({name} {'-+'[at < 0]} {abs(at):g}, 0)" if at else f"max({name}, 0)"
 
-    table = np.maximum(values[..., None] - knots, 0)
+    # The table, and the columns of it that a basis uses.
+    require_memory(16 * values.size * len(knots), f"{len(knots)} ramps over the {values.size:,} values of {name!r}")
+    table = values[..., None] - knots
+    np.maximum(table, 0, out=table)
     return FeatureTable((variable,), table, tuple(map(label, knots.tolist())))

@@ -23,7 +23,7 @@ from numpy.lib.stride_tricks import as_strided
 from factored_gym.model.factors import SparseCells, nonzeros
 from factored_gym.model.network.inference.links import Link
 from factored_gym.model.network.inference.program import KNOWN, MOST_AXES, Contraction, Operation, Program, TooWideError
-from factored_gym.model.network.inference.readouts import Readout, Targets
+from factored_gym.model.network.inference.readouts import Fuser, Readout, Targets
 from factored_gym.model.network.table_set import TableSet
 from factored_gym.support.arrays import Floats, Ints, totals_after
 
@@ -61,7 +61,8 @@ class _Sweep:
 class Elimination:
     """Adds the operations of queries to a program. No operation may span more than `widest` cells."""
 
-    def __init__(self, tables: TableSet, program: Program, widest: int) -> None:
+    def __init__(self, tables: TableSet, program: Program, fuse: Fuser, widest: int) -> None:
+        self._fuse = fuse
         self._tables, self._nodes, self._program, self._widest = tables, tables.nodes, program, widest
         self._sizes: dict[Axis, int] = dict(enumerate(self._nodes.sizes))
         self._start = _Sweep()
@@ -198,7 +199,7 @@ class Elimination:
     def _table_part_of(self, number: int, drawn: int | Readout | None) -> _Part:
         table = self._tables.tables[number]
         if isinstance(drawn, Readout):
-            if (fused := drawn.fused(table)) is None:
+            if (fused := self._fuse(drawn, table)) is None:
                 raise TooWideError
             table, self._sizes[drawn] = fused, drawn.table.shape[-1]
         last = () if drawn is None else (drawn,)

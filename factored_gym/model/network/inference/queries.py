@@ -16,7 +16,7 @@ from factored_gym.model.network.inference.links import Link, links_to
 from factored_gym.model.network.inference.listing import Listing
 from factored_gym.model.network.inference.long_sums import LongSums
 from factored_gym.model.network.inference.program import KNOWN, Operation, Program, TooWideError
-from factored_gym.model.network.inference.readouts import Readout, Targets, nodes_in, shape_of
+from factored_gym.model.network.inference.readouts import Fuser, Readout, Targets, nodes_in, shape_of
 from factored_gym.model.network.inference.sampling import Sampling, sampling_work_of
 from factored_gym.model.network.inference.schedule import Schedule
 from factored_gym.model.network.inference.slices import Slices
@@ -57,7 +57,8 @@ class Inference:
     def __init__(self, tables: TableSet, *, exact: bool) -> None:
         self.tables, self.program, self.listing = tables, Program(), Listing(tables)
         self._nodes, self._exact, self._tabulated = tables.nodes, exact, 0
-        self._elimination = Elimination(tables, self.program, _WIDEST_IF_EXACT if exact else _WIDEST)
+        self._fuse = Fuser()
+        self._elimination = Elimination(tables, self.program, self._fuse, _WIDEST_IF_EXACT if exact else _WIDEST)
         self._sampling, self._answers = Sampling(tables, self.program), dict[int, Answer]()
         self._factors_that_matter = cache(Influence(tables).factors_that_matter)
         self._long_sums = LongSums(tables, self.program, self._distribution, _TABULATED_CELLS)
@@ -93,7 +94,7 @@ class Inference:
         return self._answer((), table, _among(overrides, ancestors))
 
     def _fused_of(self, readout: Readout, table: int) -> Answer | None:
-        fused = readout.fused(self.tables.tables[table])
+        fused = self._fuse(readout, self.tables.tables[table])
         return None if fused is None else Answer(KNOWN, fused, is_sampled=False)
 
     def _reads_only_known(self, table: int) -> bool:
