@@ -7,8 +7,8 @@ from factored_gym.support.arrays import Ints, sparse_rows
 
 
 def one_way_variables(factors: Factors) -> list[int]:
-    """Those that can leave a value and never return to it, where more than their own value has a say in that."""
-    from scipy.sparse.csgraph import connected_components  # slow to import
+    """Those that can reach a value, leave it and never return, where more than their own value has a say in that."""
+    from scipy.sparse.csgraph import connected_components, dijkstra  # slow to import
 
     found = []
     for variable, factor in enumerate(factors.transitions):
@@ -18,7 +18,8 @@ def one_way_variables(factors: Factors) -> list[int]:
         now, later = np.hstack([_moves(table, variable) for table in factor.tables])
         graph = sparse_rows((np.ones(len(now)), (now, later)), (size + 1, size + 1))
         classes = connected_components(graph, connection="strong")[1]
-        if (classes[now] != classes[later]).any():
+        steps = dijkstra(graph, indices=np.flatnonzero(factors.start[variable].values), min_only=True)
+        if ((classes[now] != classes[later]) & (steps[now] < np.inf)).any():
             found.append(variable)
     return found
 

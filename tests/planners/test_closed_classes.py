@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import factored_gym as fg
+from factored_gym.model.one_way import one_way_variables
 from factored_gym.planners import FVI, Exact, PolicyIteration
 from tests.brute_force import best_gains, random_arguments
 from tests.random_networks import Judge, random_network
@@ -69,7 +70,8 @@ def test_several_classes_and_dead_ends_together():
 
 def test_values_with_a_discount_say_that_they_cannot_judge_it():
     with pytest.warns(fg.PlanQualityWarning, match="'built' can change for good"):
-        PolicyIteration(rounds=1).plan(investment(5e3, 5))
+        PolicyIteration(rounds=1).plan(model := investment(5e3, 5))
+    assert not one_way_variables(model.replace(start={"built": 1, "machine": 1, "idle": 1}).factors)
 
 
 @pytest.mark.parametrize(("start", "precision"), [([0, 0.75, 0.25], 1e-6), (0, 0.1)])
