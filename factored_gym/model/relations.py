@@ -114,6 +114,17 @@ class Relations:
 
         return self.tabulated(read, is_kept)
 
+    def within_reach(self, limit: Limit) -> Relation:
+        """The states in which a budget's limits leave room for some count. It does not read the many decisions."""
+        read = [node for table in (*limit.rest, limit.at_least, limit.at_most) for node in table.scope]
+        most = sum(adds.max() for adds in limit.increments.values())
+
+        def has_room(at: Positions) -> Any:
+            low, high = limit.counts({node: at(node) for node in read})
+            return np.maximum(low, 0) <= np.minimum(high, most)
+
+        return self.tabulated(read, has_room)
+
     def both(self, first: Relation, second: Relation) -> Relation:
         """Where two relations hold."""
         scope = self._scope((*first.scope, *second.scope))

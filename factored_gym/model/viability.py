@@ -7,7 +7,7 @@ that is found is true. It is the whole truth unless some relation was too large.
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import suppress
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -16,6 +16,7 @@ import numpy as np
 
 from factored_gym.model.dead_ends import way_to_a_dead_end
 from factored_gym.model.declarations import STEP, Constraint, Precondition
+from factored_gym.model.factors import Limit
 from factored_gym.model.mdp import FactoredMDP
 from factored_gym.model.network import Network
 from factored_gym.model.nodes import Scope
@@ -63,6 +64,11 @@ def is_doomed(model: FactoredMDP, states: Ints, t: int) -> Bools:
     return _ranks(declared(model), states, t) < np.inf
 
 
+def is_kept_out_of(model: FactoredMDP, states: Ints, t: int) -> Bools:
+    """Whether each state is doomed, and no action that `viable` allows can lead to it."""
+    return _ranks(model := declared(model), states, t, _doom_of(model).unguarded) < np.inf
+
+
 def dead_end_value(model: FactoredMDP) -> float:
     """What fits and scores count for a dead end that was too wide to foresee: clearly less than going on is worth."""
     steps = min(model.horizon or math.inf, 1 / (1 - model.discount) if model.discount < 1 else _LONG_RUN)
@@ -75,9 +81,9 @@ def refuse_a_doomed_start(model: FactoredMDP) -> None:
         raise way_to_a_dead_end(model.network, start, lambda states, t: _ranks(model, states, t))
 
 
-def _ranks(model: FactoredMDP, states: Ints, t: int) -> Floats:
+def _ranks(model: FactoredMDP, states: Ints, t: int, left_out: Container[Scope] = ()) -> Floats:
     found, ranks = _doom_of(model), np.full(states.shape[1], np.inf)
-    for table in found.ranks.values():
+    for table in (table for scope, table in found.ranks.items() if scope not in left_out):
         np.minimum(ranks, table.at(lambda node: t if node == found.relations.step else states[node]), out=ranks)
     return np.where(model.network.terminal(states, t), np.inf, ranks) if found.ranks else ranks
 
@@ -97,6 +103,7 @@ class _Doom:
     Attributes:
         ranks: Over the state and the step: inf, or the number of the finding that dooms any such state but a terminal.
         added: The new rules.
+        unguarded: The scopes of `ranks` for which such a rule was too large.
         start: A doomed start as a batch of one, if there is any.
     """
 
@@ -104,6 +111,7 @@ class _Doom:
         self.relations = Relations(model.factors, model.horizon)
         self.ranks: dict[Scope, Relation] = {}
         self.added: dict[Scope, Relation] = {}
+        self.unguarded: set[Scope] = set()
         self.start: Ints | None = None
         self._terminals, self._n_findings = model.factors.terminals, 0
         self._rules: dict[Scope, Relation] = {}
@@ -119,8 +127,11 @@ class _Doom:
     def _declared_rules(self, model: FactoredMDP) -> Iterator[Relation]:
         relations, action = self.relations, model.factors.nodes.action
         for rule in model.factors.constraints:
-            with suppress(TooLargeError):
+            try:
                 yield relations.of(rule)
+            except TooLargeError:
+                with suppress(TooLargeError):
+                    yield from [relations.within_reach(rule)] if isinstance(rule, Limit) else []
         for case in model.factors.preconditions:
             with suppress(TooLargeError):
                 holds, is_bound = relations.of(case.table), np.isin(np.arange(model.n_actions), case.actions)
@@ -176,6 +187,7 @@ class _Doom:
         earlier = self.ranks[stuck.scope].cells if stuck.scope in self.ranks else np.inf
         ranks = np.minimum(earlier, np.where(stuck.cells, self._n_findings, np.inf))
         self.ranks[stuck.scope] = Relation(stuck.scope, np.asarray(ranks))
+        self.unguarded.add(stuck.scope)
         return stuck.scope
 
     def _keep_out_of(self, doomed: Scope) -> Scope | None:
@@ -189,12 +201,14 @@ class _Doom:
                     relations.spend(rule.cells.size + is_new.size)
                     is_new = is_new & rule.for_some(set(rule.scope) - set(risky.scope)).over(risky.scope)
             if not is_new.any():
+                self.unguarded.discard(doomed)
                 return None
             safe = (~risky).narrowed()
             if relations.deciding.isdisjoint(safe.scope):  # a rule must read a decision
                 safe = relations.tabulated((*safe.scope, min(relations.deciding)), safe.at)
         except TooLargeError:
             return None
+        self.unguarded.discard(doomed)
         self._add(self.added, safe)
         self._add(self._rules, safe)
         return safe.scope

@@ -201,9 +201,9 @@ def wards(n, **objective):
     )
 
 
-@pytest.mark.parametrize("n", [8, 24])
+@pytest.mark.parametrize("n", [8, 12, 24])
 def test_dead_ends_that_cannot_be_reached_do_not_bend_a_fit(n):
-    """All beds are filled at each step, and half of the patients stay to pay. With 24 wards no table shows it."""
+    """All beds are filled at each step, and half of the patients stay to pay. With more wards no table shows it."""
     model = wards(n, discount=0.5)
     assert viable(model) is model
     plan = FVI("singles", n_samples=300, rounds=1, diagnose=False).plan(model)

@@ -8,7 +8,7 @@ import numpy as np
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.one_way import one_way_variables
-from factored_gym.model.viability import dead_end_value, is_doomed
+from factored_gym.model.viability import dead_end_value, is_kept_out_of
 from factored_gym.planners.diagnosis import Claims
 from factored_gym.planners.fvi.auto.methods.arrivals import AveragedBackup, backup_for, thinned
 from factored_gym.planners.fvi.auto.methods.phases import Phases
@@ -94,7 +94,7 @@ def _viable_part(basis: Basis, sample: Samples) -> Samples:
     if basis.is_table or not model.network.has_preconditions:
         return sample
     steps = set(model.network.step_classes.tolist()) | {(model.horizon or 1) - 1}
-    is_lost = np.logical_and.reduce([is_doomed(model, sample.states, t) for t in steps])
+    is_lost = np.logical_and.reduce([is_kept_out_of(model, sample.states, t) for t in steps])
     if basis.shares_weights:  # its states come in pairs, and the second of each need not be reachable
         is_lost |= model.network.is_dead_end(sample.states.astype(np.int64), 0)
         is_lost = is_lost.reshape(-1, 2).any(axis=1).repeat(2)
@@ -143,7 +143,7 @@ def _unforeseen_dead_ends(model: FactoredMDP, sample: Samples, t: int) -> Bools:
     """No rule keeps the policy out of these, so their values must."""
     if not model.network.has_preconditions:
         return np.zeros(len(sample), dtype=bool)
-    return model.network.is_dead_end(sample.states.astype(np.int64), t) & ~is_doomed(model, sample.states, t)
+    return model.network.is_dead_end(sample.states.astype(np.int64), t) & ~is_kept_out_of(model, sample.states, t)
 
 
 class _Steps:
@@ -157,7 +157,7 @@ class _Steps:
     def backup(self, weights: Floats, t: int) -> Floats:
         basis, sample = self._regression.basis, self._sample
         if basis.model.network.has_preconditions and not (basis.is_table or basis.shares_weights):
-            kept = ~is_doomed(basis.model, sample.states, t)
+            kept = ~is_kept_out_of(basis.model, sample.states, t)
             if kept.any() and not np.array_equal(kept, self._kept):
                 part = replace(sample, states=sample.states[:, kept], counts=sample.counts[kept])
                 self._kept, self._regression = kept, regression_on(basis, part)

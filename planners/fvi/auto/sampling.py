@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from factored_gym.model.enumeration import all_states, compact
-from factored_gym.model.viability import is_doomed
+from factored_gym.model.viability import is_doomed, is_kept_out_of
 from factored_gym.planners.diagnosis.returns import episode_length
 from factored_gym.planners.fvi.auto.settings import Settings
 from factored_gym.planners.fvi.auto.tuning import TUNING
@@ -118,8 +118,11 @@ class Sampler:
     def _draw_broad(self, basis: Basis, n: int) -> Ints:
         model, random = self._model, self._random
         if basis.is_table or model.n_states <= min(n, TUNING.always_listed):
-            self.is_complete = True
-            return compact(model.sizes, all_states(model.sizes))
+            states = all_states(model.sizes)
+            # Only a search tells whether a dead end that no rule guards can be reached, and so must be feared.
+            if basis.is_table or not (model.network.is_dead_end(states, 0) & ~is_kept_out_of(model, states, 0)).any():
+                self.is_complete = True
+                return compact(model.sizes, states)
         for steps in TUNING.probing_steps:
             walked = explore(model, TUNING.probing_walkers * steps, steps, random, TUNING.walk)
             if unseen_share(model, walked) <= TUNING.tolerated_unseen:
