@@ -109,7 +109,9 @@ class Simulator:
         else:
             best, played, expected = _imitate(lookahead, q, follow(states.T, t), explores, random)
         following = network.step(states, lookahead.slots.actions(played), random.random((network.n_draws, n)), t)[0]
-        is_stuck = (expected == -np.inf) | network.is_dead_end(states, t)
+        is_stuck = expected == -np.inf
+        if not q.has_future.all():
+            is_stuck |= network.is_dead_end(states, t)
         goes_on = q.has_future & ~network.terminal(following, t + 1) & ~is_stuck
         chains.t = (t + 1) % (model.horizon or 1)
         later = model.discount * goes_on * lookahead.value.corrections(following, chains.t)

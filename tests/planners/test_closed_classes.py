@@ -50,7 +50,8 @@ def test_what_is_paid_once_does_not_count(price, extra, chance):
     model = investment(price, extra, chance)
     plan = FVI("singles", rounds=1, diagnose=False).plan(model)
     assert plan.policy([0, 1, 1]) == (extra > 0)
-    assert chance < 1 or plan.diagnosis.trusted  # a hundred tries outlast the warm-up of its episodes
+    if price > 1e6:  # its episodes earn less than idling does, but only in their first step
+        assert plan.diagnosis.trusted
     assert plan.gain == pytest.approx(5 / 6 + max(extra, 0), rel=0.01)
 
 
