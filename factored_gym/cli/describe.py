@@ -126,7 +126,7 @@ def _spelled(part: Budget | Constraint) -> str:
 def _variables(model: FactoredMDP) -> list[_Node]:
     return [
         _Node(part.variable, model.variables[part.variable], _parents(part), bool(part.overrides))
-        for part in model.transitions
+        for part in model.packed_transitions
     ]
 
 
@@ -139,7 +139,7 @@ def _intermediates(model: FactoredMDP) -> list[_Node]:
         else _Node(part.name, values[part.name], list(map(str, dict.fromkeys([*part.terms, *(part.out_of or ())]))))
         if isinstance(part, Chance)
         else _Node(part.name, values[part.name], _parents(part), bool(part.overrides))
-        for part in model.intermediates
+        for part in model.packed_intermediates
     ]
 
 

@@ -16,7 +16,7 @@ from factored_gym.policies.actors import Caller, detached, legal_actions
 from factored_gym.simulation import Actor, Episodes, FactoredVectorEnv, SimulatedEpisodes, Step, plain_model, time_limit
 from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks
 from factored_gym.support.errors import InputError
-from factored_gym.support.memory import require_memory
+from factored_gym.support.memory import get_memory_limit, require_memory
 
 # Drawing many steps' numbers at once spares a Python call for each episode and step. This many take 32 MiB.
 _BUFFERED_UNIFORMS = 1 << 22
@@ -250,7 +250,8 @@ class _Streams:
 
     def __init__(self, seeds: Ints, n_draws: int, n_steps: int) -> None:
         self._generators = [np.random.default_rng(int(seed)) for seed in seeds]
-        depth = min(n_steps, max(1, _BUFFERED_UNIFORMS // (len(seeds) * n_draws)))
+        most = min(_BUFFERED_UNIFORMS, get_memory_limit() // 32)  # a quarter of it
+        depth = min(n_steps, max(1, most // (len(seeds) * n_draws)))
         self._buffer = np.empty((len(seeds), depth, n_draws))
         self._drawn = 0
 

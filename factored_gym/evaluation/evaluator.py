@@ -22,7 +22,7 @@ from factored_gym.support.arrays import Floats, Ints, frozen
 from factored_gym.support.checks import check_integer, check_seed
 from factored_gym.support.deadline import OutOfTimeError, time_limit
 from factored_gym.support.errors import InputError
-from factored_gym.support.memory import require_memory
+from factored_gym.support.memory import refuses_when_out_of_memory, require_memory
 from factored_gym.support.progress import progress_bar
 
 _FEWEST_FINISHED = 30  # episodes: with fewer, Student's interval says little of returns that are not normal
@@ -35,6 +35,7 @@ class CutShortError(OutOfTimeError):
         self.finished = finished
 
 
+@refuses_when_out_of_memory
 def evaluate(
     policy: PolicyLike,
     env: ModelSource,

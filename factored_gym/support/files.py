@@ -8,6 +8,7 @@ import secrets
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,6 +17,7 @@ from factored_gym.support.errors import FileFormatError
 PathLike = str | os.PathLike[str]
 
 _PARTIAL = ".partial"
+_SHARED_NUMBERS = 256  # a table repeats a few, mostly 0.0, and each float that is not shared takes 32 bytes
 
 
 def check_writable(path: PathLike) -> None:
@@ -123,11 +125,15 @@ def parse_document(text: str, source: object, kind: str, version: int) -> dict[s
         return entries
 
     try:
-        document = json.loads(text, object_pairs_hook=without_repeats)
+        document = json.loads(text, object_pairs_hook=without_repeats, parse_float=lru_cache(_SHARED_NUMBERS)(float))
     except json.JSONDecodeError as error:
         raise FileFormatError(
             f"{source}, line {error.lineno}, column {error.colno}: truncated or not JSON ({error.msg})"
         ) from None
+    except FileFormatError:
+        raise
+    except ValueError:  # Python reads no integer of thousands of digits
+        raise FileFormatError(f"{source} is damaged: it has a number of thousands of digits") from None
     except RecursionError:
         raise FileFormatError(f"{source} is nested too deeply to be a factored-gym {kind}") from None
     expected = f"factored-gym {kind}"

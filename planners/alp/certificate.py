@@ -17,6 +17,7 @@ from factored_gym.simulation import effective_horizon
 from factored_gym.support.checks import check_integer, check_number
 from factored_gym.support.deadline import planning_time
 from factored_gym.support.errors import InputError, PlanningError
+from factored_gym.support.memory import refuses_when_out_of_memory
 
 _TAIL = 1e-6  # rollouts are cut where the discount has fallen this far, as those of `evaluate` are
 _ORDINARY = 10  # times the reward's scale. Up to here, the worst tail is too small to show in a printed limit
@@ -67,6 +68,7 @@ class Certificate:
         )
 
 
+@refuses_when_out_of_memory
 def certify(
     policy: PolicyLike,
     env: ModelSource,

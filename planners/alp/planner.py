@@ -23,12 +23,13 @@ from factored_gym.planners.penalties import plan_around_penalties
 from factored_gym.planners.plan import Plan
 from factored_gym.planners.plan.records import Guarantee
 from factored_gym.planners.plan.warnings import warn_unless_trusted, with_expectations
+from factored_gym.planners.sampling.uniform import uniform_states
 from factored_gym.planners.values.linear import Basis, BasisLike, LinearValue, make_basis
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number, check_seed
 from factored_gym.support.deadline import OutOfTimeError, planning_time, time_limit
 from factored_gym.support.errors import InputError, MemoryLimitError
-from factored_gym.support.memory import require_memory
+from factored_gym.support.memory import refuses_when_out_of_memory, require_memory
 from factored_gym.support.threads import single_threaded_blas
 
 MOST_LISTED_STATES = 1 << 16
@@ -36,6 +37,7 @@ MOST_LISTED_STATES = 1 << 16
 
 _BYTES_PER_ROW = 2000  # as HiGHS was seen to need
 _LEAST_SAMPLES, _SAMPLES_PER_FEATURE = 4000, 20  # with fewer, the sampled program is often unbounded
+_WEIGHED_STATES = 1 << 14  # for an objective without the dead ends: several in each cell of a usual feature
 _SOLVER_ERROR = 1e-6  # of the reward's scale: ten times the solver's own tolerance
 _ROUNDING = 1e-14  # of the largest weight: a violation that checking the constraints could itself have made
 _BOX = 1e4  # times the largest possible value: far outside any sensible weight. It bounds the first, thin programs
@@ -103,6 +105,7 @@ class ALP:
         if self.n_samples is not None:
             check_integer("n_samples", self.n_samples)
 
+    @refuses_when_out_of_memory
     def plan(self, env: ModelSource) -> Plan:
         """Solve the program.
 
@@ -199,6 +202,10 @@ class ALP:
         return program
 
     def _costs(self, basis: Basis) -> Floats:
+        if self.objective == "uniform" and basis.model.network.has_preconditions:
+            states = uniform_states(basis.model, _WEIGHED_STATES, np.random.default_rng(self.seed))
+            if states.shape[1] < min(_WEIGHED_STATES, basis.model.n_states):  # nothing holds up a dead end's value
+                return basis.mix(basis.indicators(states).mean(axis=1))
         start = list(basis.model.start.values())
         return basis.means(start if self.objective != "uniform" else [np.full(len(row), 1 / len(row)) for row in start])
 

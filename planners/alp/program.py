@@ -12,6 +12,7 @@ from factored_gym.planners.elimination.bucket_tree import Scope, TooWideError, w
 from factored_gym.planners.values.linear import Basis
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.deadline import check_time
+from factored_gym.support.memory import require_memory
 
 Entry = tuple[Ints | int, Floats | float]
 """LP variables and their factors, which broadcast over the cells of a scope."""
@@ -69,6 +70,7 @@ class Program:
             else:
                 entries.append((summand.coefficient, table))
         entries += more
+        require_memory(32 * constant.size * len(entries), "the linear program's matrix", "Use smaller scopes.")
         columns, values = np.zeros((*shape, len(entries)), dtype=np.int64), np.zeros((*shape, len(entries)))
         for place, (variables, factors) in enumerate(entries):
             columns[..., place], values[..., place] = variables, factors

@@ -5,6 +5,7 @@ from scipy import sparse
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.enumeration import all_states
+from factored_gym.model.viability import is_kept_out_of
 from factored_gym.planners.elimination.bellman_factors import residuals_at
 from factored_gym.planners.lookahead import LinearLookahead
 from factored_gym.planners.sampling.uniform import uniform_states
@@ -46,7 +47,7 @@ class SampledProgram:
     """
 
     def __init__(self, basis: Basis, states: Ints) -> None:
-        self._basis, self._states = basis, states.astype(np.int64)
+        self._basis, self._states = basis, states[:, ~is_kept_out_of(basis.model, states, 0)].astype(np.int64)
         self._ended = basis.model.network.is_final(self._states)
         self._worthless = LinearLookahead(LinearValue(basis, np.zeros(len(basis))))  # its Q-values are the rewards
         self._taken: set[tuple[int, bytes]] = set()

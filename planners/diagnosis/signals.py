@@ -76,6 +76,7 @@ def judge(subject: Lookahead | Policy, claims: Claims, evidence: Evidence) -> Di
             reasons += signs.uneven_values(claims.are_unfitted)
     if not model.spaces.is_joint and len(model.network.choices) == 1:  # there is only one policy
         reasons = []
+    reasons = [*signs.dead_ends(), *reasons]
     is_comparable = claims.are_returns and claims.discount == model.discount and model.criterion != "average"
     is_comparable &= not claims.are_relative
     returns = evidence.tracker.scores(), evidence.random, evidence.myopic
@@ -95,6 +96,14 @@ class _Signs:
         self._rounding = _ROUNDING * model.network.reward_scale + 1e-9 * np.abs(self._tracker.returns).max()
         self._luck = _LUCK * self._tracker.returns.std()
         self.steps_shown = evidence.length if model.criterion == "average" else 1
+
+    def dead_ends(self) -> Iterator[str]:
+        if stuck := self._tracker.dead_ends:
+            state, t = stuck[0]
+            yield (
+                f"{len(stuck) / len(self._tracker.returns):.0%} of its episodes came to a state that allows no action, "
+                f"such as {self._model.decode(state)} at step {t}."
+            )
 
     def behind(self) -> Iterator[str]:
         for name, returns in [

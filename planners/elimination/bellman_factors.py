@@ -19,6 +19,7 @@ from factored_gym.planners.elimination.local_tables import LocalTables
 from factored_gym.planners.lookahead import LinearLookahead
 from factored_gym.planners.values.linear import Basis, LinearValue
 from factored_gym.support.arrays import Floats, Ints, column_blocks
+from factored_gym.support.deadline import check_time
 
 Form = Literal["listed", "masked", "relaxed"]
 """How actions enter the sum. "listed": each is a change to it. Otherwise action variables are variables like the
@@ -187,6 +188,7 @@ class BellmanFactors:
             yield [self._mask(condition) for condition in conditions if not condition.values.all()]
 
     def _indicators(self, cell: Iterable[tuple[int, int]]) -> tuple[Table, ...]:
+        check_time()
         return tuple(Table((node,), (np.arange(self.sizes[node]) == at) * 1.0) for node, at in cell)
 
     def _mask(self, condition: Table, *, keep: bool = True) -> Summand:

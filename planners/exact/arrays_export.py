@@ -11,7 +11,7 @@ from factored_gym.policies.policy import check_step
 from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks
 from factored_gym.support.checks import format_count
 from factored_gym.support.errors import InputError
-from factored_gym.support.memory import require_memory
+from factored_gym.support.memory import refuses_when_out_of_memory, require_memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +65,7 @@ class FlatMDP:
         return f"FlatMDP({len(self.states):,} states, {len(self.transitions):,} actions)"
 
 
+@refuses_when_out_of_memory
 def to_arrays(env: ModelSource, t: int | None = None) -> FlatMDP:
     """List the states of a model, and multiply its tables out.
 

@@ -23,7 +23,9 @@ from factored_gym.planners.values.table import TabularValue
 from factored_gym.policies import PolicyLike, actors
 from factored_gym.support.arrays import Bools, Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number
+from factored_gym.support.deadline import check_time
 from factored_gym.support.errors import ConvergenceWarning, InputError, PlanningError
+from factored_gym.support.memory import refuses_when_out_of_memory
 from factored_gym.support.progress import ProgressBar, progress_bar
 from factored_gym.support.threads import single_threaded_blas
 
@@ -111,6 +113,7 @@ class Exact:
         if self.max_iterations is not None:
             check_integer("max_iterations", self.max_iterations)
 
+    @refuses_when_out_of_memory
     def plan(self, env: ModelSource) -> Plan:
         """Find the optimal values and actions.
 
@@ -168,6 +171,7 @@ class Exact:
             gain=run.gain,
         )
 
+    @refuses_when_out_of_memory
     def evaluate(self, policy: PolicyLike, env: ModelSource, *, check_model: bool = True) -> PolicyValue:
         """Find a policy's exact value.
 
@@ -263,6 +267,7 @@ def _backward_induction(
     values, choices = np.zeros((horizon, space.n)), np.zeros((horizon, space.n), dtype=np.int32)
     later, doomed = np.zeros(space.n), np.zeros(space.n, dtype=bool)
     for t in reversed(range(horizon)):
+        check_time()
         chances = policy(t) if policy else None
         viable, doomed = viable_step(space.at(t), doomed, t, chances)
         if chances is None:

@@ -77,9 +77,6 @@ class _Metered(View):
     def at(self, t: int) -> "_Metered":
         return _Metered(self._whole.at(t), self._price, self._ledger)
 
-    def refuse_dead_ends(self) -> None:
-        self._whole.refuse_dead_ends()
-
 
 def _affordable_space(model: FactoredMDP, ledger: Ledger, may_restrict: bool) -> _Metered | None:
     network = model.network
@@ -105,8 +102,6 @@ def _as_tensors(model: FactoredMDP, ledger: Ledger) -> _Metered:
     ledger.require(_n_distinct_steps(model) * setting_up + n_backups(model) * price)
     ledger.spend(_n_distinct_steps(model) * setting_up)
     space = AllStates(model)
-    if space.has_dead_ends():
-        return _reachable(model, ledger)  # only a search tells whether they matter
     return _Metered(space, price, ledger)
 
 
@@ -126,7 +121,6 @@ def _on_graph(model: FactoredMDP, graph: Graph, ledger: Ledger, *, is_complete: 
     space = GraphStates(model, graph, is_complete=is_complete)
     price = graph_backup_work(model.network, space.n, graph.distributions.nnz)
     ledger.require(price * (model.horizon or 1))
-    space.refuse_dead_ends()
     return _Metered(space, price, ledger)
 
 

@@ -9,7 +9,8 @@ from factored_gym.model import FactoredMDP
 from factored_gym.model.enumeration import states_at
 from factored_gym.model.expectation import Contraction, Outcomes
 from factored_gym.model.factors import SparseCells, Table
-from factored_gym.planners.sampling.reachable import Graph, complete_graph, reachable_graph, refuse_dead_ends
+from factored_gym.planners.exact.work import has_packed_tables, is_graph_cheaper
+from factored_gym.planners.sampling.reachable import Graph, complete_graph, reachable_graph
 from factored_gym.support.arrays import Bools, Floats, Ints, column_blocks
 from factored_gym.support.checks import check_choice, format_count
 from factored_gym.support.errors import MemoryLimitError
@@ -50,9 +51,6 @@ class WholeSpace(StateSpace, Protocol):
     def at(self, t: int) -> "WholeSpace":
         """The same states, with the tables of this step."""
         ...
-
-    def refuse_dead_ends(self) -> None:
-        """Raises ModelError if an episode can reach a state that allows no action."""
 
 
 class AllStates:
@@ -106,19 +104,6 @@ class AllStates:
             self._latest = {step: AllStates(self.model, step)}
         return self._latest[step]
 
-    def refuse_dead_ends(self) -> None:
-        """Only a search tells what can be reached, so it is made only if there is a dead end at all."""
-        if self.has_dead_ends():
-            refuse_dead_ends(self.model, reachable_graph(self.model))
-
-    def has_dead_ends(self) -> bool:
-        """Whether some state, reachable or not, allows no action."""
-        network = self.model.network
-        return network.has_preconditions and not all(
-            self._for_all(lambda states, t=t: network.legal(states, t, check=False).any(axis=0)).all()
-            for t in set(network.step_classes.tolist())
-        )
-
     def _rewards(self) -> tuple[Floats, list[list[Floats]]]:
         """What all choices earn, and for each some arrays to add. Small tables stay small, and broadcast."""
         network, rewards = self.model.network, self.model.network.exact_rewards
@@ -169,9 +154,6 @@ class GraphStates:
     def at(self, t: int) -> "GraphStates":
         return GraphStates(self.model, self._graph, self.model.network.step_class(t), is_complete=self.listed is None)
 
-    def refuse_dead_ends(self) -> None:
-        refuse_dead_ends(self.model, self._graph)
-
 
 def state_space(model: FactoredMDP, reachable: bool | None) -> WholeSpace:
     """With None: all states if they fit in memory, else the reachable ones if those do."""
@@ -207,16 +189,18 @@ def require_room_for_all(model: FactoredMDP) -> None:
 def prefers_a_graph(model: FactoredMDP) -> bool:
     """Whether a sparse product should back up all states faster than tensors."""
     network = model.network
-    if any(isinstance(table.cells, SparseCells) for table in network.tables):
+    if any(type(table.cells) is SparseCells for table in network.tables):  # given so, unlike packed ones
         return True
-    return not network.is_independent and Outcomes(network).most_per_move <= _FEW_OUTCOMES
+    if not network.is_independent and Outcomes(network).most_per_move <= _FEW_OUTCOMES:
+        return True
+    return has_packed_tables(network) and is_graph_cheaper(model)
 
 
 def _all_states(model: FactoredMDP) -> WholeSpace:
     """As tensors or as a graph, whichever should be faster; or the other, if that one does not fit."""
     require_room_for_all(model)
     as_graph = prefers_a_graph(model)
-    if model.network.is_independent and not as_graph:
+    if model.network.is_independent and not as_graph and not has_packed_tables(model.network):
         return AllStates(model)
     ways: list[Callable[[], WholeSpace]] = [
         lambda: GraphStates(model, complete_graph(model), is_complete=True),

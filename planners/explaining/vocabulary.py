@@ -108,7 +108,7 @@ class Choice:
 
 def quantities_of(model: FactoredMDP) -> list[Quantity]:
     """The variables, the step and the declared sums of variables; then short sums and differences of amounts."""
-    nodes, sums = model.factors.nodes, {part.name for part in model.intermediates if isinstance(part, Sum)}
+    nodes, sums = model.factors.nodes, {part.name for part in model.packed_intermediates if isinstance(part, Sum)}
     rows = [node for node in range(nodes.n_known) if node < model.n_variables or nodes.name(node) in sums]
     plain = [_single(str(nodes.name(row)), row, nodes.values[row]) for row in rows]
     if model.horizon is not None:

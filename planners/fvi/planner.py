@@ -28,7 +28,7 @@ from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number, check_seed
 from factored_gym.support.deadline import planning_time
 from factored_gym.support.errors import InputError
-from factored_gym.support.memory import require_memory
+from factored_gym.support.memory import refuses_when_out_of_memory, require_memory
 from factored_gym.support.progress import progress_bar
 from factored_gym.support.threads import single_threaded_blas
 
@@ -143,6 +143,7 @@ class FVI:
         if self.samples is not None and self.n_samples is not None:
             raise InputError("give either samples or n_samples, not both")
 
+    @refuses_when_out_of_memory
     def plan(self, env: ModelSource) -> Plan:
         """Fit the weights.
 

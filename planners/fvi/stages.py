@@ -23,6 +23,7 @@ from factored_gym.planners.penalties import for_model, plan_around_penalties
 from factored_gym.planners.plan import Plan
 from factored_gym.planners.symmetry import moved_network, starting_values
 from factored_gym.planners.values.linear import Basis, make_basis
+from factored_gym.planners.values.linear.shapes import ordered_variables
 from factored_gym.support.deadline import OutOfTimeError, current_deadline, share_of_time
 from factored_gym.support.errors import ConvergenceWarning, InputError, MemoryLimitError
 from factored_gym.support.progress import progress_bar
@@ -84,6 +85,8 @@ class Stages:
             return table
         if self._planner.time_limit:
             return self._solved(seconds=_TABLE_SHARE * self._planner.time_limit)
+        if not self._needs_linear_values():
+            return self._solved(seconds=tables.NETWORK_SECONDS)
         basis = self._first_basis(self._model)
         return self._solved(seconds=tables.fitting_seconds(basis, self._settings.sample_size(basis)))
 
@@ -151,7 +154,12 @@ class Stages:
             return self._basis
         settings = self._settings
         shared = shared_basis(model, settings) if outgrows_separate_weights(model, settings) else None
-        basis = shared or make_basis(model, self._planner.basis, budget=self._planner.max_features)
+        try:
+            basis = shared or make_basis(model, self._planner.basis, budget=self._planner.max_features)
+        except MemoryLimitError:
+            if not (settings.chooses_basis and settings.samples is None and ordered_variables(model)):
+                raise
+            basis = Basis(model, [])  # long ranges get ramps, and need no indicators
         if model is self._model:
             self._basis = basis
         return basis
@@ -165,7 +173,7 @@ class Stages:
         return self._second_chance(plan)
 
     def _second_chance(self, plan: Plan) -> Plan | None:
-        is_doubted = plan.verdict is not None and not plan.verdict.trusted
+        is_doubted = plan.verdict is not None and not plan.diagnosis.trusted
         if self._may_tabulate and is_doubted and self._planner.time_limit is None:
             return self._solved(reachable=True, seconds=tables.SECOND_CHANCE_SECONDS)
         return None

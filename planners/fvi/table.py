@@ -30,6 +30,8 @@ _FLAT = 64  # states for each value of the largest variable. Up to here a table 
 _SECONDS_PER_WEIGHT, _SECONDS_PER_STEP = 5e-9, 2e-3
 _MOST_ITERATIONS = 1000  # of a fit; one that needs more has stalled by then
 _FITTING_SECONDS = 0.2, 30.0  # the least that anyone would notice, and about what the budget of work allows
+NETWORK_SECONDS = 20.0
+"""For a table, where a network would be learned in its place: about the least that that takes."""
 SECOND_CHANCE_SECONDS = 60.0
 """For a table, once the fitted plan has proved bad: about as long again as the rounds may take."""
 

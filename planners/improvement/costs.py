@@ -11,6 +11,7 @@ from factored_gym.support.memory import get_memory_limit
 MOST_STATES = 1 << 16
 """That are fitted to at a time. A long horizon gets fewer chains."""
 
+_LARGEST_REWARD = 1e12  # the squares of larger values overflow in single precision
 _MOST_INPUTS = 256  # with more, a minute's samples are too few for a network that shares no weights
 # Measured on the field problems and the built-in tasks; each is right within a factor of about two.
 _SECONDS_PER_SUCCESSOR, _SECONDS_PER_NODE = 5e-7, 2.5e-8  # the network's pass; and each node's draw
@@ -21,7 +22,7 @@ _SECONDS_PER_STEP = 1.3e-3  # for the calls of one step, however few the states.
 
 def is_affordable(model: FactoredMDP) -> bool:
     """Whether a network can be learned for this model."""
-    if model.n_variables > _MOST_INPUTS:
+    if model.n_variables > _MOST_INPUTS or model.network.reward_scale > _LARGEST_REWARD:
         return False
     n_inputs = len(Inputs(model))
     n_proposed = sum(model.spaces.action_sizes) if model.spaces.is_joint else model.network.n_actions

@@ -8,6 +8,7 @@ import numpy as np
 from factored_gym.evaluation import Estimate
 from factored_gym.evaluation.control import without_luck
 from factored_gym.model import FactoredMDP
+from factored_gym.model.viability import dead_end_value
 from factored_gym.planners.diagnosis.returns import episode_length
 from factored_gym.planners.improvement.chains import Simulator
 from factored_gym.planners.improvement.costs import trial_step_seconds
@@ -112,9 +113,6 @@ def _play(policy: Actor | None, control: Lookahead, half: Episodes, seed: int, p
     def act(observations: Ints, step: int) -> Ints:
         nonlocal expected
         states = np.ascontiguousarray(observations.T)
-        if network.has_preconditions:
-            is_stuck = network.is_final(states, step) & ~network.terminal(states, step)
-            network.refuse_dead_ends(states, ~(is_stuck & running), step)
         given = None if policy is None else policy(observations, step)
         actions, expected = control.play(states, step if model.horizon else 0, for_scenarios, given)
         return network.as_played(actions)
@@ -140,6 +138,10 @@ def _play(policy: Actor | None, control: Lookahead, half: Episodes, seed: int, p
                 n_steps += counts
         values = later
         running &= ~network.terminal(simulated.states, step.t + 1)
+        if network.has_preconditions and step.t + 1 != model.horizon:
+            is_stuck = running & network.is_dead_end(simulated.states, step.t + 1)
+            returns += is_stuck * dead_end_value(model)
+            running &= ~is_stuck
         if not running.any():
             break
     return np.array([returns, luck, residuals / np.maximum(n_steps, 1)])

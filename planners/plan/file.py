@@ -14,6 +14,7 @@ from numpy.lib import format as npy
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.loading import model_from_json
+from factored_gym.model.viability import viable
 from factored_gym.planners.lookahead.action_search import ActionSlots
 from factored_gym.planners.plan.records import Guarantee, Status
 from factored_gym.planners.values import Saved, ValueFunction
@@ -147,6 +148,6 @@ def _value_function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str
     linear = LinearValue.loaded(model, weights, Saved(header, arrays))
     if "offsets" not in arrays:
         return linear
-    slots = ActionSlots(model.network)
+    slots = ActionSlots(viable(model).network)
     expect(slots.is_whole or "proposer_0" in arrays, "a proposer for so many actions")
     return NetworkValue.loaded(linear, arrays, int(slots.starts[-1]))

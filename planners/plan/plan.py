@@ -32,7 +32,7 @@ from factored_gym.support.arrays import Floats, Ints, frozen
 from factored_gym.support.checks import check_integer
 from factored_gym.support.errors import MemoryLimitError
 from factored_gym.support.files import PathLike, expect
-from factored_gym.support.memory import require_memory
+from factored_gym.support.memory import refuses_when_out_of_memory, require_memory
 from factored_gym.support.threads import single_threaded_blas
 
 _REPORTED = ("planner", "method", "status", "guarantee", "explanation", "seconds", "n_samples", "blend")
@@ -349,6 +349,7 @@ class Plan:
         )
 
 
+@refuses_when_out_of_memory
 def load_plan(path: PathLike, *, baseline: PolicyLike | None = None) -> Plan:
     """Read a plan that `Plan.save` wrote. No code in the file is run.
 

@@ -34,7 +34,6 @@ class Graph:
     rows: dict[int, Ints]  # the distribution of each; 0 if it is illegal or nothing follows the state
     rewards: dict[int, Floats]  # -inf if illegal; 0 where nothing follows the state
     dead_ends: dict[int, Bools]  # (n,): the states that allow no action
-    starts: Ints  # the places of the start states
 
 
 class SearchProgress(NamedTuple):
@@ -73,25 +72,6 @@ def complete_graph(model: FactoredMDP, watch: Watch | None = None) -> Graph:
     for block in search.blocks(model.n_states):
         search.visit(states[:, block])
     return search.graph()
-
-
-def refuse_dead_ends(model: FactoredMDP, graph: Graph) -> None:
-    """Raises ModelError if an episode can reach a state that allows no action, before its last step is over."""
-    network = model.network
-    n = graph.states.shape[1]
-    if not any(dead_ends.any() for dead_ends in graph.dead_ends.values()):
-        return
-    seen = np.zeros(n, dtype=bool)
-    reached = np.isin(np.arange(n), graph.starts)
-    for t in range(model.horizon or n):
-        step = network.step_class(t)
-        if (is_stuck := reached & graph.dead_ends[step]).any():
-            raise network.dead_end(graph.states[:, is_stuck.argmax()])
-        seen |= reached
-        following = graph.distributions[np.unique(graph.rows[step][:, reached])].indices
-        reached = np.bincount(following, minlength=n) > 0
-        if len(graph.rows) == 1 and not (reached := reached & ~seen).any():  # all steps are alike
-            return
 
 
 def few_reachable_states(model: FactoredMDP, most: int, most_bytes: float) -> Ints | None:
@@ -158,7 +138,6 @@ class _Search:
             self._by_step(self._rows, order),
             self._by_step(self._rewards, order),
             self._by_step(self._dead_ends, order),
-            np.searchsorted(keys, self._keys(self._outcomes.starts()[0])),
         )
 
     def _by_step(self, blocks: list[Any], order: Ints) -> dict[int, Any]:

@@ -6,9 +6,10 @@ import numpy as np
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.enumeration import compact
+from factored_gym.model.expectation.feature_tables import FeatureTable
 from factored_gym.model.network import Network
 from factored_gym.planners.lookahead import LinearLookahead
-from factored_gym.planners.values.linear import Basis, LinearValue, make_basis
+from factored_gym.planners.values.linear import Basis, LinearValue
 from factored_gym.planners.values.linear.basis_choice import parents_of
 from factored_gym.simulation import Actor, SimulatedEpisodes, Step, rollout
 from factored_gym.support.arrays import Floats, Ints, starts_of
@@ -34,6 +35,8 @@ class Walk:
     """Steps. It bounds the time on a model where new values never stop turning up."""
     most_probed_values: int = 10_000
     """With more values than this, telling actions apart by their effect costs more than it saves."""
+    most_indicators: int = 64
+    """A variable with more values is probed by one numeric feature, whose cost follows the outcomes."""
 
 
 def walkers_step(network: Network, t: int) -> int:
@@ -72,7 +75,7 @@ def explore(
     """
     network = model.network
     n_walkers = max(walk.least_walkers, n // n_steps)
-    singles = make_basis(model, "singles") if sum(model.sizes) < walk.most_probed_values else Basis(model, [])
+    singles = _probing_basis(model, random, walk)
     # Under random weights, actions differ in Q exactly when they differ in effect.
     probe = LinearLookahead(_Probe(singles, random.random((min(model.horizon or 1, 2), len(singles)))))
     walkers = _Walkers.drawing_from(network, random, n_walkers)
@@ -107,6 +110,17 @@ def explore(
         note_and_jump(walkers.states)
     found = np.hstack(seen)
     return found if len(seen) == n_steps else found[:, random.permutation(found.shape[1])[: 2 * n]]
+
+
+def _probing_basis(model: FactoredMDP, random: np.random.Generator, walk: Walk) -> Basis:
+    """Under random weights, a random function of each variable."""
+    if sum(model.sizes) >= walk.most_probed_values:
+        return Basis(model, [])
+    sizes, most = list(enumerate(model.sizes)), walk.most_indicators
+    tables = [FeatureTable((v,), random.random((size, 1)), ("probe",)) for v, size in sizes if size > most]
+    literals = [(v, value) for v, size in sizes if size <= most for value in range(1, size)]
+    literals += [(model.n_variables + number, 0) for number in range(len(tables))]
+    return Basis(model, [(literal,) for literal in literals], feature_tables=tables)
 
 
 def unseen_share(model: FactoredMDP, states: Ints) -> float:

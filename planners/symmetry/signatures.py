@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from factored_gym.model.factors import Cells, Factor, Factors, Table, nonzeros
+from factored_gym.model.factors import Cells, Factor, Factors, Table, dense, nonzeros
 
 _MANY = 8  # from here on counts are alike, so that a hub keeps its role as a model grows
 _WIDEST_READING = 16  # variables: with more behind one node, none of them is a neighbour of what reads it
@@ -102,10 +102,10 @@ class Signatures:
 
 def _axis_signatures(cells: Cells, n_axes: int) -> list[int]:
     """A hash for the table, then one for each axis of its scope. Axes that could change places get the same."""
-    if not isinstance(cells, np.ndarray) or cells.size > _LARGEST_SORTED or not n_axes:
+    if cells.size > _LARGEST_SORTED or not n_axes:
         places, numbers = nonzeros(cells)
         return [hash((cells.shape, places.tobytes(), _rounded(numbers).tobytes())), *range(n_axes)]
-    values = _rounded(cells).reshape(*cells.shape[:n_axes], -1)
+    values = _rounded(dense(cells)).reshape(*cells.shape[:n_axes], -1)
     *sizes, row = values.shape
     slices = (np.moveaxis(values, axis, 0).reshape(size, -1, row) for axis, size in enumerate(sizes))
     return [0, *(hash((each.shape, np.sort(each, axis=1).tobytes())) for each in slices)]

@@ -5,7 +5,7 @@ import pytest
 
 import factored_gym as fg
 from factored_gym.model.viability import is_doomed, viable
-from factored_gym.planners import ALP, FVI, Exact, PolicyIteration
+from factored_gym.planners import ALP, FVI, BasisFunction, Exact, PolicyIteration
 from tests.brute_force import best_gains, flatten, lasting_actions, random_arguments, viable_q
 from tests.random_networks import Judge, random_network
 
@@ -129,7 +129,8 @@ def test_a_deadline_that_cannot_be_met(planner, n_machines):
         FITTED,
         PolicyIteration(rounds=1),
         FVI("singles", "normalized"),
-        ALP(objective="start"),
+        ALP(),
+        ALP("singles", "sampled"),
     ],
 )
 def test_even_a_tiny_risk_is_kept_out_of(planner, tmp_path):
@@ -208,3 +209,30 @@ def test_dead_ends_that_cannot_be_reached_do_not_bend_a_fit(n):
     assert viable(model) is model
     plan = FVI("singles", n_samples=300, rounds=1, diagnose=False).plan(model)
     assert plan.start_value == pytest.approx(n // 4 / 2, rel=0.02)
+
+
+def test_the_default_keeps_a_table_for_a_small_model_with_dead_ends():
+    assert FVI().plan(battery(2, discount=0.9)).method == "table"
+
+
+def test_a_dead_end_that_is_too_wide_for_a_table_is_still_shunned_or_told():
+    """An empty tank must be filled at once, and a crew fills 4 of the 12. Filling only those soon meets 5."""
+    tanks, fills = [f"tank_{i}" for i in range(12)], [f"fill_{i}" for i in range(12)]
+    pairs = list(zip(tanks, fills, strict=True))
+
+    def next_level(level, fill):
+        return 4 if fill else {level: 0.5, level - 1: 0.5}
+
+    model = fg.FactoredMDP(
+        variables=dict.fromkeys(tanks, range(5)),
+        action_variables=dict.fromkeys(fills, 2),
+        transitions=[fg.Transition(pair[0], pair, next_level) for pair in pairs],
+        rewards=[fg.Reward([fill], [0, -1]) for fill in fills],
+        constraints=[fg.Budget(fills, at_most=4), *(fg.Constraint(pair, lambda *both: any(both)) for pair in pairs)],
+        start=dict.fromkeys(tanks, 4),
+        discount=0.8,
+    )
+    myopic = FVI([BasisFunction([], 1)], rounds=1, n_samples=100).plan(model)
+    assert "came to a state that allows no action, such as {'tank_0'" in str(myopic.diagnosis)
+    plan = FVI("singles", rounds=3, n_samples=1000, diagnose=False).plan(model)
+    assert fg.evaluate(plan, model, 20, max_steps=20).lengths.min() == 20

@@ -15,10 +15,12 @@ from factored_gym.model import FactoredMDP
 from factored_gym.support.checks import check_integer
 from factored_gym.support.errors import InputError, MemoryLimitError, ModelError, ModelWarning
 from factored_gym.support.files import PathLike
+from factored_gym.support.memory import refuses_when_out_of_memory
 
 _MOST_ACTIONS = 10_000  # plain ones: each costs a number in every state that a planner looks at
 
 
+@refuses_when_out_of_memory
 def from_rddl(
     domain: PathLike,
     instance: PathLike | int | None = None,

@@ -68,4 +68,4 @@ def weighted(weight: Weight, name: Name, values: Values, where: str) -> Floats:
 def is_number(value: Any) -> bool:
     """Whether it is a finite number, and no truth value."""
     magnitude: Any = abs(value) if isinstance(value, Real) and not isinstance(value, bool) else np.inf
-    return bool(magnitude < 1e308)
+    return bool((float(magnitude) if isinstance(magnitude, np.floating) else magnitude) < 1e308)

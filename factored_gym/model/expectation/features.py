@@ -92,6 +92,7 @@ class Expectation:
         """The expectations after one action in each state, shape (conjunctions, n), as if none were terminal."""
         known, result = self.network.known(states, t), np.empty((len(self.default_marginals), states.shape[1]))
         for block in column_blocks(states.shape[1], self.floats_per_state):
+            check_time()
             room = np.empty((self.floats_per_state, block.stop - block.start))
             result[:, block] = self.under(actions[block], *self.expand(known[:, block], room))
         return result

@@ -105,6 +105,7 @@ class Selection:
         if not self._bests:
             self.best = self._anchor = latest
             is_whole = self._sampler.is_complete and fit.value.basis.is_table and fit.recipe.is_fitted
+            is_whole = is_whole and fit.value.basis.lookahead.options.method != "search"  # which may miss the best
             self.is_exact = is_whole and fit.run.blend in (1, None) and fit.claims.discount == self._model.discount
         else:
             self._patience = self._patience_after(latest)

@@ -45,7 +45,7 @@ class Trial:
 def random_return(model: FactoredMDP, random: np.random.Generator) -> float:
     """A rough estimate of what acting at random earns."""
     episodes = SimulatedEpisodes.drawing_from(model.network, random, TUNING.random_episodes)
-    steps = rollout(episodes, at_random(model, random, check=True), episode_length(model))
+    steps = rollout(episodes, at_random(model, random, check=False), episode_length(model))
     return sum(model.discount**step.t * float(np.mean(step.rewards)) for step in steps)
 
 
@@ -142,16 +142,11 @@ class _Player:
     def __init__(
         self, lookahead: LinearLookahead, n_greedy: int, n_exploring: int, random: np.random.Generator
     ) -> None:
-        self._lookahead, self._n_greedy, self._random = lookahead, n_greedy, random
+        self._lookahead, self._random = lookahead, random
         self._rates = np.concatenate([np.zeros(n_greedy), np.geomspace(*TUNING.exploration_rates, n_exploring)])
 
     def __call__(self, observations: Ints, t: int) -> Ints:
         model, states = self._lookahead.model, observations.T
-        if model.network.has_preconditions:  # a dead end is an error only where it is reached without a jump
-            greedy = states[:, : self._n_greedy]
-            model.network.refuse_dead_ends(
-                greedy, model.network.terminal(greedy, t) | ~model.network.is_final(greedy, t), t
-            )
         q = self._lookahead.q(states, t if model.horizon else 0, check=False)
         (actions, self.promised), exploring = (
             q.greedy(self._lookahead.rounding),

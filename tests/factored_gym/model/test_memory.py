@@ -15,7 +15,8 @@ import factored_gym as fg
 from factored_gym.model import packing
 from factored_gym.model.network import storage
 from factored_gym.model.network.inference import elimination
-from factored_gym.planners import Exact, to_arrays
+from factored_gym.planners import FVI, Exact, to_arrays
+from factored_gym.planners.exact.state_spaces import prefers_a_graph
 
 DATA = Path(__file__).parents[2] / "data"
 DEMAND = [0.2, 0.5, 0.3]
@@ -173,3 +174,32 @@ def test_the_default_limit_follows_a_cap_on_the_process(monkeypatch):
     cap = "import resource as r; r.setrlimit(r.RLIMIT_AS, (2**31,) * 2)"
     code = f"import factored_gym as fg; {cap}; print(fg.get_memory_limit())"
     assert int(subprocess.check_output([sys.executable, "-c", code])) == 2**30
+
+
+def test_a_planner_that_runs_out_of_memory_says_so(monkeypatch):
+    def fail(*arguments):
+        raise MemoryError
+
+    monkeypatch.setattr(Exact, "solve", fail)
+    with pytest.raises(fg.MemoryLimitError, match=r"ran out of memory in Exact\.plan"):
+        Exact().plan(shop(3))
+
+
+def test_tensors_serve_packed_tables_whose_outcomes_multiply():
+    spread = sum(np.roll(np.eye(200), k, axis=1) for k in range(20)) / 20
+    moves = [fg.Transition(name, [name], spread) for name in "xy"]
+    assert not prefers_a_graph(fg.FactoredMDP({"x": 200, "y": 200}, ["a"], moves, [], {"x": 0, "y": 0}, 0.9))
+    assert prefers_a_graph(shop(1500))
+
+
+def test_ranges_too_long_for_indicators_are_planned_for_with_ramps():
+    fg.set_memory_limit("30MiB")
+    plan = FVI(rounds=1, n_samples=200, diagnose=False).plan(shop(1500))
+    assert len(plan.weights) < 100
+    assert plan.policy([[0], [40]]).tolist() == [1, 0]
+
+
+def test_a_number_of_thousands_of_digits_is_damage(tmp_path):
+    (tmp_path / "m.json").write_text(shop(3).replace(horizon=777).to_json().replace("777", "9" * 5000))
+    with pytest.raises(fg.FileFormatError, match="thousands of digits"):
+        fg.load_model(tmp_path / "m.json")

@@ -12,6 +12,7 @@ from factored_gym.model.network.joint.rules import Rules, increments_matrix
 from factored_gym.model.network.table_index import TableIndex
 from factored_gym.model.nodes import Scope
 from factored_gym.support.arrays import Floats, Ints, sparse_rows, starts_of
+from factored_gym.support.deadline import check_time
 
 _SWAPS = 3  # tried in a state before it is left as it is; more found little on random models
 _ROUNDING = 1e-12  # of the penalty for breaking a rule: a smaller gain is noise, and could make a search go round
@@ -66,6 +67,7 @@ class LocalSearch:
         values = np.where(np.isfinite(values), (finite - self._centres(finite)) / penalty, -1.0)
         actions, active = start.copy(), np.arange(values.shape[1])
         while len(active):
+            check_time()
             moved, gained = self._improve(values[:, active], bounds[..., active], actions[:, active])
             actions[:, active] = moved
             active = active[gained]

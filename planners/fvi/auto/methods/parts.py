@@ -64,8 +64,8 @@ def _arguments(model: FactoredMDP, members: Scope, terms: list[int]) -> dict[str
     rules = zip(model.preconditions, factors.preconditions, strict=True)
     return {
         "variables": {name: values for name, values in model.variables.items() if name in names},
-        "transitions": [transition for transition in model.transitions if transition.variable in names],
-        "intermediates": [part for part in model.intermediates if part.name in names],
+        "transitions": [part for part in model.packed_transitions if part.variable in names],
+        "intermediates": [part for part in model.packed_intermediates if part.name in names],
         "rewards": [model.rewards[number] for number in terms],
         "preconditions": [rule for rule, case in rules if inside(case.table.scope)],
         "start": {name: odds for name, odds in model.start.items() if name in names},
