@@ -28,6 +28,7 @@ from factored_gym.support.errors import ConvergenceWarning, InputError, Planning
 from factored_gym.support.memory import refuses_when_out_of_memory
 from factored_gym.support.progress import ProgressBar, progress_bar
 from factored_gym.support.threads import single_threaded_blas
+from factored_gym.support.warning_site import callers_level
 
 _TOLERANCE = 1e-9  # of the reward's scale: more digits than anyone compares, and well above rounding
 _PATIENCE = 150  # backups. A horizon that needs more is long, and solving policies' equations is then quicker
@@ -151,12 +152,12 @@ class Exact:
         explanation += ", among the policies that are sure to end." if _criterion(model) is total else "."
         explanation = f"{explanation}{solution.remark} {solution.warning}".strip()
         if solution.warning:
-            warnings.warn(solution.warning, stacklevel=3)
+            warnings.warn(solution.warning, stacklevel=callers_level())
         if run.status != "converged":
             guarantee = "none"
             explanation = f"Exact did not converge: it stopped at max_iterations={len(run.residuals):,}. "
             explanation += "Raise that or tol." if model.discount < 1 else "Raise that, or try the other method."
-            warnings.warn(explanation, ConvergenceWarning, stacklevel=3)
+            warnings.warn(explanation, ConvergenceWarning, stacklevel=callers_level())
         actions: Any = model.network.choices.astype(np.int32)[solution.choices]
         return Plan(
             TabularValue(model, space.listed, run.weights, actions),

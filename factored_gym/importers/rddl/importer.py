@@ -16,6 +16,7 @@ from factored_gym.support.checks import check_integer
 from factored_gym.support.errors import InputError, MemoryLimitError, ModelError, ModelWarning
 from factored_gym.support.files import PathLike
 from factored_gym.support.memory import refuses_when_out_of_memory
+from factored_gym.support.warning_site import callers_level
 
 _MOST_ACTIONS = 10_000  # plain ones: each costs a number in every state that a planner looks at
 
@@ -84,7 +85,7 @@ def from_rddl(
     for reason in sorted(problem.ignored):
         notices.append(f"{reason}. The model ignores that invariant, but pyRDDLGym ends an episode where it is broken")
     for notice in notices:
-        warnings.warn(f"{name}: {notice}", ModelWarning, stacklevel=2)
+        warnings.warn(f"{name}: {notice}", ModelWarning, stacklevel=callers_level())
     return model
 
 
