@@ -24,6 +24,7 @@ nav:
   - Policies:
       - Planners: planners.md
       - Beating a rule of thumb: rules_of_thumb.md
+      - Measures and what-ifs: measures.md
       - Large models: large_models.md
       - Can the plan be trusted?: diagnosis.md
       - Evaluation: evaluation.md

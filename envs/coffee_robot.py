@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from factored_gym.model import FactoredMDP, Override, Reward, Transition
-from factored_gym.policies import Policy, RulePolicy
+from factored_gym.policies import Heuristic, Policy
 from factored_gym.simulation import TaskEnv
 from factored_gym.support.arrays import Ints
 
@@ -109,7 +109,7 @@ class CoffeeRobotEnv(TaskEnv):
 
     def heuristic_policy(self) -> Policy:
         """Fetches a cup, with the umbrella if it rains, and hands it over once the user has none."""
-        return RulePolicy(self.model, _errand_rule)
+        return Heuristic(self.model, _errand_rule)
 
     def as_picture(self, state: Ints, action: int | None) -> "Canvas":
         """Internal: the state for "rgb_array"."""

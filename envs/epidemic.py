@@ -10,7 +10,7 @@ import numpy as np
 
 from factored_gym.envs.selection import Action, most_urgent, picked, picking
 from factored_gym.model import FactoredMDP, Override, Reward, Sum, Transition
-from factored_gym.policies import Policy, RulePolicy
+from factored_gym.policies import Heuristic, Policy
 from factored_gym.simulation import TaskEnv
 from factored_gym.support.arrays import Ints
 from factored_gym.support.checks import check_integer, check_number
@@ -184,7 +184,7 @@ class EpidemicEnv(TaskEnv):
     def heuristic_policy(self) -> Policy:
         """Highest degree first: treats the ill people with most contacts."""
         degrees = np.array([len(met) for met in self.model.metadata["contacts"]])
-        return RulePolicy(self.model, partial(_highest_degree_rule, degrees, self.model.metadata.get("treatments")))
+        return Heuristic(self.model, partial(_highest_degree_rule, degrees, self.model.metadata.get("treatments")))
 
     def as_text(self, state: Ints) -> str:
         """Internal: the state for "ansi"."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from factored_gym.model import FactoredMDP, Reward, Transition
-from factored_gym.policies import Policy, RulePolicy
+from factored_gym.policies import Heuristic, Policy
 from factored_gym.simulation import TaskEnv
 from factored_gym.support.arrays import Ints
 from factored_gym.support.checks import check_integer, check_number
@@ -155,7 +155,7 @@ class HighwayEnv(TaskEnv):
 
     def heuristic_policy(self) -> Policy:
         """Takes the lane within reach that costs least next step; then the one that is clear for longest."""
-        return RulePolicy(self.model, partial(_open_road_rule, *self._dimensions))
+        return Heuristic(self.model, partial(_open_road_rule, *self._dimensions))
 
     def as_text(self, state: Ints) -> str:
         """Internal: the state for "ansi"."""

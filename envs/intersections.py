@@ -8,7 +8,7 @@ import numpy as np
 
 from factored_gym.envs.selection import Action, most_urgent, picked, picking
 from factored_gym.model import FactoredMDP, Reward, Transition
-from factored_gym.policies import Policy, RulePolicy
+from factored_gym.policies import Heuristic, Policy
 from factored_gym.simulation import TaskEnv
 from factored_gym.support.arrays import Ints
 from factored_gym.support.checks import check_choice, check_integer, check_number
@@ -169,7 +169,7 @@ class IntersectionsEnv(TaskEnv):
 
         Cars one signal away count half.
         """
-        return RulePolicy(self.model, partial(_pressure_rule, len(self.model.action_variables) or None))
+        return Heuristic(self.model, partial(_pressure_rule, len(self.model.action_variables) or None))
 
     def as_text(self, state: Ints) -> str:
         """Internal: the state for "ansi"."""

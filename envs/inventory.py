@@ -9,7 +9,7 @@ import numpy as np
 
 from factored_gym.envs.selection import Action, most_urgent
 from factored_gym.model import ACTION, Budget, FactoredMDP, Intermediate, Reward, Sum, Transition
-from factored_gym.policies import Policy, RulePolicy
+from factored_gym.policies import Heuristic, Policy
 from factored_gym.simulation import TaskEnv
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_integer, check_number
@@ -208,7 +208,7 @@ class InventoryEnv(TaskEnv):
             for season in range(len(demand))
         ]
         levels = (np.cumsum(totals, axis=1) < notes["critical_ratio"]).sum(axis=1)
-        return RulePolicy(self.model, partial(_base_stock_rule, self.model, levels, notes.get("truck")))
+        return Heuristic(self.model, partial(_base_stock_rule, self.model, levels, notes.get("truck")))
 
     def as_text(self, state: Ints) -> str:
         """Internal: the state for "ansi"."""

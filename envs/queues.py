@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from factored_gym.model import FactoredMDP, Intermediate, Reward, Sum, Transition
-from factored_gym.policies import Policy, RulePolicy
+from factored_gym.policies import Heuristic, Policy
 from factored_gym.simulation import TaskEnv
 from factored_gym.support.arrays import Ints
 from factored_gym.support.checks import check_integer, check_number
@@ -189,7 +189,7 @@ class QueuesEnv(TaskEnv):
         """Last buffer first: a server takes the jobs that are nearest to leaving; among equals, its first queue."""
         notes = self.model.metadata
         stages_left = np.array(_stages_left(notes["routing"]))
-        return RulePolicy(self.model, partial(_last_buffer_first, stages_left, notes["servers"]))
+        return Heuristic(self.model, partial(_last_buffer_first, stages_left, notes["servers"]))
 
     def as_text(self, state: Ints) -> str:
         """Internal: the state for "ansi"."""

@@ -9,7 +9,7 @@ import numpy as np
 from factored_gym.envs.selection import most_urgent, picked, picking
 from factored_gym.envs.topologies import parents_of
 from factored_gym.model import FactoredMDP, Reward, Transition
-from factored_gym.policies import Policy, RulePolicy
+from factored_gym.policies import Heuristic, Policy
 from factored_gym.simulation import TaskEnv
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_integer, check_number
@@ -158,7 +158,7 @@ class RestlessBanditEnv(TaskEnv):
 
     def heuristic_policy(self) -> Policy:
         """Whittle's policy: pulls the arms whose `whittle_indices` are highest."""
-        return RulePolicy(self.model, partial(_index_rule, self.whittle_indices(), self.model.metadata["n_pulls"]))
+        return Heuristic(self.model, partial(_index_rule, self.whittle_indices(), self.model.metadata["n_pulls"]))
 
     def as_text(self, state: Ints) -> str:
         """Internal: the state for "ansi"."""

@@ -10,7 +10,7 @@ from factored_gym.envs.selection import Action, most_urgent, picked, picking
 from factored_gym.envs.topologies import Parents, layout, parents_of
 from factored_gym.model import FactoredMDP, Override, Reward, Sum, Transition
 from factored_gym.model.table_memory import BYTES_PER_CELL
-from factored_gym.policies import Policy, RulePolicy
+from factored_gym.policies import Heuristic, Policy
 from factored_gym.simulation import TaskEnv
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.checks import check_choice, check_integer
@@ -174,7 +174,7 @@ class SysAdminEnv(TaskEnv):
                 children[parent] += 1
         earnings = [factor.default.values[1] for factor in self.model.factors.rewards[: len(parents)]]
         most = self.model.metadata.get("max_reboots")
-        return RulePolicy(self.model, partial(_reboot_rule, children + earnings, links.tocsr(), most))
+        return Heuristic(self.model, partial(_reboot_rule, children + earnings, links.tocsr(), most))
 
     def as_text(self, state: Ints) -> str:
         """Internal: the state for "ansi"."""

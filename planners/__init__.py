@@ -8,7 +8,7 @@ from factored_gym.planners.explaining import Alternative, DecisionList, Explanat
 from factored_gym.planners.fvi import FVI, PolicyIteration
 from factored_gym.planners.lookahead import backup, greedy_policy
 from factored_gym.planners.plan import Plan
-from factored_gym.planners.plan.records import Round
+from factored_gym.planners.plan.records import RequirementResult, Round
 from factored_gym.planners.values.linear import Basis, BasisFunction, make_basis
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "Plan",
     "PolicyIteration",
     "PolicyValue",
+    "RequirementResult",
     "Round",
     "Rule",
     "backup",

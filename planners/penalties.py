@@ -90,7 +90,7 @@ def _softened(reward: Reward, factor: Factor, depth: float) -> Reward:
 
     for action, part in overrides.items():
         overrides[action] = Override(part.scope, soften(part.table)) if isinstance(part, Override) else soften(part)
-    return Reward(reward.scope, soften(reward.table), overrides)
+    return Reward(reward.scope, soften(reward.table), overrides, reward.name)
 
 
 def _pays_a_penalty(plan: Plan, model: FactoredMDP, depth: float) -> bool:

@@ -3,6 +3,7 @@
 A run takes over an hour, so each finished row is kept in rule_scores.tsv, and is not measured again while it is there.
 """
 
+import math
 import multiprocessing
 import time
 import warnings
@@ -146,6 +147,21 @@ def queues(write: bool) -> None:
     publish(PAGE, "queues", table(["Problem", "Mean number of jobs", "Lead", "Warns"], cells), write)
 
 
+def tuning(write: bool) -> None:
+    """`fg.tune` on each rule. It is not told the parameters that the rule comes with."""
+    rows = []
+    for name, make in field.PROBLEMS.items():
+        problem = make()
+        started = time.process_time()
+        tuned = fg.tune(problem.rule, progress=False, **problem.episodes, **problem.grid)
+        seconds = time.process_time() - started
+        lead = problem.lead(tuned, 1000)
+        n_settings = math.prod(map(len, problem.grid.values()))
+        rows.append([name, f"{n_settings:,}", f"{seconds:.0f}", f"{lead.mean:+.2f}% ± {lead.stderr:.2f}"])
+    header = ["Problem", "Settings", "CPU seconds", "Lead over the parameters that came with the rule"]
+    publish(PAGE, "tuning", table(header, rows), write)
+
+
 def lost_sales(write: bool) -> None:
     """Zipkin's test bed, beside the best published policies."""
     rows = [row_of(name) for name in LOST_SALES]
@@ -159,4 +175,6 @@ def lost_sales(write: bool) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, {each.__name__: each for each in (tuned_on, held_out, with_baseline, queues, lost_sales)})
+    run_sections(
+        __doc__, {each.__name__: each for each in (tuned_on, held_out, with_baseline, queues, lost_sales, tuning)}
+    )

@@ -7,16 +7,12 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import stats
 
 import factored_gym as fg
 
 Batch = dict[str, np.ndarray]
 """Each variable's values in a batch of states, by name."""
-
-Decide = Callable[[Batch, int], Any]
-"""A rule: from states and the step to the action variables' values by name, or to the positions of plain actions."""
 
 STEADY = {"max_steps": 500, "warm_up": 100}
 LONG = {"max_steps": 300}
@@ -44,55 +40,28 @@ DEEP_CONTROLLED_LEARNING_COSTS: dict[tuple[str, int, int], float] = {
 
 @dataclass
 class Problem:
-    """A model, the rule of thumb to beat on it, and the arguments of `fg.evaluate` that shape its episodes."""
+    """A model, the rule of thumb to beat on it, and the arguments of `fg.evaluate` that shape its episodes.
+
+    The rule takes a batch, and has its tuned parameters as defaults. `grid` has the values that each might take.
+    """
 
     model: fg.FactoredMDP
-    decide: Decide
+    decide: Callable[..., Any]
     episodes: dict[str, Any] = field(default_factory=dict)
+    grid: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def rule(self) -> fg.Policy:
+    def rule(self) -> fg.RulePolicy:
         """The rule of thumb, as a policy."""
-        return ByName(self.model, self.decide)
+        return fg.RulePolicy(self.model, self.decide, batched=True)
 
-    def lead(self, policy: Any, n: int = 300) -> tuple[float, float]:
-        """The policy's lead over the rule on the same n episodes, and its standard error, in percent of the rule."""
-        ours = self._returns(policy, n)
-        theirs = self._returns(self.rule, n)
-        lead = 100 * (ours - theirs) / abs(theirs.mean())
-        return float(lead.mean()), float(lead.std() / n**0.5)
-
-    def _returns(self, policy: Any, n: int) -> np.ndarray:
-        return fg.evaluate(policy, self.model, n, seed=1, progress=False, **self.episodes).returns
-
-
-class ByName(fg.Policy):
-    """The policy of a rule that reads values by name. An action variable that it leaves out takes its first value."""
-
-    def __init__(self, model: fg.FactoredMDP, decide: Decide) -> None:
-        super().__init__(model)
-        self.by_name = decide
-        self._values = {name: np.asarray(values) for name, values in model.variables.items()}
-        self._choices = {name: np.asarray(values) for name, values in (model.action_variables or {}).items()}
-
-    def act(self, observations: np.ndarray, t: int) -> np.ndarray:
-        """The rule's actions, as positions."""
-        state = {name: values[observations[:, i]] for i, (name, values) in enumerate(self._values.items())}
-        chosen = self.by_name(state, t)
-        if not self._choices:
-            return np.full(len(observations), chosen)
-        actions = np.zeros((len(observations), len(self._choices)), dtype=np.int64)
-        for i, name in enumerate(self._choices):
-            if name in chosen:
-                actions[:, i] = self._positions(name, chosen[name])
-        return actions
-
-    def _positions(self, name: str, values: ArrayLike) -> np.ndarray:
-        # Named values are in no order, which rules out a binary search.
-        matches = np.asarray(values)[..., None] == self._choices[name]
-        if not matches.any(axis=-1).all():
-            raise ValueError(f"the rule chose a value that {name} does not have")
-        return matches.argmax(axis=-1)
+    def lead(self, policy: Any, n: int = 300) -> fg.Estimate:
+        """The policy's lead over the rule on the same n episodes, in percent of the rule."""
+        ours, theirs = (
+            fg.evaluate(each, self.model, n, seed=1, progress=False, **self.episodes).returns
+            for each in (policy, self.rule)
+        )
+        return fg.Estimate.of(100 * (ours - theirs) / abs(theirs.mean()))
 
 
 def cut(distribution: Any, top: int) -> np.ndarray:
@@ -112,9 +81,7 @@ def numbered(name: str, n: int) -> list[str]:
     return [f"{name}_{i}" for i in range(n)]
 
 
-def lost_sales(
-    lead_time: int = 10, penalty: float = 39, demand: Any = POISSON_DEMAND, level: int = 65, cap: int = 6
-) -> Problem:
+def lost_sales(lead_time: int = 10, penalty: float = 39, demand: Any = POISSON_DEMAND) -> Problem:
     """Zipkin's test bed of one stock with lost sales and a lead time. The rule is capped base-stock."""
     chances = cut(demand, int(demand.ppf(1 - 1e-5)))
     # The newsvendor's fractile bounds the stock and the orders that an optimal policy needs.
@@ -143,13 +110,13 @@ def lost_sales(
         criterion="average",
     )
 
-    def capped_base_stock(state: Batch, t: int) -> Batch:
+    def capped_base_stock(state: Batch, level: int = 65, cap: int = 6) -> Batch:
         return {"order": np.clip(level - sum(state.values()), 0, cap)}
 
-    return Problem(model, capped_base_stock, STEADY)
+    return Problem(model, capped_base_stock, STEADY, {"level": range(40, 80), "cap": range(3, 10)})
 
 
-def supply_chain(penalty: float = 9, levels: Sequence[int] = (10, 18, 25)) -> Problem:
+def supply_chain(penalty: float = 9) -> Problem:
     """A plant, a depot and a shop in series, with backorders.
 
     The rule is echelon base-stock, which is optimal here apart from the ranges' ends.
@@ -194,24 +161,18 @@ def supply_chain(penalty: float = 9, levels: Sequence[int] = (10, 18, 25)) -> Pr
         criterion="average",
     )
 
-    def echelon_base_stock(state: Batch, t: int) -> Batch:
+    def echelon_base_stock(state: Batch, first: int = 10, second: int = 18, third: int = 25) -> Batch:
         _, shop, _, depot, _, plant = np.cumsum(list(state.values()), axis=0)
         return {
-            "ship_shop": np.clip(levels[0] - shop, 0, np.minimum(state["depot"], 8)),
-            "ship_depot": np.clip(levels[1] - depot, 0, np.minimum(state["plant"], 8)),
-            "buy": np.clip(levels[2] - plant, 0, 8),
+            "ship_shop": np.clip(first - shop, 0, np.minimum(state["depot"], 8)),
+            "ship_depot": np.clip(second - depot, 0, np.minimum(state["plant"], 8)),
+            "buy": np.clip(third - plant, 0, 8),
         }
 
-    return Problem(model, echelon_base_stock, STEADY)
+    return Problem(model, echelon_base_stock, STEADY, dict.fromkeys(["first", "second", "third"], range(40)))
 
 
-def shared_truck(
-    means: Sequence[float] = (1, 1, 1.5, 2, 2.5, 3),
-    truck: float = 40,
-    must: float = -0.1,
-    can: float = 3.5,
-    up_to: float = 4.5,
-) -> Problem:
+def shared_truck(means: Sequence[float] = (1, 1, 1.5, 2, 2.5, 3), truck: float = 40) -> Problem:
     """Joint replenishment: a truck of 45 units has a fixed cost, and each line costs 3. The rule is can-order."""
     low, high = -6, 16
     rates = np.array(means)
@@ -245,7 +206,7 @@ def shared_truck(
         discount=0.98,
     )
 
-    def can_order(state: Batch, t: int) -> Batch:
+    def can_order(state: Batch, must: float = -0.1, can: float = 3.5, up_to: float = 4.5) -> Batch:
         stock = np.stack(list(state.values()), axis=1)
         goes = (stock <= np.floor(must * rates)).any(axis=1, keepdims=True)
         targets = np.minimum(np.round(up_to * rates + 1), high)
@@ -254,12 +215,11 @@ def shared_truck(
         loaded = np.floor(wanted * fitting).astype(int)
         return dict(zip(orders, loaded.T, strict=True))
 
-    return Problem(model, can_order, LONG)
+    grid = {"must": np.linspace(-2, 2, 21), "can": np.linspace(0, 8, 17), "up_to": np.linspace(0, 8, 17)}
+    return Problem(model, can_order, LONG, grid)
 
 
-def maintenance(
-    n: int = 12, spare: int = 3, visit: float = 40, failed: int = 3, worn: int = 4, also: int = 2
-) -> Problem:
+def maintenance(n: int = 12, spare: int = 3, visit: float = 40) -> Problem:
     """Components that wear from 0 to 4 (failed), in a system that is down if more than `spare` have failed.
 
     A visit has a fixed cost. The rule is opportunistic: it visits once enough have failed or are worn, and then
@@ -290,15 +250,15 @@ def maintenance(
         discount=0.98,
     )
 
-    def opportunistic(state: Batch, t: int) -> Batch:
+    def opportunistic(state: Batch, failed: int = 3, worn: int = 4, also: int = 2) -> Batch:
         wear = np.stack(list(state.values()))
         goes = ((wear == 4).sum(axis=0) >= failed) | ((wear >= 3).sum(axis=0) >= worn)
         return dict(zip(swaps, (goes & (wear >= also)).astype(int), strict=True))
 
-    return Problem(model, opportunistic, LONG)
+    return Problem(model, opportunistic, LONG, {"failed": range(1, 6), "worn": range(1, 13), "also": range(1, 5)})
 
 
-def reservoirs(empty: float = 50, full: float = 20, taper: float = 8) -> Problem:
+def reservoirs() -> Problem:
     """Four reservoirs in a cascade, for 52 weeks, with seasonal inflow and a random price.
 
     Water left at the end has a value. The rule releases if the price beats a water value that falls with the level.
@@ -351,15 +311,16 @@ def reservoirs(empty: float = 50, full: float = 20, taper: float = 8) -> Problem
         horizon=52,
     )
 
-    def water_value(state: Batch, t: int) -> Batch:
+    def water_value(state: Batch, t: int, empty: float = 50, full: float = 20, taper: float = 8) -> Batch:
         far = min((51 - t) / taper, 1)
         worth = [far * (empty + (full - empty) * state[level] / top) + (1 - far) * 25 for level in levels]
         return {releases[i]: np.minimum(turbines[i], state[levels[i]]) * (state["price"] > worth[i]) for i in dams}
 
-    return Problem(model, water_value)
+    grid = {"empty": range(0, 101, 5), "full": range(0, 101, 5), "taper": range(1, 21)}
+    return Problem(model, water_value, grid=grid)
 
 
-def call_centre(reserve: int = 1, workaround: bool = True) -> Problem:
+def call_centre(workaround: bool = True) -> Problem:
     """Four kinds of call, and four pools of four agents who each know two kinds. Callers hang up.
 
     The rule gives each pool its own kind first, and keeps `reserve` agents back from all but the dearest other kind.
@@ -414,7 +375,7 @@ def call_centre(reserve: int = 1, workaround: bool = True) -> Problem:
         criterion="average",
     )
 
-    def own_kind_first(state: Batch, t: int) -> Batch:
+    def own_kind_first(state: Batch, reserve: int = 1) -> Batch:
         free = [agents - state[pool[2]] - state[pool[3]] for pool in pools]
         taken = {take[kind, kind]: np.minimum(state[queues[kind]], free[kind]) for kind in kinds}
         for pool in kinds:
@@ -424,7 +385,7 @@ def call_centre(reserve: int = 1, workaround: bool = True) -> Problem:
             taken[take[pool, kind]] = np.maximum(np.minimum(waiting, spare), 0)
         return taken
 
-    return Problem(model, own_kind_first, STEADY)
+    return Problem(model, own_kind_first, STEADY, {"reserve": range(5)})
 
 
 def _by_priority(priorities: Sequence[Sequence[int]], state: Batch, t: int) -> Batch:

@@ -149,6 +149,10 @@ def real_objects():
         planners.to_arrays(model),
         planners.theory.bellman_error(plan),
         fg.load_comparison(DATA / "comparison_v1"),
+        fg.RulePolicy(model, lambda state: "wait"),
+        fg.load_plan(DATA / "plan_v3_requirement.npz").requirements[0],
+        swept := fg.sweep(fg.envs.sysadmin_model, {"n_machines": [2]}, episodes=2),
+        swept.outcomes[0],
         fg.RDDLAgent(fg.RandomPolicy(fg.from_rddl(DATA / "lamps.rddl", DATA / "lamps_instance.rddl"))),
     ]
     return {type(thing): thing for thing in objects}

@@ -7,6 +7,7 @@ from typing import Any, Protocol, SupportsFloat
 import gymnasium as gym
 
 from factored_gym.model import Env, FactoredMDP, ModelSource, model_of
+from factored_gym.model.pricing import refuse_requirements
 from factored_gym.planners import ALP, FVI, Exact, Plan, PolicyIteration
 from factored_gym.policies import Policy, PolicyLike, actors, heuristic_policy
 from factored_gym.policies.baselines import BASELINES
@@ -91,6 +92,8 @@ class PlannerAgent:
         model = model_of(env)
         if isinstance(self.planner, Exact):
             model.network.require_listed()
+        if isinstance(self.planner, ALP | FVI | PolicyIteration):
+            refuse_requirements(model, type(self.planner).__name__)
         if isinstance(self.planner, ALP) and (model.horizon is not None or model.criterion == "average"):
             raise InputError(f"ALP takes no horizon and no average reward, but the env has {model}")
         if isinstance(self.planner, PolicyIteration) and model.horizon is not None:

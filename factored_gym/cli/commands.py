@@ -8,24 +8,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import gymnasium as gym
-
 from factored_gym.cli import planning
 from factored_gym.cli.console import FAILED, INTERRUPTED, say
 from factored_gym.cli.describe import describe, list_tasks
 from factored_gym.cli.explain import explain
 from factored_gym.cli.parser import Settings
-from factored_gym.cli.reports import Report, about_evaluation, about_model, attributes, returns_table
+from factored_gym.cli.reports import Report, about_evaluation, about_model, attributes, measure_lines, returns_table
+from factored_gym.cli.sweeping import sweep
 from factored_gym.cli.targets import Target, as_settings, open_target
 from factored_gym.cli.user_code import Reference
-from factored_gym.evaluation import Evaluation, evaluate
+from factored_gym.evaluation import Evaluation, evaluate, trajectories
 from factored_gym.model import find_model
 from factored_gym.policies import Policy, actors
 from factored_gym.policies.baselines import baselines_of, has_heuristic
-from factored_gym.simulation import FactoredEnv, time_limit
+from factored_gym.simulation import time_limit
 from factored_gym.support.checks import check_choice, check_integer
 from factored_gym.support.errors import InputError, PlanningError, PlanQualityWarning
-from factored_gym.support.files import check_writable, unused_name
+from factored_gym.support.extras import import_extra
+from factored_gym.support.files import check_writable, unused_name, write_text
 
 if TYPE_CHECKING:
     from factored_gym.planners.plan import Plan
@@ -36,7 +36,7 @@ _CERTIFICATE_EPISODES = 2000  # at least: with the control, the lower limit's no
 def run(options: Namespace) -> int:
     """Print the command's report, and return its exit code."""
     commands = {"list": list_tasks, "describe": describe, "plan": _plan, "evaluate": _evaluate, "compare": _compare}
-    commands["explain"] = explain
+    commands |= {"explain": explain, "sweep": sweep}
     _check_outputs(options)
     report = commands[options.command](options)
     print(report.text(as_json=options.json), flush=True)
@@ -51,7 +51,7 @@ def _check_outputs(options: Namespace) -> None:
     inputs += [given.get("plan") or "", *(given.get("rddl") or ())]
     inputs += [value for _, value in given.get("set", ()) if isinstance(value, str)]
     taken = {Path(name).resolve(): "the input" for name in inputs if os.path.isfile(name)}
-    for flag in ("save", "plot"):
+    for flag in ("save", "plot", "report", "trajectories"):
         if given.get(flag) is not None:
             check_writable(given[flag])
             path = Path(given[flag]).resolve()
@@ -66,6 +66,8 @@ def _plan(options: Namespace) -> Report:
     # Every mistake that can be seen now is reported before the work starts.
     if options.plot:
         plots.check_plottable(options.plot)
+    if options.report:
+        import_extra("matplotlib", "plot")
     planner = planning.planner_of(options)
     target = open_target(options)
     _check_rollouts(options, target)
@@ -88,6 +90,11 @@ def _plan(options: Namespace) -> Report:
             notes.append(f"no return for {name}: {error}")
     if options.plot:
         plots.plot_plan(plan, results, options.plot)
+    if options.report:
+        from factored_gym.cli.page import page_of
+
+        write_text(options.report, page_of(plan, diagnosis, results, options.seed))
+    _write_trajectories(policy, target, options)
     certificate = _certificate(policy, options) if certifies else Report(None, [])
     data = {
         "model": about_model(target.model),
@@ -97,8 +104,8 @@ def _plan(options: Namespace) -> Report:
         **({"certificate": certificate.data} if options.certify else {}),
     }
     lines = [str(target.model), *planning.plan_lines(plan, diagnosis), "", returns_table(results)]
-    lines += [*_how_played(options), *notes, *certificate.lines]
-    lines += [f"saved {path}" for path in (saved, options.plot) if path]
+    lines += [*_how_played(options), *notes, *measure_lines(target.model, results), *certificate.lines]
+    lines += [f"saved {path}" for path in (saved, options.plot, options.report, options.trajectories) if path]
     return Report(data, lines, INTERRUPTED if interrupted else certificate.code if plan.converged else FAILED)
 
 
@@ -109,7 +116,7 @@ def _planned(planner: Any, baseline: Any, target: Target, options: Namespace) ->
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PlanQualityWarning)  # the report has the diagnosis
             return earlier.transfer(target.model, seed=options.seed), False
-    if baseline is not None:
+    if baseline is not None and hasattr(planner, "baseline"):
         planner = replace(planner, baseline=baseline)
     if options.warm_start:
         planner = replace(planner, warm_start=_load(options.warm_start))
@@ -178,10 +185,22 @@ def _evaluate(options: Namespace) -> Report:
         policy = _baseline(options.policy, target)
     _check_rollouts(options, target)
     result = _roll_out(policy, target, options, control)
+    _write_trajectories(policy, target, options)
+    results = {options.policy or "plan": result}
+    lines = [str(target.model), returns_table(results), *_how_played(options), *measure_lines(target.model, results)]
     return Report(
         {"model": about_model(target.model), "evaluation": about_evaluation(result) | {"lookahead": options.lookahead}},
-        [str(target.model), returns_table({options.policy or "plan": result}), *_how_played(options)],
+        lines + [f"saved {options.trajectories}"] * bool(options.trajectories),
     )
+
+
+def _write_trajectories(policy: Policy, target: Target, options: Namespace) -> None:
+    if options.trajectories:
+        from factored_gym.comparison.summary import write_columns
+
+        n = min(options.episodes, options.logged)
+        log = trajectories(policy, target.factored_env, n, options.seed, max_steps=options.max_steps)
+        write_columns(Path(options.trajectories), {name: column.tolist() for name, column in log.items()})
 
 
 def _compare(options: Namespace) -> Report:
@@ -190,10 +209,7 @@ def _compare(options: Namespace) -> Report:
 
     target = open_target(options)
     _check_rollouts(options, target)
-    env = target.env
-    if find_model(env) is None:  # a comparison needs an env that has the model
-        limit = time_limit(env)
-        env = gym.wrappers.TimeLimit(FactoredEnv(target.model), limit) if limit else FactoredEnv(target.model)
+    env = target.factored_env
     if options.agents is None:
         names = default_agents(env)
     else:
@@ -221,6 +237,7 @@ def _baseline(name: str, target: Target) -> Policy:
 
 def _check_rollouts(options: Namespace, target: Target) -> None:
     check_integer("--episodes", options.episodes)
+    check_integer("--logged", vars(options).get("logged", 1))
     if vars(options).get("control") and find_model(target.env) is None:
         raise InputError("--control needs an env that plays a factored model, and this one has rules of its own")
     limits = [time_limit(target.env)]

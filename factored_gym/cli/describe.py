@@ -75,6 +75,9 @@ def describe(options: Namespace) -> Report:
             else f"{len(model.preconditions)} preconditions"
         ),
     ]
+    if model.measure_names:
+        lines.append(f"measures: {abridged(model.measure_names, _SHOWN_ROWS)}")
+    lines += [f"requirement: {requirement}" for requirement in model.requirements]
     if limit:
         lines.append(f"time limit: {limit} steps")
     if target.arguments:
@@ -91,6 +94,7 @@ def describe(options: Namespace) -> Report:
         f"{kind}s": [row._asdict() | {"values": list(row.values)} for row in rows] for kind, rows in nodes.items()
     }
     data["action_variables"] = {name: list(values) for name, values in model.action_variables.items()}
+    data |= {"measures": model.measure_names, "requirements": list(map(vars, model.requirements))}
     data["constraints"] = [_about_constraint(part) for part in model.constraints]
     return Report(data | {"actions": model.actions, "time_limit": limit, "arguments": target.arguments}, lines)
 

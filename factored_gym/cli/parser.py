@@ -39,6 +39,10 @@ _EXAMPLES = {
         "compare SysAdminRing-v0 --agents fvi,alp,ppo,dqn,rmax,random --steps 100000 --seeds 5 --out results/",
         "compare Highway-v0 --agents fvi,ppo --option ppo.learning_rate=0.0003 --jobs 2",
     ],
+    "sweep": [
+        "sweep models.py:shop --over penalty=4,9,19 --plot sweep.png",
+        "sweep SysAdminRing-v0 --over n_machines=5,10 --over discount=0.9,0.99 --out results/ --jobs 2",
+    ],
 }
 
 
@@ -60,6 +64,19 @@ def _setting(text: str) -> tuple[str, object]:
     return name.strip(), value
 
 
+_PAIRS: Settings = {"type": _setting, "action": "append", "default": []}
+
+
+def _values(text: str) -> tuple[str, list[object]]:
+    """NAME=VALUE,VALUE,... with values as for `_setting`; or NAME=[...], whose values may hold commas."""
+    name, whole = _setting(text)
+    if isinstance(whole, list | tuple):
+        return name, list(whole)
+    return name, [
+        _setting(f"{name}={value.strip()}")[1] for value in text.partition("=")[2].split(",") if value.strip()
+    ]
+
+
 def _examples(lines: list[str]) -> Settings:
     epilog = "examples:\n" + "\n".join(f"  factored-gym {line}" for line in lines)
     # Without abbreviations, a flag added later cannot change what an old command means.
@@ -76,7 +93,6 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"factored-gym {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
-    pairs: Settings = {"type": _setting, "action": "append", "default": []}
 
     def command(name: str, summary: str, *, target: bool = True, simulates: bool = True) -> argparse.ArgumentParser:
         subparser = commands.add_parser(name, help=summary, description=summary, **_examples(_EXAMPLES[name]))
@@ -94,7 +110,7 @@ def build_parser() -> argparse.ArgumentParser:
                 help="two RDDL files, or rddlrepository names",
             )
             subparser.add_argument(
-                "--set", help="an argument of the env or the function; may be repeated", metavar="NAME=VALUE", **pairs
+                "--set", help="an argument of the env or the function; may be repeated", metavar="NAME=VALUE", **_PAIRS
             )
             subparser.add_argument(
                 "--discount", type=float, help="replace the model's discount; 1 is the total reward until the end"
@@ -118,26 +134,26 @@ def build_parser() -> argparse.ArgumentParser:
     describe.add_argument("--plot", metavar="FILE", help="draw the model's graph (.png, .pdf or .svg)")
 
     plan = command("plan", "Plan, roll the policy out beside the baselines, and print the result.")
-    plan.add_argument("--planner", type=str.lower, choices=_PLANNERS, default="fvi", help="default: fvi")
-    plan.add_argument("--time-limit", type=float, metavar="SECONDS", help="plan for so long, and keep the best so far")
-    plan.add_argument("--no-exact", action="store_true", help="fvi: fit features even where a table is cheaper")
+    _add_planner_flags(plan)
     start = plan.add_mutually_exclusive_group()
     start.add_argument("--warm-start", metavar="FILE", help="fvi: a saved plan to refine")
     start.add_argument("--transfer", metavar="FILE", help="carry a saved plan over to this model, with no planning")
-    plan.add_argument("--option", help="an argument of the planner; may be repeated", metavar="NAME=VALUE", **pairs)
     plan.add_argument("--certify", action="store_true", help="also bound how far from optimal the policy can be")
     plan.add_argument("--save", metavar="FILE", help="write the plan (.npz)")
     plan.add_argument("--plot", metavar="FILE", help="write a picture (.png, .pdf or .svg)")
+    plan.add_argument("--report", metavar="FILE", help="write one HTML page about the plan, for any reader")
 
     evaluate = command("evaluate", "Roll out a saved plan or a baseline.")
     which = evaluate.add_mutually_exclusive_group(required=True)
     which.add_argument("--plan", metavar="FILE", help="a saved plan; without ENV it runs on its own model")
     which.add_argument("--policy", choices=["random", "myopic", "heuristic"])
 
-    plan.add_argument("--baseline", metavar="MODULE:NAME", help="fvi: the policy to beat, or a task's 'heuristic'")
+    plan.add_argument("--baseline", metavar="MODULE:NAME", help="the policy to beat, or a task's 'heuristic'")
     evaluate.add_argument("--baseline", metavar="MODULE:NAME", help="the one that a saved plan keeps to, if it does")
     for subparser in (plan, evaluate):
         subparser.add_argument("--lookahead", action="store_true", help="play the plan's look-ahead policy")
+        subparser.add_argument("--trajectories", metavar="FILE", help="write the first episodes as CSV, step by step")
+        subparser.add_argument("--logged", type=int, default=10, metavar="N", help="so many of them (default: 10)")
     plan.add_argument("--control", action="store_true", help="take luck out of the returns with the plan's values")
     evaluate.add_argument(
         "--control",
@@ -156,14 +172,28 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="A,B,...",
         help=f"from {', '.join(_PLANNERS)}, rmax, qlearning, ppo, maskable_ppo, a2c, dqn, heuristic, myopic, random",
     )
-    compare.add_argument("--option", help="an agent's setting; may be repeated", metavar="AGENT.NAME=VALUE", **pairs)
+    compare.add_argument("--option", help="an agent's setting; may be repeated", metavar="AGENT.NAME=VALUE", **_PAIRS)
     compare.add_argument("--steps", type=int, default=100_000, help="env steps for each learner (default: 100000)")
     compare.add_argument("--seeds", type=int, default=5, help="training seeds (default: 5)")
     compare.add_argument("--checkpoints", type=int, default=10, help="points on each learning curve (default: 10)")
-    compare.add_argument("--out", metavar="FOLDER", help="save runs, tables and plots here; a rerun resumes")
-    compare.add_argument("--jobs", type=int, default=1, help="local processes (default: 1)")
-    compare.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+    sweep = command("sweep", "Plan for a grid of settings, and show what the first one's plan loses in the others.")
+    over: Settings = {"type": _values, "action": "append", "required": True, "metavar": "NAME=A,B,..."}
+    sweep.add_argument("--over", help="the values of an argument, as for --set; may be repeated", **over)
+    _add_planner_flags(sweep)
+    sweep.add_argument("--plot", metavar="FILE", help="write a picture (.png, .pdf or .svg)")
+    for each in (compare, sweep):
+        each.add_argument("--out", metavar="FOLDER", help="save runs, tables and plots here; a rerun resumes")
+        each.add_argument("--jobs", type=int, default=1, help="local processes (default: 1)")
+        each.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     return parser
+
+
+def _add_planner_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--planner", type=str.lower, choices=_PLANNERS, default="fvi", help="default: fvi")
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="plan for so long; keep the best so far")
+    parser.add_argument("--no-exact", action="store_true", help="fvi: fit features even where a table is cheaper")
+    parser.add_argument("--option", help="an argument of the planner; may be repeated", metavar="NAME=VALUE", **_PAIRS)
 
 
 def _add_explain_flags(explain: argparse.ArgumentParser) -> None:

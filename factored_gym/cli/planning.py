@@ -38,10 +38,9 @@ def planner_of(options: Namespace) -> "Planner":
         if "exact" not in takes:
             raise InputError(f"--no-exact turns off a shortcut of fvi, which --planner {options.planner} does not have")
         pairs.append(("exact", False))
-    for flag, name in [("--baseline", "baseline"), ("--warm-start", "warm_start")]:
-        if getattr(options, name) and name not in takes:
-            raise InputError(f"{flag} is for fvi; --planner {options.planner} does not take it")
-    if options.transfer and (pairs or options.baseline or options.planner != "fvi"):
+    if vars(options).get("warm_start") and "warm_start" not in takes:
+        raise InputError(f"--warm-start is for fvi; --planner {options.planner} does not take it")
+    if vars(options).get("transfer") and (pairs or options.baseline or options.planner != "fvi"):
         raise InputError("--transfer does no planning, so it takes no planner's flags; to plan on, use --warm-start")
     settings, seed = as_settings(pairs, "--option or its own flag"), check_integer("--seed", options.seed, 0)
     check_keywords(build, settings)
@@ -107,6 +106,7 @@ def about_plan(plan: "Plan", diagnosis: "Diagnosis | None") -> Facts:
     facts = attributes(plan, "planner", "method", "status", "converged", "guarantee", "explanation", "iterations")
     facts |= attributes(plan, "seconds", "blend", "start_value", "gain", "action_search")
     verdict = None if diagnosis is None else {"trusted": diagnosis.trusted} | asdict(diagnosis)
+    facts["requirements"] = list(map(asdict, plan.requirements))
     return facts | {"n_weights": plan.weights.shape[-1], "diagnosis": verdict}
 
 
@@ -126,6 +126,7 @@ def plan_lines(plan: "Plan", diagnosis: "Diagnosis | None") -> list[str]:
         f"the plan's reward per step: {plan.gain:.6g}"
         if plan.model.criterion == "average"
         else f"the plan's value of the start: {plan.start_value:.6g}",
+        *(f"requirement {result}" for result in plan.requirements),
         *([] if diagnosis is None or plan.guarantee == "optimal" else diagnosis_lines(diagnosis)),
         *([f"lead over the baseline: {diagnosis.lead}"] if diagnosis and diagnosis.lead else []),
     ]

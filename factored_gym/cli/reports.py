@@ -4,7 +4,7 @@ import json
 import math
 import sys
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,9 +46,28 @@ def about_evaluation(result: Evaluation) -> Facts:
     """The estimates, and how they were made."""
     facts = attributes(result, "mean", "stderr", "confidence_interval", "episodes", "discount")
     facts |= {"undiscounted_mean": result.undiscounted.mean, "undiscounted_stderr": result.undiscounted.stderr}
-    return (
-        facts | attributes(result, "criterion", "max_steps", "warm_up") | {"control": result.plain_returns is not None}
-    )
+    facts |= attributes(result, "criterion", "max_steps", "warm_up") | {"control": result.plain_returns is not None}
+    return facts | {"measures": {name: attributes(each, "mean", "stderr") for name, each in result.measures.items()}}
+
+
+def measure_columns(model: FactoredMDP, results: Mapping[str, Evaluation]) -> dict[str, list[str]]:
+    """A column for each policy, with a row for each measure and for each ratio that a requirement is about."""
+    names = list(next(iter(results.values())).episode_measures)
+    ratios = list(dict.fromkeys((each.measure, each.per) for each in model.requirements if each.per in names))
+
+    def ratio(result: Evaluation, measure: str, per: Any) -> str:
+        return str(result.ratio(measure, per)) if result.measures[per].mean else ""
+
+    columns = {"measure": [*names, *(f"{measure} per {per}" for measure, per in ratios)]}
+    for policy, result in results.items():
+        columns[policy] = [*map(str, result.measures.values()), *(ratio(result, *pair) for pair in ratios)]
+    return columns
+
+
+def measure_lines(model: FactoredMDP, results: Mapping[str, Evaluation]) -> list[str]:
+    """Those columns as a table, if there are measures."""
+    columns = measure_columns(model, results)
+    return ["", format_table(columns)] if columns["measure"] else []
 
 
 def returns_table(results: Mapping[str, Evaluation]) -> str:

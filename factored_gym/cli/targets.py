@@ -14,7 +14,7 @@ from factored_gym.cli.parser import Settings
 from factored_gym.importers import from_gymnasium, from_rddl
 from factored_gym.model import Env, FactoredMDP, find_model, load_model, model_of
 from factored_gym.registration import NAMESPACE, full_id, make_env
-from factored_gym.simulation import FactoredEnv, TaskEnv
+from factored_gym.simulation import FactoredEnv, TaskEnv, time_limit
 from factored_gym.support.checks import check_choice, check_integer, check_keywords, listing
 from factored_gym.support.errors import InputError
 
@@ -31,6 +31,14 @@ class Target:
     env: Env
     model: FactoredMDP
     arguments: Settings = field(default_factory=dict)
+
+    @property
+    def factored_env(self) -> Env:
+        """The env if it has the model, and otherwise one that plays the imported model for as long."""
+        if find_model(self.env) is not None:
+            return self.env
+        limit = time_limit(self.env)
+        return gym.wrappers.TimeLimit(FactoredEnv(self.model), limit) if limit else FactoredEnv(self.model)
 
 
 def open_target(options: Namespace, fallback: FactoredMDP | None = None) -> Target:

@@ -62,15 +62,20 @@ class Optimum:
         """The optimal policy."""
         if self.horizon is None:
             return PlannerAgent(Exact()).fit(env, steps, seed, report)
-        return _OfShorterModel(Exact(progress=False).plan(model_of(env).replace(horizon=self.horizon)).policy)
+        return Unchecked(Exact(progress=False).plan(model_of(env).replace(horizon=self.horizon)).policy)
 
 
 @dataclass(frozen=True)
-class _OfShorterModel:
-    """As a plain function, a plan is played without a check that the env has its horizon."""
+class Unchecked:
+    """A policy as a plain function, which is played without a check that the env has its model."""
 
     inner: Policy
     batched = True
 
     def __call__(self, observations: Observations, t: int) -> Any:
+        """The policy's actions."""
         return self.inner(observations, t)
+
+    def reseed(self, seed: int) -> None:
+        """Seed a random policy."""
+        getattr(self.inner, "reseed", lambda seed: None)(seed)

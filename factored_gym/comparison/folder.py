@@ -9,7 +9,7 @@ from factored_gym.comparison.jobs import REFERENCE, Run
 from factored_gym.support.errors import FileFormatError, InputError
 from factored_gym.support.files import PathLike, check_writable, decode, parse_document, write_text
 
-VERSION = 1
+VERSION = 2
 _OUTPUTS = (
     "results.json",
     "summary.csv",
@@ -17,6 +17,8 @@ _OUTPUTS = (
     "curves.csv",
     "curves_steps.png",
     "curves_time.png",
+    "sweep.csv",
+    "sweep.png",
     "runs",
 )
 
@@ -56,11 +58,11 @@ def run_from(entry: Any, episodes: int, path: Path) -> Run:
     try:
         run = Run(**entry)
         numbers = [run.steps, run.seconds, *run.returns, *(number for point in run.curve for number in point)]
-        if run.error is None and (
-            len(run.returns) != episodes or not all(type(number) in (int, float) for number in numbers)
-        ):
+        numbers += [number for counts in run.measures.values() for number in counts]
+        lengths = {len(run.returns), *map(len, run.measures.values())}
+        if run.error is None and (lengths != {episodes} or not all(type(number) in (int, float) for number in numbers)):
             raise TypeError(f"expected {episodes} returns, all numbers")
-    except TypeError as error:
+    except (AttributeError, TypeError) as error:
         raise FileFormatError(f"{path} holds a damaged run: {error}") from None
     return run
 

@@ -16,9 +16,10 @@ import numpy as np
 
 from factored_gym.agents.catalogue import network_of
 from factored_gym.model import Env, FactoredMDP, model_of
+from factored_gym.model.pricing import paying_only
 from factored_gym.planners.lookahead.greedy import GreedyPolicy
 from factored_gym.planners.values.linear import Basis
-from factored_gym.policies import actors
+from factored_gym.policies import RulePolicy, actors
 from factored_gym.simulation import time_limit
 from factored_gym.simulation.wrappers import PLAIN_WRAPPERS
 
@@ -71,7 +72,11 @@ def describe(thing: Any, within: tuple[int, ...] = ()) -> Any:
     if isinstance(thing, gym.Env):
         return kind
     if isinstance(thing, FactoredMDP):
-        return f"{thing} {_digest(thing.fingerprint, [row.tolist() for row in thing.start.values()])}"
+        counted = [(name, paying_only(thing, name).fingerprint) for name in thing.measure_names]
+        start = [row.tolist() for row in thing.start.values()]
+        return f"{thing} {_digest(thing.fingerprint, start, *counted, *thing.requirements)}"
+    if isinstance(thing, RulePolicy):
+        return {"type": kind, "rule": inner(thing.rule), "parameters": inner(thing.parameters)}
     if isinstance(thing, GreedyPolicy):
         value = thing.value_function
         return {"type": kind, "weights": inner(getattr(value, "parameters", value))}

@@ -6,7 +6,7 @@ import pickle
 import time
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -40,6 +40,8 @@ class Run:
         curve: Steps, seconds and the mean return at each checkpoint.
         error: None, or why it failed.
         details: The failure's traceback.
+        measures: What each measure and named reward counted in those episodes.
+        warning: In a sweep, why the plan is not trusted. Otherwise None.
     """
 
     agent: str
@@ -51,6 +53,8 @@ class Run:
     curve: list[list[float]] = field(default_factory=list, repr=False)
     error: str | None = None
     details: str | None = field(default=None, repr=False)
+    measures: dict[str, list[float]] = field(default_factory=dict, repr=False)
+    warning: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,10 @@ class Job:
         seconds, steps = curve.seconds, max(env.steps, curve.reported_steps)
         result = self._evaluate(policy)
         points = [*curve.points, [steps, seconds, result.mean]]
-        return Run(self.name, self.seed, steps, seconds, result.returns.tolist(), result.undiscounted.mean, points)
+        run = Run(self.name, self.seed, steps, seconds, result.returns.tolist(), result.undiscounted.mean, points)
+        measures = {name: counts.tolist() for name, counts in result.episode_measures.items()}
+        warning = getattr(agent, "warning", None)
+        return replace(run, measures=measures, warning=warning if isinstance(warning, str) else None)
 
     def _evaluate(self, policy: PolicyLike) -> Evaluation:
         env = copy.deepcopy(self.env)

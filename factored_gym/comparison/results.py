@@ -109,6 +109,22 @@ class Comparison:
         """
         return over_seeds_and_episodes(self.returns(agent), ignores_seed=self._ignore_seed(agent))
 
+    def measures(self, agent: str) -> dict[str, Estimate]:
+        """An agent's measures and named rewards.
+
+        Args:
+            agent: One of `agents`.
+
+        Returns:
+            Each one's mean, with an error as for `expected_return`.
+
+        Raises:
+            InputError: If no such agent finished a run.
+        """
+        runs, ignores = self.finished(agent), self._ignore_seed(agent)
+        counts = {name: np.array([run.measures[name] for run in runs]) for name in runs[0].measures}
+        return {name: over_seeds_and_episodes(each, ignores_seed=ignores) for name, each in counts.items()}
+
     def difference(self, agent: str, other: str) -> Estimate:
         """How much more one agent earns than another, paired by seed and by episode.
 
@@ -169,7 +185,10 @@ class Comparison:
             "factored_gym": self.versions["factored-gym"],
         }
         # Columns keep their places from release to release, so newer ones come last.
-        rows = [{key: row[key] for key in row if not key.startswith("overall_")} | context | row for row in summary]
+        rows = [
+            {key: row[key] for key in row if not key.startswith(("overall_", "measure: "))} | context | row
+            for row in summary
+        ]
         write_csv(path / "summary.csv", rows)
         write_csv(path / "runs.csv", [_run_row(run) for run in self.runs])
         write_csv(
@@ -246,6 +265,7 @@ class Comparison:
             "steps": float(np.mean([run.steps for run in runs])),
             "seconds": float(np.mean([run.seconds for run in runs])),
             **_interval("overall_", self.expected_return(agent)),
+            **{f"measure: {name}": estimate.mean for name, estimate in self.measures(agent).items()},
         }
         return {key: None if isinstance(value, float) and math.isnan(value) else value for key, value in row.items()}
 

@@ -5,7 +5,7 @@ import importlib.metadata
 import importlib.util
 import platform
 import warnings
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -13,19 +13,18 @@ import gymnasium as gym
 
 from factored_gym.agents.catalogue import DEFAULT_STEPS, AgentLike, as_agent, default_agents
 from factored_gym.agents.protocol import Agent, check_suitable
-from factored_gym.comparison import cluster, executors
 from factored_gym.comparison.episodes import Optimum, limit_episodes
 from factored_gym.comparison.folder import Folder
 from factored_gym.comparison.identity import describe, describe_env
-from factored_gym.comparison.jobs import REFERENCE, Job, Run
+from factored_gym.comparison.jobs import REFERENCE, Job
 from factored_gym.comparison.results import Comparison
+from factored_gym.comparison.workers import Workers
 from factored_gym.model import Env, FactoredMDP, model_of
 from factored_gym.registration import make_env
 from factored_gym.simulation import FactoredEnv
 from factored_gym.support.checks import check_integer
 from factored_gym.support.errors import InputError
 from factored_gym.support.files import PathLike
-from factored_gym.support.progress import progress_bar
 from factored_gym.version import __version__
 
 Agents = Sequence[AgentLike] | Mapping[str, AgentLike] | str
@@ -86,14 +85,8 @@ def compare(
         >>> result.difference("exact", "random").interval()[0] > 0
         True
     """
-    given = _single_env(env)
-    if (check_integer("jobs", jobs) > 1) + (scheduler is not None) + (executor is not None) > 1:
-        raise InputError("choose one of jobs, scheduler and executor")
-    if executor is not None and (isinstance(executor, type) or not callable(getattr(executor, "submit", None))):
-        raise InputError(
-            f"executor must be a concurrent.futures executor or a Dask client, got {executor!r}; a Dask cluster or "
-            "its address goes in scheduler=, and a number of processes in jobs="
-        )
+    given = single_env(env)
+    workers = Workers(jobs, scheduler, executor, progress)
     budget = {
         "master_seed": check_integer("seed", seed, 0),
         "steps": check_integer("steps", steps),
@@ -113,16 +106,7 @@ def compare(
     wanted = [Job(name, agent, played, number, **budget) for name, agent, number in entrants]
     folder = None if out is None else Folder(out, settings, optimum.horizon if optimum else None)
 
-    runs = {(job.name, job.seed): run for job in wanted if folder and (run := folder.load(job.name, job.seed))}
-    waiting = [job for job in wanted if (job.name, job.seed) not in runs]
-    finishing = _dispatch(waiting, jobs, scheduler, executor, progress)
-    with progress_bar("comparing", len(waiting), "run", progress) as bar, contextlib.closing(finishing):
-        for run in finishing:
-            runs[run.agent, run.seed] = run
-            if folder and run.error is None:
-                folder.save(run)
-            bar.update()
-
+    runs = workers.run(wanted, folder, "comparing")
     optimal = runs.get((REFERENCE, 0))
     ordered = tuple(runs[name, number] for name in named for number in seed_list)
     comparison = Comparison(settings, _versions(), ordered, optimal if optimal and optimal.error is None else None)
@@ -136,7 +120,8 @@ def compare(
     return comparison
 
 
-def _single_env(source: Env | FactoredMDP | str) -> Env:
+def single_env(source: Env | FactoredMDP | str) -> Env:
+    """The env that the runs play in."""
     if isinstance(source, FactoredMDP):
         return FactoredEnv(source)
     env = make_env(source) if isinstance(source, str) else source
@@ -153,23 +138,6 @@ def _check_all_suit(named: dict[str, Agent], env: Env, steps: int) -> None:
         except InputError as error:
             error.args = (f"the agent {name!r} cannot take this env: {error}",)
             raise
-
-
-def _dispatch(
-    waiting: list[Job], jobs: int, scheduler: Any, executor: Executor | None, progress: bool
-) -> Generator[Run, None, None]:
-    if not waiting:
-        return
-    if (client := cluster.client_of(scheduler if executor is None else executor)) is not None:
-        yield from cluster.on_client(client, waiting)
-    elif executor is not None:
-        yield from executors.on_executor(executor, waiting)
-    elif scheduler is not None:
-        yield from cluster.on_cluster(scheduler, waiting)
-    elif jobs > 1:
-        yield from executors.on_processes(jobs, waiting)
-    else:
-        yield from (job.run(progress) for job in waiting)
 
 
 def _write(comparison: Comparison, folder: Folder) -> None:

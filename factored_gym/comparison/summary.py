@@ -11,6 +11,9 @@ from factored_gym.support.text_tables import format_table
 
 Row = dict[str, Any]
 
+MOST_MEASURES = 4
+"""That a printed table or a picture shows. The CSV files have all."""
+
 _LARGEST_PLAIN = 1e15  # from here on a double has no decimals, and an exponent is easier to read
 
 
@@ -31,6 +34,8 @@ def format_summary(rows: Sequence[Row], settings: Mapping[str, Any]) -> list[str
         "steps": [f"{row['steps']:,.0f}" for row in rows],
         "seconds": [f"{row['seconds']:.2f}" for row in rows],
     }
+    measures = [key for key in rows[0] if key.startswith("measure: ")][:MOST_MEASURES]
+    columns |= {key: [_number(row[key]) for row in rows] for key in measures}
     lines = [format_table({name: cells for name, cells in columns.items() if any(cells)})]
     if is_average:
         lines.append(f"Reward per step, over steps {settings['warm_up'] + 1:,} to {settings['max_steps']:,}.")
@@ -46,8 +51,14 @@ def format_interval(low: float | None, high: float | None) -> str:
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
     """A header from the first row's keys, and then the rows."""
+    write_columns(path, {name: [row[name] for row in rows] for name in (rows[0] if rows else ())})
+
+
+def write_columns(path: Path, columns: Mapping[str, Sequence[Any]]) -> None:
+    """The same, from columns of equal length."""
     text = io.StringIO()
-    csv.writer(text).writerows([*map(list, rows[:1]), *(map(_as_cell, row.values()) for row in rows)])
+    lines = [list(columns), *zip(*columns.values(), strict=True)] if columns else []
+    csv.writer(text).writerows(map(_as_cell, line) for line in lines)
     write_text(path, text.getvalue())
 
 

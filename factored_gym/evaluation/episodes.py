@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
-from factored_gym.evaluation.infos import MaskReader, by_copy, count_illegal
+from factored_gym.evaluation.infos import MaskReader, by_copy, count_illegal, measures_in, measures_of_copies
 from factored_gym.model import AnyEnv, Env, FactoredMDP, model_of
 from factored_gym.model.lookup import models_of_copies
 from factored_gym.model.network import Network
@@ -37,19 +37,21 @@ Batches = Iterator[tuple[slice, Recalling, Actor]]
 """Batches of started episodes, each with its place among the seeds and an actor whose memory is fresh."""
 
 
-def on_network(call: Caller, model: FactoredMDP, seeds: Ints, max_steps: int) -> Batches:
+def on_network(call: Caller, model: FactoredMDP, seeds: Ints, max_steps: int, *, keeps_frames: bool = False) -> Batches:
     """Each episode draws the very numbers that `FactoredEnv.reset(seed=its seed)` would."""
     network = model.network
     require_memory(32 * 48 * network.n_factors, "a batch of episodes")
-    for block in column_blocks(len(seeds), max(network.n_factors, 64), _CELLS_OF_A_BATCH):
+    batches = column_blocks(len(seeds), max(network.n_factors, 64), _CELLS_OF_A_BATCH)
+    for block in batches if call.batched else (slice(k, k + 1) for k in range(len(seeds))):
         streams = _Streams(seeds[block], network.n_draws, max_steps + 1)
         starts = network.start(streams.draw(np.arange(block.stop - block.start)))
-        episodes = _NetworkEpisodes(network, starts, streams)
+        episodes = NetworkEpisodes(network, starts, streams)
+        episodes.keeps_frames |= keeps_frames
         yield block, episodes, network_actor(call, model, episodes)
 
 
 def network_actor(call: Caller, model: FactoredMDP, episodes: SimulatedEpisodes) -> Actor:
-    """For a policy that takes batches, in episodes that are dropped as they end."""
+    """For episodes that are dropped as they end. A policy that takes no batches can play only one at a time."""
     memory: Any = None
     shown, shown_numbers = episodes.observations, episodes.numbers
 
@@ -63,6 +65,9 @@ def network_actor(call: Caller, model: FactoredMDP, episodes: SimulatedEpisodes)
             shown = shown.copy()
             shown[running] = observations
         masks = legal_actions(model, shown, t, ~np.isin(shown_numbers, episodes.numbers)) if call.wants_masks else None
+        if not call.batched:
+            action, memory = call(shown[0], t, None if masks is None else masks[0], memory)
+            return [model.spaces.check_action(action)]
         actions, memory = call(shown, t, masks, memory, len(shown))
         return actions if running is None else np.asarray(actions)[running]
 
@@ -100,7 +105,9 @@ def simulated_state(episodes: Episodes, env: AnyEnv) -> tuple[FactoredMDP, Ints]
     return None
 
 
-class _NetworkEpisodes(SimulatedEpisodes):
+class NetworkEpisodes(SimulatedEpisodes):
+    """Episodes on the network that are played as an env would play them."""
+
     def __init__(self, network: Network, starts: Ints, streams: "_Streams") -> None:
         super().__init__(network, starts, streams.draw, as_env=True)
         self._streams = streams
@@ -133,7 +140,7 @@ class _EnvEpisode:
     def advance(self, actions: Any, t: int) -> Step:
         self.observations, reward, terminated, truncated, self._info = self._env.step(actions)
         self._asked, self.is_over = actions, terminated or truncated
-        return Step(t, 0, float(reward), bool(self._info.get("illegal_action")))
+        return Step(t, 0, float(reward), bool(self._info.get("illegal_action")), measures_in(self._info))
 
     def last_move(self) -> tuple[Any, Any, Any]:
         return self._observed, model_of(self._env).spaces.check_action(self._asked), self.observations
@@ -210,7 +217,7 @@ class _Wave:
             self.observations, info = self._envs.reset(options={"reset_mask": ended})
             self._infos.append(info)
         self._observed = detached(self.observations)
-        return Step(t, counted, np.asarray(rewards)[counted], n_illegal)
+        return Step(t, counted, np.asarray(rewards)[counted], n_illegal, measures_of_copies(self._infos[0], counted))
 
     def last_move(self) -> tuple[Any, Any, Any]:
         counted, observed, asked, arrived, info = self._last

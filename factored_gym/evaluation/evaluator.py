@@ -12,7 +12,7 @@ from factored_gym.evaluation.endings import SUSPICIOUS_LENGTH, check_can_end, en
 from factored_gym.evaluation.episodes import Batches, in_waves, on_network, one_by_one, simulated_state
 from factored_gym.evaluation.objective import Objective, choose_objective
 from factored_gym.evaluation.results import Evaluation
-from factored_gym.evaluation.seeding import seeded
+from factored_gym.evaluation.seeding import seeded, seeds_of
 from factored_gym.model import AnyEnv, FactoredMDP, ModelSource
 from factored_gym.model.lookup import models_of_copies
 from factored_gym.policies import Policy, PolicyLike, actors
@@ -79,7 +79,7 @@ def evaluate(
             the returns: the same mean with a smaller standard error, for any policy. A poor plan gains little.
 
     Returns:
-        Each episode's return and length, and the mean with its uncertainty.
+        Each episode's return, length and measures, and their means with their uncertainty.
 
     Raises:
         InputError: If an argument is out of range; the policy was made for another model or other observations; a
@@ -108,11 +108,11 @@ def evaluate(
     if control is not None:
         check_control(control, env)
 
-    episode_seeds, policy_seed = np.random.SeedSequence(seed).spawn(2)
-    seeds = (episode_seeds.generate_state(episodes, np.uint64) >> np.uint64(1)).astype(np.int64)
+    seeds, policy_seed = seeds_of(seed, episodes)
     luck = None if control is None else Luck(control, seeds, objective)
-    with seeded(policy, int(policy_seed.generate_state(1)[0]), deterministic):
-        return _add_up(_play(policy, env, seeds, objective, deterministic, progress, luck), episodes, objective, luck)
+    with seeded(policy, policy_seed, deterministic):
+        steps = _play(policy, env, seeds, objective, deterministic, progress, luck)
+        return _add_up(steps, episodes, objective, luck, models[0].measure_names if models[0] else ())
 
 
 def _play(
@@ -151,7 +151,11 @@ def _batches(call: actors.Caller, env: AnyEnv, seeds: Ints, max_steps: int) -> B
     return in_waves(call, env, seeds) if isinstance(env, gym.vector.VectorEnv) else one_by_one(call, env, seeds)
 
 
-def _add_up(steps: Iterator[tuple[int, Step]], episodes: int, objective: Objective, luck: Luck | None) -> Evaluation:
+def _add_up(
+    steps: Iterator[tuple[int, Step]], episodes: int, objective: Objective, luck: Luck | None, names: tuple[str, ...]
+) -> Evaluation:
+    require_memory(8 * episodes * len(names), f"the measures of {episodes:,} episodes")
+    measured = {name: np.zeros(episodes) for name in names}
     returns, totals = np.zeros((2, episodes))
     lengths = np.zeros(episodes, dtype=np.int64)
     discount, warm_up = objective.discount, objective.warm_up
@@ -159,8 +163,12 @@ def _add_up(steps: Iterator[tuple[int, Step]], episodes: int, objective: Objecti
     try:
         for first, step in steps:
             numbers = first + step.episodes
+            if measured and not measured.keys() <= step.measures.keys():  # a wrapper has dropped them from the info
+                measured = {name: sums for name, sums in measured.items() if name in step.measures}
             if step.t >= warm_up:
                 returns[numbers] += discount**step.t * step.rewards
+                for name, sums in measured.items():
+                    sums[numbers] += discount**step.t * np.asarray(step.measures[name])
             totals[numbers] += step.rewards
             lengths[numbers] += 1
             n_illegal += step.illegal_actions
@@ -168,13 +176,21 @@ def _add_up(steps: Iterator[tuple[int, Step]], episodes: int, objective: Objecti
         if first < _FEWEST_FINISHED:
             raise
         # The control may have been stopped halfway through its sums, so these episodes go without it.
-        raise CutShortError(_result(returns[:first], totals[:first], lengths[:first], n_illegal, objective)) from None
+        raise CutShortError(
+            _result(returns[:first], totals[:first], lengths[:first], n_illegal, objective, {})
+        ) from None
     with time_limit(None):  # all are played, and only the control's last batch is left
-        return _result(returns, totals, lengths, n_illegal, objective, luck)
+        return _result(returns, totals, lengths, n_illegal, objective, measured, luck)
 
 
 def _result(
-    returns: Floats, totals: Floats, lengths: Ints, n_illegal: int, objective: Objective, luck: Luck | None = None
+    returns: Floats,
+    totals: Floats,
+    lengths: Ints,
+    n_illegal: int,
+    objective: Objective,
+    measured: dict[str, Floats],
+    luck: Luck | None = None,
 ) -> Evaluation:
     discount, warm_up = objective.discount, objective.warm_up
     n_counted = np.ones_like(lengths)
@@ -189,5 +205,12 @@ def _result(
         frozen(lengths),
     )
     return Evaluation(
-        *arrays, discount, objective.max_steps, n_illegal, objective.criterion, warm_up, None if luck is None else plain
+        *arrays,
+        discount,
+        objective.max_steps,
+        n_illegal,
+        objective.criterion,
+        warm_up,
+        None if luck is None else plain,
+        {name: frozen(sums / n_counted) for name, sums in measured.items()},
     )

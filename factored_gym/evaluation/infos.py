@@ -11,7 +11,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from factored_gym.model import AnyEnv
 from factored_gym.model.spaces import Spaces
 from factored_gym.simulation.wrappers import layers, single_spaces
-from factored_gym.support.arrays import Bools
+from factored_gym.support.arrays import Bools, Ints
 from factored_gym.support.errors import InputError
 
 Info = dict[str, Any] | list[dict[str, Any]]
@@ -88,13 +88,26 @@ def count_illegal(info: Info, counted: Bools) -> int:
     """How many of a vector env's counted copies had their action replaced in this step."""
     if isinstance(info, dict) and "final_info" not in info:
         return int(np.count_nonzero(np.asarray(info.get("illegal_action", False), dtype=bool) & counted))
-    flags = by_copy(info, "illegal_action")
-    # With same-step autoreset, the info of an episode's last step has moved to "final_info".
-    if isinstance(info, dict):
-        flags |= by_copy(info["final_info"], "illegal_action")
-    else:
-        flags |= by_copy([entry.get("final_info") for entry in info], "illegal_action")
-    return sum(bool(flag) for copy, flag in flags.items() if counted[copy])
+    return sum(bool(flag) for copy, flag in _of_the_step(info, "illegal_action").items() if counted[copy])
+
+
+def measures_in(info: Mapping[str, Any]) -> Mapping[str, Any]:
+    """What a single env's measures counted in this step. Other envs may use the key for something else."""
+    counts = info.get("measures")
+    return counts if isinstance(counts, Mapping) else {}
+
+
+def measures_of_copies(info: Info, copies: Ints) -> Mapping[str, Any]:
+    """The same for these copies of a vector env: the measures that all of them report."""
+    entries = _of_the_step(info, "measures")
+    rows = [measures_in({"measures": entries.get(copy)}) for copy in copies.tolist()] if entries else [{}]
+    return {name: [row[name] for row in rows] for name in rows[0] if all(name in row for row in rows)}
+
+
+def _of_the_step(info: Any, key: str) -> dict[int, Any]:
+    """With same-step autoreset, the info of an episode's last step has moved to "final_info"."""
+    final = info.get("final_info", {}) if isinstance(info, dict) else [entry.get("final_info") for entry in info]
+    return by_copy(info, key) | by_copy(final, key)
 
 
 def by_copy(info: Any, key: str) -> dict[int, Any]:

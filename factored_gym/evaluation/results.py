@@ -1,9 +1,13 @@
 """The result of `evaluate`."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from factored_gym.evaluation.estimates import Estimate
+from factored_gym.evaluation.risk import quantile_of, ratio_of, tail_mean
 from factored_gym.support.arrays import Floats, Ints
+from factored_gym.support.checks import unknown
+from factored_gym.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +25,7 @@ class Evaluation:
         criterion: "discounted" or "average".
         warm_up: The first steps of each episode, which the reward per step leaves out.
         plain_returns: With a control, what `returns` would be without it. Otherwise None.
+        episode_measures: For each measure and named reward, what each episode counted, weighted as in `returns`.
     """
 
     returns: Floats
@@ -32,6 +37,7 @@ class Evaluation:
     criterion: str = "discounted"
     warm_up: int = 0
     plain_returns: Floats | None = None
+    episode_measures: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def episodes(self) -> int:
@@ -62,6 +68,68 @@ class Evaluation:
     def confidence_interval(self) -> tuple[float, float]:
         """Student's interval for `mean`, at 95%. For another level: `discounted.interval(0.99)`."""
         return self.discounted.interval()
+
+    @property
+    def measures(self) -> dict[str, Estimate]:
+        """The mean of each measure and named reward, with its uncertainty. A control does not change these."""
+        return {name: Estimate.of(counts) for name, counts in self.episode_measures.items()}
+
+    def ratio(self, measure: str, per: str) -> Estimate:
+        """The ratio of two measures' means, such as a fill rate. It is not the mean of the episodes' own ratios.
+
+        Args:
+            measure: The name of the numerator.
+            per: That of the denominator.
+
+        Returns:
+            The ratio, with its standard error.
+
+        Raises:
+            InputError: If a name is unknown, or the denominator is 0.
+        """
+        above, below = self._sample(measure), self._sample(per)
+        if not below.mean():
+            raise InputError(f"{per!r} is 0 in these episodes, so there is no ratio to it")
+        return ratio_of(above, below)
+
+    def quantile(self, level: float, of: str | None = None) -> Estimate:
+        """The return that this share of the episodes does not exceed: `quantile(0.05)` is a bad one in twenty.
+
+        Args:
+            level: Between 0 and 1.
+            of: A measure, in place of the return.
+
+        Returns:
+            The quantile of what the episodes really earned, without any control, with its standard error.
+
+        Raises:
+            InputError: If the name is unknown, or fewer than 10 episodes lie beyond the level.
+        """
+        return quantile_of(self._sample(of), level)
+
+    def cvar(self, level: float, of: str | None = None) -> Estimate:
+        """The conditional value at risk: `cvar(0.05)` is the mean return of the lowest 5% of the episodes.
+
+        Args:
+            level: Between 0 and 1. Above 0.5 it asks for the other tail: `cvar(0.95, "lost")` is of the highest 5%.
+            of: A measure, in place of the return.
+
+        Returns:
+            The tail's mean, without any control, with its standard error.
+
+        Raises:
+            InputError: If the name is unknown, or fewer than 10 episodes lie beyond the level.
+        """
+        return tail_mean(self._sample(of), level)
+
+    def _sample(self, name: str | None) -> Floats:
+        if name is None:
+            return self.returns if self.plain_returns is None else self.plain_returns
+        if not self.episode_measures:
+            raise InputError(f"there is no {name!r}: the model has no measures, or the env's info did not report them")
+        if name not in self.episode_measures:
+            raise InputError(unknown("measure", name, self.episode_measures))
+        return self.episode_measures[name]
 
     def __repr__(self) -> str:
         if self.criterion == "average":

@@ -1,4 +1,4 @@
-"""Seeds the random choices of a policy."""
+"""Seeds the episodes, and the random choices of a policy."""
 
 import copy
 import threading
@@ -10,9 +10,17 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from factored_gym.policies import actors
+from factored_gym.support.arrays import Ints
 
 _turns: WeakValueDictionary[int, Any] = WeakValueDictionary()
 _turns_lock = threading.Lock()
+
+
+def seeds_of(seed: int | None, n_episodes: int) -> tuple[Ints, int]:
+    """A seed for each episode, which depends only on its number, and one for the policy."""
+    for_episodes, for_policy = np.random.SeedSequence(seed).spawn(2)
+    seeds = (for_episodes.generate_state(n_episodes, np.uint64) >> np.uint64(1)).astype(np.int64)
+    return seeds, int(for_policy.generate_state(1)[0])
 
 
 @contextmanager

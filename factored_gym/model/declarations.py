@@ -160,11 +160,59 @@ class Reward:
             intermediates, the env pays what happened, and planners use the expectation.
         table: One axis for each name of the scope.
         overrides: The table (or `Override`) of each action, or tuple of actions, that differs.
+        name: With one, the term is also counted by itself, as a `Measure` is. Terms of the same name add up.
     """
 
     scope: Names
     table: TableLike
     overrides: Mapping[Any, TableLike | Override] = field(default_factory=dict)
+    name: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """A quantity that is counted in each step, and not paid. It is discounted or averaged as the return is.
+
+    Args:
+        name: What results call it. Measures of the same name add up.
+        scope: As for a `Reward`.
+        table: As for a `Reward`.
+        overrides: As for a `Reward`.
+
+    Example:
+        >>> lost = fg.Measure("lost", ["stock", "demand"], lambda stock, asked: max(asked - stock, 0))
+    """
+
+    name: str
+    scope: Names
+    table: TableLike
+    overrides: Mapping[Any, TableLike | Override] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """A limit on the expectation of a measure from the start, such as a service level. Single episodes may exceed it.
+
+    Args:
+        measure: The name of a `Measure`, or of a `Reward`.
+        at_most: The upper limit.
+        at_least: The lower limit.
+        per: Another measure, whose expectation is positive. The limits are then on the ratio of the two expectations.
+
+    Example:
+        >>> print(fg.Requirement("lost", at_most=0.05, per="asked"))
+        lost per asked at most 0.05
+    """
+
+    measure: str
+    at_most: float | None = None
+    at_least: float | None = None
+    per: str | None = None
+
+    def __str__(self) -> str:
+        pairs = ("at least", self.at_least), ("at most", self.at_most)
+        limits = " and ".join(f"{words} {limit:g}" for words, limit in pairs if limit is not None)
+        return f"{self.measure} {limits}" if self.per is None else f"{self.measure} per {self.per} {limits}"
 
 
 @dataclass(frozen=True, eq=False)

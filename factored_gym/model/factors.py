@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from factored_gym.model.declarations import Requirement
 from factored_gym.model.nodes import Nodes, Scope, Weight
 from factored_gym.support.arrays import Bools, Floats, Ints, frozen, sparse_rows
 from factored_gym.support.checks import format_count
@@ -174,11 +176,23 @@ class Factors:
     start: tuple[Table, ...]
     constraints: tuple[Table | Limit, ...] = ()
     checks: tuple[Demand, ...] = ()
+    reward_names: tuple[str | None, ...] = ()
+    measures: tuple[tuple[str, Factor], ...] = ()
+    requirements: tuple[Requirement, ...] = ()
+
+    @cached_property
+    def counted(self) -> dict[str, list[Factor]]:
+        """The terms of each named reward, and then of each measure."""
+        groups: dict[str, list[Factor]] = {}
+        for name, term in (*zip(self.reward_names, self.rewards, strict=True), *self.measures):
+            if name is not None:
+                groups.setdefault(name, []).append(term)
+        return groups
 
     @property
     def are_complete(self) -> bool:
         """Whether the tables hold all that their declarations could say: no blank row, and no step cut off."""
-        factors = self.transitions + self.intermediates + self.rewards
+        factors = self.transitions + self.intermediates + self.rewards + tuple(term for _, term in self.measures)
         return self.nodes.step is None and all(table.blank is None for factor in factors for table in factor.tables)
 
     @property

@@ -17,7 +17,9 @@ from factored_gym.model.declarations import (
     Check,
     Constraint,
     Intermediate,
+    Measure,
     Precondition,
+    Requirement,
     Reward,
     Sum,
     Terminal,
@@ -58,6 +60,8 @@ class FactoredMDP(ModelParts):
         terminals: `Terminal` conditions. A state that meets one is absorbing and earns nothing.
         preconditions: `Precondition`s. An action is legal where all of its preconditions hold.
         checks: `Check`s. A step that breaks one is an error.
+        measures: `Measure`s, which are counted and not paid.
+        requirements: `Requirement`s, which a plan must keep in expectation.
         criterion: "discounted", the expected sum of discounted rewards; or "average", the reward per step in the
             long run, which takes no discount, horizon or terminal conditions.
         name: A label for printing.
@@ -114,6 +118,8 @@ class FactoredMDP(ModelParts):
         action_variables: Mapping[str, ValuesLike] | None = None,
         constraints: Iterable[Budget | Constraint] = (),
         checks: Iterable[Check] = (),
+        measures: Iterable[Measure] = (),
+        requirements: Iterable[Requirement] = (),
     ) -> None:
         spaces = Spaces(check_variables(variables), *check_actions(actions, action_variables))
         discount, horizon = check_objective(discount, horizon, criterion)
@@ -131,6 +137,8 @@ class FactoredMDP(ModelParts):
             preconditions=preconditions,
             constraints=constraints,
             checks=checks,
+            measures=measures,
+            requirements=requirements,
         )
         check_endings(discount, horizon, criterion, bool(parts["terminals"]))
         factors = build_factors(spaces, parts, start, horizon)
@@ -281,7 +289,11 @@ class FactoredMDP(ModelParts):
         if not isinstance(other, FactoredMDP):
             return NotImplemented
         starts = zip(self.factors.start, other.factors.start, strict=True)
-        return self.same_process(other) and all(np.array_equal(ours.values, theirs.values) for ours, theirs in starts)
+        return (
+            self.same_process(other)
+            and all(np.array_equal(ours.values, theirs.values) for ours, theirs in starts)
+            and equality.same_measures(self.factors, other.factors)
+        )
 
     def __hash__(self) -> int:
         return hash((self.variable_names, self.sizes, self.actions))
@@ -317,7 +329,7 @@ class FactoredMDP(ModelParts):
 
     @cached_property
     def fingerprint(self) -> str:
-        """Internal: a digest of all that an optimal policy depends on, which is everything but the start."""
+        """Internal: a digest of the process: everything but the start, the measures and the requirements."""
         return fingerprint.digest(_header(self), self.factors)
 
     def same_process(self, other: "FactoredMDP") -> bool:

@@ -13,7 +13,9 @@ from factored_gym.model.declarations import (
     Check,
     Constraint,
     Intermediate,
+    Measure,
     Precondition,
+    Requirement,
     Reward,
     Sum,
     Terminal,
@@ -103,6 +105,21 @@ class ModelParts:
     def rewards(self) -> tuple[Reward, ...]:
         """The reward terms, with tables as for `transitions`."""
         return restating.rewards(self.factors)
+
+    @cached_property
+    def measures(self) -> tuple[Measure, ...]:
+        """The measures, with tables as for `transitions`."""
+        return restating.measures(self.factors)
+
+    @property
+    def measure_names(self) -> tuple[str, ...]:
+        """What an evaluation counts: the names of the rewards that have one, and of the measures."""
+        return tuple(self.factors.counted)
+
+    @property
+    def requirements(self) -> tuple[Requirement, ...]:
+        """The limits that a plan must keep."""
+        return self.factors.requirements
 
     @cached_property
     def terminals(self) -> tuple[Terminal, ...]:

@@ -1,7 +1,8 @@
-"""`Policy`, the baselines, and adapters for other libraries' policies and simulators."""
+"""`Policy`, rules by name, the baselines, and adapters for other libraries' policies and simulators."""
 
 from factored_gym.policies.actors import PolicyLike
-from factored_gym.policies.baselines import MyopicPolicy, RandomPolicy, RulePolicy, heuristic_policy
+from factored_gym.policies.baselines import Heuristic, MyopicPolicy, RandomPolicy, heuristic_policy
 from factored_gym.policies.policy import Policy
+from factored_gym.policies.rules import RulePolicy
 
-__all__ = ["MyopicPolicy", "Policy", "PolicyLike", "RandomPolicy", "RulePolicy", "heuristic_policy"]
+__all__ = ["Heuristic", "MyopicPolicy", "Policy", "PolicyLike", "RandomPolicy", "RulePolicy", "heuristic_policy"]

@@ -1,6 +1,7 @@
 """Gives every kind of policy one calling convention."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Protocol
 
@@ -8,12 +9,16 @@ import numpy as np
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.spaces import Spaces
-from factored_gym.policies.baselines import RandomPolicy, RulePolicy
+from factored_gym.policies.baselines import Heuristic, RandomPolicy
 from factored_gym.policies.policy import Policy
+from factored_gym.policies.rules import RulePolicy
 from factored_gym.simulation import Actor
 from factored_gym.support.arrays import Bools, Ints
 from factored_gym.support.checks import listing
 from factored_gym.support.errors import InputError
+
+# What NumPy says if an array is used as a dict.
+_READS_NAMES = re.compile(r"only integers, slices|'numpy.ndarray' object has no attribute '(values|items|keys|get)'")
 
 
 class Predictor(Protocol):
@@ -93,7 +98,15 @@ class Caller:
 
     def __call__(self, observation: Any, step: int, masks: Any = None, memory: Any = None, n: int | None = None) -> Any:
         """The action and the next memory, for one observation or for a batch of n."""
-        action, memory = self._ask(detached(observation), step, detached(masks), memory, n or 1)
+        try:
+            action, memory = self._ask(detached(observation), step, detached(masks), memory, n or 1)
+        except (IndexError, AttributeError) as error:
+            if self._is_ours or not isinstance(observation, np.ndarray) or not _READS_NAMES.match(str(error)):
+                raise
+            raise InputError(
+                "the policy seems to read the state by names, but a plain function gets an array of positions. "
+                "For names, wrap it: fg.RulePolicy(model, function)"
+            ) from error
         if self.joint is None:
             return action, memory
         return self.joint.check_action(action) if n is None else _joint_batch(self.joint, action, n), memory
@@ -185,7 +198,7 @@ def check_same_model(policy: PolicyLike, model: FactoredMDP | None, *, tables: b
     if ours != theirs:
         sizes = " (the action variables differ in number or size)" * (ours[2] != theirs[2])
         raise InputError(f"the policy was made for another model: {made_for}, but the env has {model}{sizes}")
-    fits_any = isinstance(policy, RandomPolicy | RulePolicy) or made_for.metadata.get("estimated")
+    fits_any = isinstance(policy, RandomPolicy | Heuristic | RulePolicy) or made_for.metadata.get("estimated")
     if tables and not fits_any and not made_for.same_process(model):
         names = ("variables", "actions", "action_variables", "criterion", "discount", "horizon")
         parts = [name for name in names if getattr(made_for, name) != getattr(model, name)]

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 _ROUNDING = 1e-12  # of the reward's scale: rewards that differ by less are equal
 
 
-class RulePolicy(Policy):
-    """A rule of thumb, from states (variables, n) to actions: (n,), or (n, action variables)."""
+class Heuristic(Policy):
+    """A built-in task's rule, from states (variables, n) to actions: (n,), or (n, action variables)."""
 
     def __init__(self, model: FactoredMDP, rule: Callable[[Ints], Ints]) -> None:
         super().__init__(model)

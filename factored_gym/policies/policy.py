@@ -1,5 +1,6 @@
 """The base of this package's policies, and of users'."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,24 @@ class Policy:
         if not len(checked):
             return np.zeros((0, *spaces.action_shape), dtype=np.int64)
         return spaces.check_actions(self.act(checked, t), len(checked))
+
+    def decide(self, state: Mapping[str, Any], t: int = 0) -> Any:
+        """Choose an action by names, as a program that runs the real system needs it.
+
+        Args:
+            state: Each variable's value. Other keys are ignored, so a whole record will do, or a row of pandas.
+            t: The step, from 0. It matters only with a horizon.
+
+        Returns:
+            A plain action's name, or a dict of each action variable's value.
+
+        Raises:
+            InputError: If a variable is missing, or its value or `t` is out of range. The message names it.
+        """
+        if not hasattr(state, "keys"):
+            raise InputError(f"decide needs a mapping from the variables' names to their values, got {state!r:.80}")
+        given = {name: state[name] for name in self.model.variable_names if name in state}
+        return self.model.decode_action(self(self.model.encode(given), t))
 
     def predict(
         self,

@@ -34,6 +34,8 @@ class FactoredEnv(gym.Env[Ints, Any]):
     rules out single values, so it cannot keep a budget. An illegal joint action is replaced by the nearest legal one:
     that which changes the fewest variables, then by the least, then the last ones.
 
+    If the model has measures or named rewards, `info["measures"]` says what each counted in the step.
+
     Args:
         model: The model to simulate.
         render_mode: None, "ansi" or "rgb_array".
@@ -111,8 +113,14 @@ class FactoredEnv(gym.Env[Ints, Any]):
             if self.strict and action is not asked:
                 raise InputError(f"action {self.model.decode_action(asked)!r} is illegal in {self.model.decode(state)}")
         uniforms, reward = self.np_random.random(network.n_draws), 0.0
+        if network.has_measures:
+            info["measures"] = dict.fromkeys(self.model.measure_names, 0.0)
         if not self._ended:
-            state, reward = network.step_one(state, action, uniforms, self._steps)
+            frame = network.empty_frame(state) if network.has_measures else None
+            state, reward = network.step_one(state, action, uniforms, self._steps, frame)
+            if frame is not None:
+                counts = network.measured(frame[:, None], np.array([action]), self._steps)
+                info["measures"] = {name: float(count[0]) for name, count in counts.items()}
             self._ended = network.has_terminals and bool(network.terminal(state, self._steps + 1))
         self._state, self._last_action = state, action if network.joint is None else action.copy()
         self._steps += 1

@@ -1,7 +1,8 @@
 """The one rollout loop: it plays a batch of episodes, and hands each step to whoever listens."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -27,6 +28,8 @@ class Step(NamedTuple):
     episodes: Ints | int
     rewards: Floats | float
     illegal_actions: int = 0
+    measures: Mapping[str, Any] = MappingProxyType({})
+    """What each one counted, as `rewards`. Episodes that a planner imagines count none."""
 
 
 class Episodes(Protocol):
@@ -60,13 +63,20 @@ class SimulatedEpisodes:
         uniforms: For the numbers of the episodes that go on, their random numbers, shape (n_draws, episodes).
         as_env: Treat actions as the env does (check them, and replace illegal ones), and drop episodes that end.
             Otherwise all go on, and one that has ended stays where it is and earns nothing.
+
+    Attributes:
+        keeps_frames: Whether each step leaves its `frame`, and the actions that were `taken`.
     """
+
+    frame: Ints
+    taken: Ints
 
     def __init__(
         self, network: Network, states: Ints, uniforms: Callable[[Ints], Floats], *, as_env: bool = False
     ) -> None:
         self.states, self.numbers, self.is_over = states, np.arange(states.shape[1]), False
         self.network, self.uniforms, self._as_env = network, uniforms, as_env
+        self.keeps_frames = as_env and network.has_measures
 
     @classmethod
     def drawing_from(cls, network: Network, random: np.random.Generator, starts: Ints | int) -> "SimulatedEpisodes":
@@ -87,13 +97,18 @@ class SimulatedEpisodes:
             actions = network.replace_illegal(self.states, asked, t)
             n_illegal = int(np.count_nonzero((actions != asked).reshape(len(asked), -1).any(axis=1)))
         earlier = self.states
-        self.states, rewards = network.step(self.states, actions, self.uniforms(numbers), t, is_real=self._as_env)
+        frame = network.empty_frame(earlier) if self.keeps_frames else None
+        uniforms = self.uniforms(numbers)
+        self.states, rewards = network.step(earlier, actions, uniforms, t, is_real=self._as_env, frame=frame)
         if self._as_env and network.has_terminals:
             running = ~network.terminal(self.states, t + 1)
             if t == 0:  # a start state may be terminal at this step only
                 running &= ~network.terminal(earlier, 0)
             self.states, self.numbers, self.is_over = self.states[:, running], numbers[running], not running.any()
-        return Step(t, numbers, rewards, n_illegal)
+        if frame is None:
+            return Step(t, numbers, rewards, n_illegal)
+        self.frame, self.taken = frame, actions
+        return Step(t, numbers, rewards, n_illegal, network.measured(frame, actions, t))
 
 
 def effective_horizon(discount: float, weight: float = _NEGLIGIBLE_WEIGHT) -> int:

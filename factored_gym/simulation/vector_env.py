@@ -125,7 +125,10 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
         uniforms = self.np_random.random((network.n_draws, self.num_envs))
         # A start state may be terminal at its first step only.
         was_terminal = network.reads_step and network.terminal(self._states, self._steps)
-        self._states, rewards = network.step(self._states, taken, uniforms, self._steps, is_real=~restarting)
+        frame = network.empty_frame(self._states) if network.has_measures else None
+        is_real = ~restarting
+        self._states, rewards = network.step(self._states, taken, uniforms, self._steps, is_real=is_real, frame=frame)
+        counted = {} if frame is None else _measures_info(network.measured(frame, taken, self._steps), is_real)
         self._actions[:] = taken
         self._steps += 1
         terminated = (network.terminal(self._states, self._steps) | was_terminal) & ~restarting
@@ -134,7 +137,7 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
             rewards[restarting] = 0
         truncated = self._steps >= (self.max_episode_steps or np.inf)
         self._finished = terminated | truncated
-        return self._observations(), rewards, terminated, truncated, self._info(illegal_action=illegal)
+        return self._observations(), rewards, terminated, truncated, self._info(illegal_action=illegal) | counted
 
     def render(self) -> tuple[Any, ...] | None:
         """Draw every copy.
@@ -171,3 +174,10 @@ class FactoredVectorEnv(VectorEnv[Any, Any, Any]):
     def _require_reset(self, what: str) -> None:
         if not self._was_reset:
             raise gym.error.ResetNeeded(f"call reset() before {what}")
+
+
+def _measures_info(counts: dict[str, Floats], has_moved: Bools) -> dict[str, Any]:
+    """As Gymnasium batches a dict: each entry with a mask of the copies that have it."""
+    entries: dict[str, Any] = {f"_{name}": has_moved.copy() for name in counts}
+    entries |= {name: np.where(has_moved, count, 0.0) for name, count in counts.items()}
+    return {"measures": entries, "_measures": has_moved.copy()}

@@ -7,6 +7,7 @@ from factored_gym.evaluation import Estimate, Evaluation, evaluate
 from factored_gym.evaluation.control import Control
 from factored_gym.evaluation.evaluator import CutShortError
 from factored_gym.model import FactoredMDP, ModelSource, model_of
+from factored_gym.model.pricing import refuse_requirements
 from factored_gym.planners.alp.planner import ALP
 from factored_gym.planners.alp.upper_bound import Method, UpperBound, upper_bound
 from factored_gym.planners.lookahead import lookahead_of
@@ -114,6 +115,7 @@ def certify(
         True
     """
     model = model_of(env)
+    refuse_requirements(model, "a certificate")
     check_integer("episodes", episodes, 2)
     check_integer("max_constraints", max_constraints)
     check_number("confidence", confidence, 0, 1, exclusive=True)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from factored_gym.model import FactoredMDP, ModelSource, model_of
+from factored_gym.model.pricing import refuse_requirements
 from factored_gym.planners.alp.compact_program import CompactProgram
 from factored_gym.planners.alp.first_step import can_back_up, first_step_rows
 from factored_gym.planners.alp.program import Program
@@ -120,6 +121,7 @@ class ALP:
             PlanningError: If the program is infeasible or unbounded, or was not solved within `time_limit`.
         """
         model, started = model_of(env), time.perf_counter()
+        refuse_requirements(model, "ALP")
         if model.horizon is not None or model.criterion == "average":
             raise InputError(
                 "ALP needs a discounted or total-reward model without a horizon, and has no program for "

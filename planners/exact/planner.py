@@ -3,12 +3,13 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
+from factored_gym.model.pricing import paying_only
 from factored_gym.planners.exact import average, discounted, total
 from factored_gym.planners.exact.backups import Chances, Effort, Solution, greedy_choices, name_one, policy_backup
 from factored_gym.planners.exact.equations import MOST_FACTORED_STATES
@@ -19,6 +20,7 @@ from factored_gym.planners.exact.work import Ledger
 from factored_gym.planners.plan import Plan
 from factored_gym.planners.plan.records import Guarantee, Run
 from factored_gym.planners.plan.warnings import overflow
+from factored_gym.planners.requirements import plan_optimally
 from factored_gym.planners.values.table import TabularValue
 from factored_gym.policies import PolicyLike, actors
 from factored_gym.support.arrays import Bools, Ints
@@ -36,9 +38,15 @@ _PATIENCE = 150  # backups. A horizon that needs more is long, and solving polic
 
 @dataclass(frozen=True)
 class PolicyValue:
-    """A policy's exact expected return, from `Exact.evaluate`."""
+    """A policy's exact expected return, from `Exact.evaluate`.
+
+    Attributes:
+        measures: The expectation of each measure and named reward from the start; with `criterion="average"`, per step.
+            At discount 1 it is NaN for one that may be counted for ever.
+    """
 
     _plan: Plan
+    measures: dict[str, float] = field(default_factory=dict)
 
     @property
     def start_value(self) -> float:
@@ -78,6 +86,7 @@ class Exact:
     It keeps out of states that allow no action; where no policy is sure to, the value is -inf.
     At discount 1 it finds the best of the policies that are sure to end. With `criterion="average"` it finds the
     best reward per step, `plan.gain`, also where chains are periodic or the gain depends on the start.
+    A model with requirements is solved by a linear program, and its policy may be random in a few states.
 
     Args:
         method: "value_iteration", "policy_iteration" or, with a horizon, "backward_induction".
@@ -128,12 +137,14 @@ class Exact:
             InputError: If the method does not suit the model.
             ModelError: If every policy may come from the start to a state that allows no action. At discount 1, if no
                 policy is sure to end, or one can earn without limit.
-            PlanningError: If the values overflow.
+            PlanningError: If the values overflow, or no policy keeps the requirements.
             MemoryLimitError: If there are too many states.
         """
         model, started, ledger = model_of(env), time.perf_counter(), Ledger()
         if self.method != "auto" and (self.method == "backward_induction") != (model.horizon is not None):
             raise InputError(f"{self.method} does not suit a model {'with' if model.horizon else 'without'} a horizon")
+        if model.requirements:
+            return replace(plan_optimally(model, self), seconds=time.perf_counter() - started)
         space = state_space(model, self.reachable)
         try:
             solution = self.solve(space, ledger)
@@ -177,7 +188,7 @@ class Exact:
         """Find a policy's exact value.
 
         Args:
-            policy: A deterministic one, in any form that `fg.evaluate` takes; or a `RandomPolicy`.
+            policy: A deterministic one, in any form that `fg.evaluate` takes; a `RandomPolicy`; or any plan.
             env: A model, or an env that has one. Wrappers and the env's time limit play no part.
             check_model: Refuse a plan that was made for a model with other tables.
 
@@ -193,6 +204,18 @@ class Exact:
         """
         model, policy = model_of(env), actors.policy_of(policy)
         actors.check_same_model(policy, model, tables=check_model)
+        measures = dict.fromkeys(model.measure_names, np.nan)
+        value = PolicyValue(self._evaluated(policy, model), measures)
+        for name in measures:
+            try:
+                counted = self._evaluated(policy, paying_only(model, name))
+                measures[name] = counted.start_value if counted.gain is None else counted.gain
+            except PlanningError:
+                if not model.is_total_reward:
+                    raise
+        return value
+
+    def _evaluated(self, policy: PolicyLike, model: FactoredMDP) -> Plan:
         covers_only_reachable = getattr(getattr(policy, "value_function", None), "listed", None) is not None
         space = state_space(model, True if covers_only_reachable else self.reachable)
         with single_threaded_blas(), progress_bar("evaluating", model.horizon, "backup", self.progress) as bar:
@@ -206,7 +229,7 @@ class Exact:
         if run.status != "converged":
             raise PlanningError(f"the evaluation did not converge within max_iterations={len(run.residuals):,}")
         function = TabularValue(model, space.listed, run.weights, np.zeros(0, dtype=np.int64))
-        return PolicyValue(Plan(function, "Exact", "evaluation", run.status, "none", "", gain=run.gain))
+        return Plan(function, "Exact", "evaluation", run.status, "none", "", gain=run.gain)
 
     @np.errstate(over="ignore")  # each method checks its values
     def solve(self, space: WholeSpace, ledger: Ledger) -> Solution:

@@ -4,15 +4,20 @@ import numpy as np
 
 from factored_gym.planners.exact.backups import Chances
 from factored_gym.planners.exact.state_spaces import StateSpace
+from factored_gym.planners.lookahead.mixture import MixedPolicy
 from factored_gym.policies import PolicyLike, RandomPolicy, actors
 from factored_gym.support.arrays import column_blocks
 from factored_gym.support.memory import require_memory
 
 
 def tabulate(policy: PolicyLike, space: StateSpace, t: int) -> Chances:
-    """The choice that is carried out in each state; for the random policy, each choice's probability."""
+    """The choice that is carried out in each state; for a random policy, each choice's probability."""
     model, network = space.model, space.model.network
     actions, choice_of_action = network.choices, network.choice_of_action
+    if isinstance(policy, MixedPolicy):
+        require_memory(24 * space.n * len(actions), "the policy's table")
+        taken = (tabulate(part, space, t) == np.arange(len(actions))[:, None] for part in policy.policies)
+        return np.asarray(sum(chance * each for chance, each in zip(policy.chances, taken, strict=True)))
     at_random = isinstance(policy, RandomPolicy)
     act = actors.batch_actor(policy, model=model)
     parts = []

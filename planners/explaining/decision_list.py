@@ -122,8 +122,11 @@ class DecisionList(Clauses):
     def __repr__(self) -> str:
         return "\n".join([format_table(self._columns(), left=2), "", *self._notes()])
 
-    def _repr_html_(self) -> str:
+    def as_html(self) -> str:
+        """Internal: the table and its notes."""
         return html_table(self._columns()) + html_text(self._notes())
+
+    _repr_html_ = as_html
 
     def _columns(self) -> dict[str, Sequence[str]]:
         shown, situations = self.rules[:_SHOWN_RULES], []

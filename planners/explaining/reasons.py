@@ -116,7 +116,8 @@ def _reward_part(model: FactoredMDP, term: int, amount: float) -> Part:
     factor = model.factors.rewards[term]
     scope = tuple(map(str, model.factors.nodes.names_of(factor.scope)))
     reads = [*scope, "the action"] if factor.cases else scope
-    return Part("reward", f"reward term {term}, on {abridged(reads, _NAMED)}", amount, scope)
+    name = model.factors.reward_names[term] or f"reward term {term}"
+    return Part("reward", f"{name}, on {abridged(reads, _NAMED)}", amount, scope)
 
 
 def _by_features(function: LinearValue, state: Ints, actions: Ints, t: int) -> Iterator[list[Part]]:

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
+from factored_gym.model.pricing import refuse_requirements
 from factored_gym.planners import projections
 from factored_gym.planners.diagnosis import Claims, diagnose
 from factored_gym.planners.fvi.auto import Settings
@@ -161,6 +162,7 @@ class FVI:
             PlanningError: If `time_limit` passes before there is any plan.
         """
         model, started = model_of(env), time.perf_counter()
+        refuse_requirements(model, "PolicyIteration" if self.by_policies else "FVI")
         if model.is_unbounded and not self._is_default:
             raise InputError(
                 "the paper's algorithm needs a discount below 1, or a horizon: its convergence rests on the discount. "

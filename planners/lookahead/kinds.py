@@ -29,9 +29,11 @@ def lookahead_of(value: ValueFunction) -> Lookahead:
 
 
 def for_model(value: ValueFunction, model: FactoredMDP) -> ValueFunction:
-    """The same linear values, and any network on top, for a model that differs only in its rewards or its rules."""
+    """The same values, of a kind that the planners make, for a model that differs only in its rewards or its rules."""
     if value.model is model:
         return value
+    if isinstance(value, TabularValue):
+        return type(value)(model, value.listed, value.weights, value.table)
     assert isinstance(value, LinearValue | NetworkValue)
     linear = LinearValue(make_basis(model, value.basis), value.weights)
     return NetworkValue(linear, value.learned) if isinstance(value, NetworkValue) else linear

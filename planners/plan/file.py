@@ -7,16 +7,18 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any, get_args
 
 import numpy as np
 from numpy.lib import format as npy
 
+from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP
 from factored_gym.model.loading import model_from_json
 from factored_gym.model.viability import viable
 from factored_gym.planners.lookahead.action_search import ActionSlots
-from factored_gym.planners.plan.records import Guarantee, Status
+from factored_gym.planners.plan.records import Guarantee, Pricing, RequirementResult, Status
 from factored_gym.planners.values import Saved, ValueFunction
 from factored_gym.planners.values.linear import LinearValue
 from factored_gym.planners.values.network import NetworkValue
@@ -43,7 +45,15 @@ _ESTIMATE = dict.fromkeys(["mean", "stderr", "n"], _NUMBER)
 _DIAGNOSIS = dict.fromkeys(["earned", "random", "myopic", "lead"], dict | None) | {"claimed": _NUMBER | None}
 
 
-def write_plan(path: PathLike, value: ValueFunction, residuals: Floats, report: dict[str, Any]) -> None:
+def reported(version: int = VERSION) -> tuple[str, ...]:
+    """The attributes of a plan that the header holds as they are."""
+    first = ("planner", "method", "status", "guarantee", "explanation", "seconds", "n_samples", "blend")
+    return first if version == 1 else (*first, "gain", "expectations")
+
+
+def write_plan(
+    path: PathLike, value: ValueFunction, pricing: Pricing | None, residuals: Floats, report: dict[str, Any]
+) -> None:
     """Write the archive. `report` holds what goes into the header besides the format and the value function."""
     if not hasattr(value, "saved"):
         raise InputError(
@@ -53,6 +63,9 @@ def write_plan(path: PathLike, value: ValueFunction, residuals: Floats, report: 
     entries, arrays = value.saved()
     header = {"format": "factored-gym plan", "version": VERSION} | report | entries
     arrays["residuals"] = residuals
+    if pricing is not None:
+        header["requirements"], others = _saved_pricing(pricing)
+        arrays |= others
     for name, text in [("header", json.dumps(header)), ("model", value.model.to_json())]:
         arrays[name] = np.frombuffer(text.encode(), dtype=np.uint8)
     with atomic_write(path) as file:
@@ -60,7 +73,7 @@ def write_plan(path: PathLike, value: ValueFunction, residuals: Floats, report: 
 
 
 @contextmanager
-def read_plan(path: PathLike) -> Iterator[tuple[ValueFunction, Floats, dict[str, Any]]]:
+def read_plan(path: PathLike) -> Iterator[tuple[ValueFunction, Pricing | None, Floats, dict[str, Any]]]:
     """Gives what `write_plan` took. What goes wrong in the `with` block is put down to a damaged header."""
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
@@ -74,7 +87,9 @@ def read_plan(path: PathLike) -> Iterator[tuple[ValueFunction, Floats, dict[str,
             _check_report(header, model)
             residuals = arrays["residuals"].astype(float, casting="safe")
             expect(residuals.ndim == 1, "a list of residuals")
-            yield _value_function(model, header, arrays), residuals, header
+            value = _value_function(model, header, arrays)
+            expect(("requirements" in header) == bool(model.requirements), "prices if the model has requirements")
+            yield value, _loaded_pricing(value, header, arrays) if model.requirements else None, residuals, header
         except InputError:
             raise
         except (
@@ -137,6 +152,38 @@ def _check_entries(entries: Any, kinds: dict[str, Any]) -> None:
         # Printing an integer as a real number fails if no double can hold it.
         is_printable = type(value) is not int or abs(value) <= sys.float_info.max
         expect(is_of_kind and is_printable, f"another kind of value for {name!r} than {value!r:.40}")
+
+
+def _saved_pricing(pricing: Pricing) -> Saved:
+    """The arrays of each further value function get its number as a prefix."""
+    others: list[Saved] = [value.saved() for _, value in pricing.mixture[1:] if hasattr(value, "saved")]
+    entries = {
+        "prices": dict(pricing.prices),
+        "chances": [chance for chance, _ in pricing.mixture],
+        "others": [entries for entries, _ in others],
+        "results": [{"level": asdict(result.level), "price": result.price} for result in pricing.results],
+        "start_value": pricing.start_value,
+    }
+    named = ((f"{k}.{name}", array) for k, (_, arrays) in enumerate(others, 1) for name, array in arrays.items())
+    return Saved(entries, dict(named))
+
+
+def _loaded_pricing(value: ValueFunction, header: dict[str, Any], arrays: dict[str, Any]) -> Pricing:
+    model = value.model
+    entries = header["requirements"]
+    prices = {name: float(price) for name, price in entries["prices"].items()}
+    expect(set(prices) <= set(model.measure_names) and np.isfinite([*prices.values()]).all(), "prices of measures")
+    chances = [float(chance) for chance in entries["chances"]]
+    expect(min(chances) >= 0 and math.isclose(sum(chances), 1), "chances that add up to 1")
+    values = [value]
+    for k, own in enumerate(entries["others"], 1):
+        part = {name.partition(".")[2]: array for name, array in arrays.items() if name.startswith(f"{k}.")}
+        values.append(_value_function(model, header | own, part))
+    results = []
+    for requirement, entry in zip(model.requirements, entries["results"], strict=True):
+        _check_entries(entry["level"], _ESTIMATE)
+        results.append(RequirementResult(requirement, Estimate(**entry["level"]), float(entry["price"])))
+    return Pricing(prices, tuple(zip(chances, values, strict=True)), tuple(results), float(entries["start_value"]))
 
 
 def _value_function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str, Any]) -> ValueFunction:

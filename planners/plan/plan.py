@@ -1,43 +1,40 @@
 """What every planner returns."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
-from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP, ModelSource, Observations, model_of
+from factored_gym.model.pricing import priced
 from factored_gym.model.viability import is_doomed
 from factored_gym.planners import explaining
 from factored_gym.planners.diagnosis import Claims, Diagnosis, diagnose
-from factored_gym.planners.diagnosis.record import diagnosis_from
 from factored_gym.planners.lookahead import GreedyPolicy, Lookahead, lookahead_of
 from factored_gym.planners.lookahead.control_variate import ControlVariate
-from factored_gym.planners.lookahead.fallback import Fallback, FallbackPolicy, legal_actor
+from factored_gym.planners.lookahead.fallback import Fallback, FallbackPolicy
+from factored_gym.planners.lookahead.kinds import for_model
+from factored_gym.planners.lookahead.mixture import MixedPolicy
 from factored_gym.planners.lookahead.two_step import LookaheadPolicy
 from factored_gym.planners.plan import file as plan_file
-from factored_gym.planners.plan.records import Guarantee, Round
+from factored_gym.planners.plan.records import Guarantee, Pricing, RequirementResult, Round
 from factored_gym.planners.plan.transfer import transferred
-from factored_gym.planners.plan.warnings import warn_unless_trusted, with_foresight_checked
+from factored_gym.planners.plan.warnings import with_foresight_checked
 from factored_gym.planners.values import ValueFunction, start_value_of, weights_of
 from factored_gym.planners.values.linear import Basis, LinearValue
 from factored_gym.planners.values.network import NetworkValue
 from factored_gym.planners.values.table import TabularValue
 from factored_gym.policies import Policy
-from factored_gym.policies.actors import PolicyLike
 from factored_gym.policies.policy import check_step
 from factored_gym.support.arrays import Floats, Ints, frozen
 from factored_gym.support.checks import check_integer
 from factored_gym.support.errors import MemoryLimitError
-from factored_gym.support.files import PathLike, expect
-from factored_gym.support.memory import refuses_when_out_of_memory, require_memory
+from factored_gym.support.files import PathLike
+from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import single_threaded_blas
-
-_REPORTED = ("planner", "method", "status", "guarantee", "explanation", "seconds", "n_samples", "blend")
-_REPORTED_SINCE_VERSION_2 = ("gain", "expectations")
-_LACKS_BASELINE = "It was saved as a plan that keeps to a baseline, and without that it was not found to be better."
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +45,7 @@ class Plan:
         value_function: Internal: what `value`, `q_values` and `policy` ask.
         verdict: Internal: the planner's diagnosis, if it made one.
         fallback: Internal: the user's baseline, if the policy keeps to that in some or all states.
+        pricing: Internal: how it keeps the model's requirements, if that has any.
 
     Attributes:
         planner: "FVI", "PolicyIteration", "ALP" or "Exact".
@@ -81,6 +79,7 @@ class Plan:
     expectations: Literal["exact", "sampled"] = "exact"
     verdict: Diagnosis | None = None
     fallback: Fallback | None = None
+    pricing: Pricing | None = None
 
     def __post_init__(self) -> None:
         frozen(self.weights)
@@ -107,7 +106,15 @@ class Plan:
     @cached_property
     def lookahead(self) -> Lookahead:
         """Internal: the Q-values of the value function."""
-        return lookahead_of(self.value_function)
+        return self._lookahead_of(self.value_function)
+
+    @property
+    def requirements(self) -> tuple[RequirementResult, ...]:
+        """For each of the model's requirements, the level that the policy keeps, and the requirement's price.
+
+        With requirements, `value`, `q_values` and `explain` count each measure at that price beside the rewards.
+        """
+        return self.pricing.results if self.pricing else ()
 
     @property
     def converged(self) -> bool:
@@ -133,11 +140,30 @@ class Plan:
         """The greedy policy: the legal action with the highest Q-value, and the first of equals.
 
         At discount 1, `Exact` takes among equals the one that ends the episode soonest. A plan whose greedy policy
-        did not beat `FVI`'s `baseline` keeps to that instead, except where `explanation` says.
+        did not beat `FVI`'s `baseline` keeps to that instead, except where `explanation` says. To keep a requirement
+        it may have to toss a coin in some states; it is then seeded as a `RandomPolicy` is.
         """
+        if self.pricing is not None:
+            chances, values = zip(*self.pricing.mixture, strict=True)
+            return MixedPolicy(self.model, chances, [GreedyPolicy(self._lookahead_of(value)) for value in values])
         if self.fallback is not None:
             return FallbackPolicy(self.lookahead, self.fallback)
         return GreedyPolicy(self.lookahead)
+
+    def decide(self, state: Mapping[str, Any], t: int = 0) -> Any:
+        """The policy's action by names, as a program that runs the real system needs it.
+
+        Args:
+            state: Each variable's value. Other keys are ignored, so a whole record will do, or a row of pandas.
+            t: The step, from 0. It matters only with a horizon.
+
+        Returns:
+            A plain action's name, or a dict of each action variable's value.
+
+        Raises:
+            InputError: If a variable is missing, or its value or `t` is out of range. The message names it.
+        """
+        return self.policy.decide(state, t)
 
     def lookahead_policy(self, seed: int = 0, *, n_actions: int = 8, n_successors: int = 16) -> Policy:
         """A policy that looks one step further than `policy`, and so makes up for some of the values' error.
@@ -176,7 +202,8 @@ class Plan:
         Raises:
             InputError: If an argument is out of range, or the plan covers only other states.
         """
-        return explaining.explain(self.lookahead, self.policy, observation, t, n_alternatives)
+        likeliest = self.policy if self.pricing is None else GreedyPolicy(self.lookahead)
+        return explaining.explain(self.lookahead, likeliest, observation, t, n_alternatives)
 
     def rules(
         self, max_rules: int = 12, *, episodes: int = 200, seed: int = 0, progress: bool = True
@@ -217,11 +244,13 @@ class Plan:
 
     def surprises(self) -> ControlVariate:
         """Internal: what `evaluate` asks of a control."""
-        return ControlVariate(self.lookahead)
+        return ControlVariate(self.lookahead if self.pricing is None else lookahead_of(self.value_function))
 
     @property
     def start_value(self) -> float:
-        """The expectation of `value` under the start distribution."""
+        """The expectation of `value` under the start distribution; with requirements, that of the return alone."""
+        if self.pricing is not None and self.pricing.start_value is not None:
+            return self.pricing.start_value
         return start_value_of(self.value_function)
 
     def value(self, observations: Observations, t: int = 0) -> Any:
@@ -302,6 +331,13 @@ class Plan:
         """How the best action is found: "listing" or "elimination", which are exact, or a local "search"."""
         return self.lookahead.search
 
+    def _lookahead_of(self, value: ValueFunction) -> Lookahead:
+        return lookahead_of(value if self.pricing is None else for_model(value, self._priced_model))
+
+    @cached_property
+    def _priced_model(self) -> FactoredMDP:
+        return priced(self.model, self.pricing.prices if self.pricing else {})
+
     def _checked_now(self) -> Diagnosis:
         value = self.value_function
         if isinstance(value, TabularValue) and (self.guarantee == "optimal" or not self.converged):
@@ -334,12 +370,12 @@ class Plan:
             InputError: If its value function is none of the planners' own, and so is not only numbers.
             OSError: If it cannot be written.
         """
-        report = {name: getattr(self, name) for name in _REPORTED + _REPORTED_SINCE_VERSION_2}
+        report = {name: getattr(self, name) for name in plan_file.reported()}
         report["rounds"] = list(map(asdict, self.rounds))
         if self.fallback is not None:
             report["baseline"] = {"margin": self.fallback.margin if self.fallback.margin < math.inf else None}
         report["diagnosis"] = self.verdict and asdict(self.verdict)
-        plan_file.write_plan(path, self.value_function, self.residuals, report)
+        plan_file.write_plan(path, self.value_function, self.pricing, self.residuals, report)
 
     def __repr__(self) -> str:
         gain = "" if self.gain is None else f"gain={self.gain:.6g}, "
@@ -347,38 +383,3 @@ class Plan:
             f"Plan({self.planner} {self.method}, {self.weights.shape[-1]:,} weights, {gain}status={self.status!r} "
             f"after {self.iterations:,} iterations, guarantee={self.guarantee!r}, {self.seconds:.2f} s)"
         )
-
-
-@refuses_when_out_of_memory
-def load_plan(path: PathLike, *, baseline: PolicyLike | None = None) -> Plan:
-    """Read a plan that `Plan.save` wrote. No code in the file is run.
-
-    Args:
-        path: An .npz archive, from this release or an earlier one.
-        baseline: For a plan that keeps to the baseline that `FVI` was given: that policy. Without it such a plan warns,
-            and is greedy in every state.
-
-    Returns:
-        The plan, with its model.
-
-    Raises:
-        FileFormatError: If the file is damaged, of another kind, or from a newer release.
-        OSError: If it cannot be read.
-    """
-    with plan_file.read_plan(path) as (function, residuals, header):
-        rounds = tuple(Round(**entry | {"score": Estimate(**entry["score"])}) for entry in header["rounds"])
-        names = _REPORTED if header["version"] == 1 else _REPORTED + _REPORTED_SINCE_VERSION_2
-        verdict = header.get("diagnosis") and diagnosis_from(header["diagnosis"])
-        report = {name: header[name] for name in names}
-        plan = Plan(function, residuals=residuals, rounds=rounds, verdict=verdict or None, **report)
-        if "baseline" not in header:
-            return plan
-        margin = header["baseline"]["margin"]
-        margin = math.inf if margin is None else float(margin)
-        expect(margin >= 0, "a margin of at least 0")
-    if baseline is not None:
-        legal_actor(baseline, plan.model)  # which refuses what is no policy for the model
-        return replace(plan, fallback=Fallback(baseline, margin))
-    plan = replace(plan, verdict=Diagnosis((_LACKS_BASELINE,), "Pass it as load_plan(path, baseline=...)."))
-    warn_unless_trusted(plan)
-    return plan

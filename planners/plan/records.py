@@ -1,9 +1,12 @@
-"""The records of a planner's iterations and rounds."""
+"""The records of a planner's iterations and rounds, and of how a plan keeps requirements."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
 from factored_gym.evaluation import Estimate
+from factored_gym.model import Requirement
+from factored_gym.planners.values import ValueFunction
 from factored_gym.support.arrays import Floats
 
 Guarantee = Literal["optimal", "upper_bound", "contraction", "none"]
@@ -41,3 +44,34 @@ class Round:
     blend: float | None
     score: Estimate
     recipe: str = ""
+
+
+@dataclass(frozen=True)
+class RequirementResult:
+    """How a plan keeps one of its model's requirements.
+
+    Attributes:
+        requirement: The model's.
+        level: The policy's expectation of the measure, or the ratio of two. From `Exact`, its standard error is 0.
+        price: How fast the best return rises as the limit is eased, for each unit of the limit. It is 0 where the
+            requirement costs nothing.
+    """
+
+    requirement: Requirement
+    level: Estimate
+    price: float
+
+    def __str__(self) -> str:
+        return f"{self.requirement}: the level is {self.level}, and the price {self.price:.4g}"
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """How a plan keeps requirements: by values that count the measures at some prices, and a draw among such values."""
+
+    prices: Mapping[str, float]
+    mixture: tuple[tuple[float, ValueFunction], ...]
+    """Each value function after the chance that a step follows it. The first is the plan's own."""
+    results: tuple[RequirementResult, ...] = ()
+    start_value: float | None = None
+    """The expected return, without those prices."""

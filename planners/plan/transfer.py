@@ -9,6 +9,7 @@ import numpy as np
 
 from factored_gym.evaluation import Estimate, evaluate
 from factored_gym.model import FactoredMDP
+from factored_gym.model.pricing import refuse_requirements
 from factored_gym.planners.diagnosis import Claims, Diagnosis, Evidence, gather, judge
 from factored_gym.planners.diagnosis.returns import episode_length
 from factored_gym.planners.improvement.trials import Episodes, Trials, is_clearly_positive
@@ -35,6 +36,8 @@ _ADVICE = "Refine it with FVI(warm_start=plan), or carry over a plan for a model
 def transferred(plan: "Plan", model: FactoredMDP, seed: int) -> "Plan":
     """The plan's values for another model, checked there in simulation."""
     started = time.perf_counter()
+    for each in (plan.model, model):
+        refuse_requirements(each, "a transfer")
     with single_threaded_blas():
         value: LinearValue | NetworkValue | None = moved_network(plan.value_function, model)
         at_home = None

@@ -9,6 +9,7 @@ from factored_gym.model.building.advice import warn_of_mapped_actions, warn_of_u
 from factored_gym.model.building.cases import by_action, factor_of
 from factored_gym.model.building.chances import expanded
 from factored_gym.model.building.constraints import as_condition, limit_of, setting_factor
+from factored_gym.model.building.requirements import check_requirements
 from factored_gym.model.building.tabulation import Tabulator
 from factored_gym.model.building.usage import Restrictions, Usage, users_of_default
 from factored_gym.model.building.wiring import Wiring, acyclic_order, scopes_in
@@ -19,8 +20,10 @@ from factored_gym.model.declarations import (
     Check,
     Constraint,
     Intermediate,
+    Measure,
     Override,
     Precondition,
+    Requirement,
     Reward,
     Sum,
     Terminal,
@@ -43,6 +46,8 @@ KINDS: dict[str, tuple[type, ...]] = {
     "preconditions": (Precondition,),
     "constraints": (Budget, Constraint),
     "checks": (Check,),
+    "measures": (Measure,),
+    "requirements": (Requirement,),
 }
 """The arguments of a model that are lists of declarations."""
 
@@ -111,7 +116,8 @@ def build_factors(spaces: Spaces, parts: Parts, start: Any, horizon: int | None)
     )
     check_names([part.name for part in parts["intermediates"]], "intermediates")
     intermediates, implied = expanded(parts["intermediates"])
-    parts = {**parts, "intermediates": intermediates, "implied checks": implied}
+    requirements = list(check_requirements(parts["requirements"], parts["rewards"], parts["measures"]))
+    parts = {**parts, "intermediates": intermediates, "implied checks": implied, "requirements": requirements}
     wiring = Wiring(spaces, intermediates, reads_step, horizon)
     with progress_bar("tabulating", None, "row") as bar:
         return _Builder(spaces, wiring, bar).build(parts, start)
@@ -149,6 +155,10 @@ class _Builder:
             self._factor(part.scope, part, self._reward_table, f"reward {number} (on {part.scope!r})", is_reward=True)
             for number, part in enumerate(parts["rewards"])
         ]
+        measures = [
+            (part.name, self._factor(part.scope, part, self._reward_table, f"measure {part.name!r}", is_reward=True))
+            for part in parts["measures"]
+        ]
         drawn |= {node: setting_factor(nodes, node) for node in (*nodes.decisions, *nodes.action_sums)}
         return Factors(
             nodes,
@@ -164,6 +174,9 @@ class _Builder:
                 for kind in ("checks", "implied checks")
                 for number, part in enumerate(parts[kind])
             ),
+            tuple(part.name for part in parts["rewards"]),
+            tuple(measures),
+            tuple(parts["requirements"]),
         )
 
     def _declared_nodes(self, parts: Parts) -> dict[int, tuple[Transition | Intermediate, str]]:

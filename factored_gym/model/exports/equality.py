@@ -66,6 +66,18 @@ def same_tables(ours: Factors, theirs: Factors) -> bool:
     return all(_agree(*pair) for pair in distinct.values())
 
 
+def same_measures(ours: Factors, theirs: Factors) -> bool:
+    """For the same process: whether both count the same things, and require the same of them."""
+    outlines = [(each.reward_names, [name for name, _ in each.measures], each.requirements) for each in (ours, theirs)]
+    if outlines[0] != outlines[1]:
+        return False
+    return all(
+        left.scope == right.scope and _agree(left, right, min(spread(first), spread(second)))
+        for (_, first), (_, second) in zip(ours.measures, theirs.measures, strict=True)
+        for left, right in _paired(first, second, ours.nodes.sizes[-1])
+    )
+
+
 def _paired(first: Factor, second: Factor, n_actions: int) -> set[tuple[Table, Table]]:
     """The tables that the two use under the same action."""
     left, right = ({action: case.table for case in each.cases for action in case.actions} for each in (first, second))

@@ -15,8 +15,10 @@ from factored_gym.model.declarations import (
     Constraint,
     Given,
     Intermediate,
+    Measure,
     Override,
     Precondition,
+    Requirement,
     Reward,
     Sum,
     Terminal,
@@ -29,7 +31,8 @@ from factored_gym.support.files import parse_document
 
 VERSION = 4
 
-_MAY_BE_NULL = ("checks", "constraints", "intermediates", "terminals", "preconditions", "overrides")
+_OPTIONAL = ("checks", "constraints", "intermediates", "terminals", "preconditions", "measures", "requirements")
+_MAY_BE_NULL = (*_OPTIONAL, "overrides")
 SETTINGS = ("name", "discount", "horizon", "criterion", "metadata")
 
 
@@ -41,7 +44,7 @@ def arguments_from_json(text: str, source: object) -> dict[str, Any]:
         document,
         "the model",
         "format version variables transitions rewards start",
-        "actions action_variables constraints terminals preconditions intermediates checks " + " ".join(SETTINGS),
+        " ".join(["actions", "action_variables", *_OPTIONAL, *SETTINGS]),
     )
     constraints = _entries(document, "constraints", "", "scope table terms weights at_most at_least")
     intermediates = _entries(
@@ -60,8 +63,15 @@ def arguments_from_json(text: str, source: object) -> dict[str, Any]:
             for entry in _entries(document, "transitions", "variable parents table", "overrides")
         ],
         "rewards": [
-            Reward(*_read_tables(entry), _overrides(entry))
-            for entry in _entries(document, "rewards", "scope table", "overrides")
+            Reward(*_read_tables(entry), _overrides(entry), entry.get("name"))
+            for entry in _entries(document, "rewards", "scope table", "overrides name")
+        ],
+        "measures": [
+            Measure(entry["name"], *_read_tables(entry), _overrides(entry))
+            for entry in _entries(document, "measures", "name scope table", "overrides")
+        ],
+        "requirements": [
+            Requirement(**entry) for entry in _entries(document, "requirements", "measure", "at_most at_least per")
         ],
         "start": document["start"],
         "terminals": [Terminal(*_read_tables(entry)) for entry in _entries(document, "terminals", "scope table")],
@@ -87,7 +97,7 @@ def _share_equal_tables(document: dict[str, Any]) -> None:
             if digest not in seen:
                 seen[digest] = _read_table(table)
             entry["table"] = seen[digest]
-        for key in ("intermediates", "transitions", "rewards") if entry is document else ("overrides",):
+        for key in ("intermediates", "transitions", "rewards", "measures") if entry is document else ("overrides",):
             entries += (
                 [part for part in entry[key] if isinstance(part, dict)] if isinstance(entry.get(key), list) else []
             )

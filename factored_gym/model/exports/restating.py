@@ -12,6 +12,7 @@ from factored_gym.model.declarations import (
     Check,
     Constraint,
     Intermediate,
+    Measure,
     Override,
     Precondition,
     Reward,
@@ -86,7 +87,13 @@ def checks(factors: Factors) -> tuple[Check, ...]:
 
 def rewards(factors: Factors) -> tuple[Reward, ...]:
     """The reward's terms."""
-    return tuple(Reward(*_parts(factors, factor, _as_matrix)) for factor in factors.rewards)
+    pairs = zip(factors.rewards, factors.reward_names, strict=True)
+    return tuple(Reward(*_parts(factors, factor, _as_matrix), name) for factor, name in pairs)
+
+
+def measures(factors: Factors) -> tuple[Measure, ...]:
+    """The measures' terms."""
+    return tuple(Measure(name, *_parts(factors, factor, _as_matrix)) for name, factor in factors.measures)
 
 
 def terminals(factors: Factors) -> tuple[Terminal, ...]:

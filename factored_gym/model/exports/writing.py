@@ -14,7 +14,10 @@ from factored_gym.model.declarations import (
     Constraint,
     Given,
     Intermediate,
+    Measure,
     Override,
+    Requirement,
+    Reward,
     Sum,
 )
 from factored_gym.model.exports.model_file import SETTINGS, VERSION
@@ -43,7 +46,9 @@ def model_to_json(model: Mapping[str, Any]) -> Iterator[str]:
         "start": {name: start(values, model["start"][name]) for name, values in model["variables"].items()},
         "intermediates": [_intermediate(part) for part in model["intermediates"]],
         "transitions": [{"variable": part.variable} | _tables(part, "parents") for part in model["transitions"]],
-        "rewards": [_tables(part, "scope") for part in model["rewards"]],
+        "rewards": [_term(part) for part in model["rewards"]],
+        **({"measures": [_term(part) for part in model["measures"]]} if model["measures"] else {}),
+        **({"requirements": [_requirement(part) for part in model["requirements"]]} if model["requirements"] else {}),
         "terminals": [_tables(part, "scope") for part in model["terminals"]],
         "preconditions": [{"actions": part.actions} | _tables(part, "scope") for part in model["preconditions"]],
         **({"constraints": [_constraint(part) for part in model["constraints"]]} if is_joint else {}),
@@ -88,6 +93,14 @@ def _intermediate(part: Intermediate | Sum | Chance) -> dict[str, Any]:
     if isinstance(part, Intermediate):
         return {"name": part.name, "values": _values(part.values)} | _tables(part, "parents")
     return {"name": part.name} | _terms(part.terms)
+
+
+def _term(part: Reward | Measure) -> dict[str, Any]:
+    return ({} if part.name is None else {"name": part.name}) | _tables(part, "scope")
+
+
+def _requirement(part: Requirement) -> dict[str, Any]:
+    return {key: value for key, value in vars(part).items() if value is not None}
 
 
 def _check(part: Check) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from factored_gym.model.network.checks import Checks
 from factored_gym.model.network.inference import Inference
 from factored_gym.model.network.joint.actions import MOST_LISTED
 from factored_gym.model.network.known import Conditions, Known, Time
+from factored_gym.model.network.measures import Measures
 from factored_gym.model.network.options import Choices, Options
 from factored_gym.model.network.reward_scale import reward_range, reward_scale
 from factored_gym.model.network.rewards import ExpectedRewards
@@ -57,6 +58,7 @@ class Network(TableSet):
             bool(factors.terminals),
             bool(factors.preconditions or factors.constraints),
         )
+        self.has_measures = bool(factors.counted)
         self._terminals = Conditions(factors.terminals, self.nodes, self.known)
         self._preconditions = Conditions([case.table for case in factors.preconditions], self.nodes, self.known)
 
@@ -66,15 +68,23 @@ class Network(TableSet):
         return self._draw_start(rows, uniforms[: self.n_variables])
 
     def step(
-        self, states: Ints, actions: Ints, uniforms: Floats, t: Time = None, *, is_real: Bools | bool = False
+        self,
+        states: Ints,
+        actions: Ints,
+        uniforms: Floats,
+        t: Time = None,
+        *,
+        is_real: Bools | bool = False,
+        frame: Ints | None = None,
     ) -> tuple[Ints, Floats]:
         """Next states (variables, n) and the rewards paid (n,). Terminal states stay, and earn nothing.
 
         A step that `is_real`, and not one that a planner imagines, raises ModelError if it breaks a check.
+        An `empty_frame` is filled with the position of every node, for `measured`.
         """
         ended = self.terminal(states, t) if self.has_terminals else np.False_
         known = self.known(states, t)
-        following, rewards = self._play(self._stages, Stage.cells, known, actions, uniforms, is_real & ~ended)
+        following, rewards = self._play(self._stages, Stage.cells, known, actions, uniforms, is_real & ~ended, frame)
         if self.has_terminals:
             following[:, ended], rewards[ended] = states[:, ended], 0
         return following, rewards
@@ -83,10 +93,23 @@ class Network(TableSet):
         """The next states of `step` alone, for states that are not terminal, as `known` extends them."""
         return self._play(self._unpaid_stages, Stage.cells, known, actions, uniforms, False)[0]
 
-    def step_one(self, state: Ints, action: Any, uniforms: Floats, t: Time = None) -> tuple[Ints, float]:
+    def empty_frame(self, states: Ints) -> Ints:
+        """Room for the position of every node in a step from these states, or from one."""
+        return np.zeros((self.nodes.action, *states.shape[1:]), dtype=np.int64)
+
+    def measured(self, frame: Ints, actions: Ints, t: Time) -> dict[str, Floats]:
+        """What each measure counts in the steps of a frame, shape (n,). In a terminal state that is 0."""
+        if not self.has_measures:
+            return {}
+        counts = np.where(self.terminal(frame[: self.n_variables], t), 0.0, self._measures(frame, actions))
+        return dict(zip(self.factors.counted, counts, strict=True))
+
+    def step_one(
+        self, state: Ints, action: Any, uniforms: Floats, t: Time = None, frame: Ints | None = None
+    ) -> tuple[Ints, float]:
         """A real `step` for one state that is not terminal, in as few NumPy calls as possible."""
         known = state if self._knows_only_state else self.known(state, t)
-        following, reward = self._play(self._stages, Stage.cells_of_one, known, action, uniforms, True)
+        following, reward = self._play(self._stages, Stage.cells_of_one, known, action, uniforms, True, frame)
         return following, float(reward)
 
     def expected_rewards(self, states: Ints, actions: Ints, t: Time = None) -> Floats:
@@ -267,14 +290,16 @@ class Network(TableSet):
         actions: Any,
         uniforms: Floats,
         checked: Any,
+        frame: Ints | None = None,
     ) -> tuple[Ints, Any]:
-        if self._is_one_stage:  # nothing reads what is drawn, so it needs no place to be kept
+        if self._is_one_stage and frame is None:  # nothing reads what is drawn, so it needs no place to be kept
             stage = stages[0]
             cells = look_up(stage, known, actions)
             return stage.draw(cells[: stage.n_drawn], uniforms), np.add.reduce(
                 self.storage.take(cells[stage.n_drawn :])
             )
-        frame, rewards = np.zeros((self.nodes.action, *known.shape[1:]), dtype=np.int64), np.zeros(known.shape[1:])
+        frame = self.empty_frame(known) if frame is None else frame
+        rewards = np.zeros(known.shape[1:])
         frame[: len(known)] = known
         taken = actions
         if self.joint is not None:
@@ -300,6 +325,10 @@ class Network(TableSet):
             action = self.spaces.decode_action(self.as_played(actions)[column])
             state = self.spaces.decode(frame[: self.n_variables, column])
             raise ModelError(f"{message}, on taking {_brief(action)} in the state {_brief(state)}")
+
+    @cached_property
+    def _measures(self) -> Measures:
+        return Measures(self.factors)
 
     @cached_property
     def _unpaid_stages(self) -> list[Stage]:

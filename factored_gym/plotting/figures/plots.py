@@ -107,11 +107,12 @@ class Chart:
 def blank_figure(width: float, height: float) -> "Figure":
     """An empty figure of this size in inches. A notebook shows it, also where pyplot was never imported."""
     figure = import_extra("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
-    figure._repr_png_ = partial(_as_png, figure)
+    figure._repr_png_ = partial(as_png, figure)
     return figure
 
 
-def _as_png(figure: "Figure") -> bytes:
+def as_png(figure: "Figure") -> bytes:
+    """The picture as a file would hold it."""
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=_DOTS_PER_INCH)
     return picture.getvalue()

@@ -97,7 +97,7 @@ def test_a_saved_plan_is_carried_over_or_refined(run):
     ("flags", "message"),
     [
         ("--baseline idle", "FILE.py:NAME"),
-        ("--baseline heuristic --planner exact", "is for fvi"),
+        ("--warm-start first.npz --planner exact", "is for fvi"),
         ("--transfer small.npz --time-limit 3", "does no planning"),
     ],
 )

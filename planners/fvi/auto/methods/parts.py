@@ -71,4 +71,6 @@ def _arguments(model: FactoredMDP, members: Scope, terms: list[int]) -> dict[str
         "start": {name: odds for name, odds in model.start.items() if name in names},
         "terminals": [],
         "checks": [],
+        "measures": [],
+        "requirements": [],
     }

@@ -1,0 +1,38 @@
+"""A random policy that mixes greedy ones, as a requirement may need."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from factored_gym.model import FactoredMDP
+from factored_gym.planners.lookahead.greedy import GreedyPolicy
+from factored_gym.policies import Policy
+from factored_gym.support.arrays import Ints
+from factored_gym.support.checks import check_seed
+
+
+class MixedPolicy(Policy):
+    """Draws one of some policies in each step, and takes its action. `evaluate` reseeds it, so results repeat.
+
+    Attributes:
+        chances: Of each of the `policies`. They add up to 1.
+    """
+
+    def __init__(self, model: FactoredMDP, chances: Sequence[float], policies: Sequence[GreedyPolicy]) -> None:
+        super().__init__(model)
+        self.chances = chances
+        self.policies = policies
+        self.value_function = policies[0].value_function
+        self.reseed(None)
+
+    def reseed(self, seed: int | None) -> None:
+        """Start the random numbers afresh. None draws a fresh seed."""
+        self._random = np.random.default_rng(check_seed(seed))
+
+    def act(self, observations: Ints, t: int) -> Ints:
+        """Each observation's action, by a draw of its own."""
+        drawn = np.searchsorted(np.cumsum(self.chances[:-1]), self._random.random(len(observations)), side="right")
+        actions = np.zeros((len(observations), *self.model.spaces.action_shape), dtype=np.int64)
+        for number in np.unique(drawn):
+            actions[drawn == number] = self.policies[number].act(observations[drawn == number], t)
+        return actions
