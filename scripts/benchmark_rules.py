@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,7 +21,7 @@ from measuring import in_fresh_process, kept_row, publish, run_sections, table
 from scipy import stats
 
 import factored_gym as fg
-from factored_gym.planners import FVI, Plan
+from factored_gym.planners import FVI, Exact, Plan
 from factored_gym.support.threads import single_threaded_blas
 
 PAGE = "rules_of_thumb.md"
@@ -162,6 +163,44 @@ def tuning(write: bool) -> None:
     publish(PAGE, "tuning", table(header, rows), write)
 
 
+def _with_fill_rate(lead_time: int) -> field.Problem:
+    """Lost sales that cost nothing, of which there may be 5% of the demand."""
+    problem = field.lost_sales(lead_time, 19)
+    scope = ["stock", "demand"]
+    model = problem.model.replace(
+        rewards=[fg.Reward(scope, lambda stock, asked: -max(stock - asked, 0))],
+        measures=[
+            fg.Measure("lost", scope, lambda stock, asked: max(asked - stock, 0)),
+            fg.Measure("asked", ["demand"], lambda asked: asked),
+        ],
+        requirements=[fg.Requirement("lost", at_most=0.05, per="asked")],
+    )
+    return replace(problem, model=model)
+
+
+def service_level(write: bool) -> None:
+    """Beside the optimum where that can be found, and otherwise beside the best rule that keeps the requirement."""
+    rows = []
+    for lead_time in (2, 10):
+        problem = _with_fill_rate(lead_time)
+        model = problem.model
+        players: dict[str, Any] = {"FVI": FVI(time_limit=TIME_LIMIT, exact=False).plan(model)}
+        if lead_time == 2:
+            players["the optimum"] = Exact().plan(model)
+        else:
+            players["the best capped base-stock rule"] = fg.tune(problem.rule, **problem.episodes, **problem.grid)
+        for name, player in players.items():
+            if lead_time == 2:
+                value = Exact().evaluate(player, model)
+                assert value.gain is not None
+                cost, lost = f"{-value.gain:.3f}", f"{value.measures['lost'] / value.measures['asked']:.4f}"
+            else:
+                result = fg.evaluate(player, model, 300, seed=1, max_steps=1200, warm_up=100)
+                cost, lost = str(fg.Estimate.of(-result.returns)), str(result.ratio("lost", "asked"))
+            rows.append([lead_time, name, cost, lost])
+    publish("measures.md", "service level", table(["Lead time", "Policy", "Holding cost", "Share lost"], rows), write)
+
+
 def lost_sales(write: bool) -> None:
     """Zipkin's test bed, beside the best published policies."""
     rows = [row_of(name) for name in LOST_SALES]
@@ -176,5 +215,9 @@ def lost_sales(write: bool) -> None:
 
 if __name__ == "__main__":
     run_sections(
-        __doc__, {each.__name__: each for each in (tuned_on, held_out, with_baseline, queues, lost_sales, tuning)}
+        __doc__,
+        {
+            each.__name__: each
+            for each in (tuned_on, held_out, with_baseline, queues, lost_sales, tuning, service_level)
+        },
     )

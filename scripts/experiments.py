@@ -197,22 +197,6 @@ def joint_tasks(write: bool) -> None:
     publish("tasks.md", "joint", table(header, [joint_row(*task) for task in JOINT_TASKS]), write)
 
 
-def queues(write: bool) -> None:
-    small, large = (gym.make("factored_gym/Queues-v0", buffers=buffers) for buffers in (10, LONG_BUFFERS))
-    plans = [FVI(exact=False).plan(env) for env in (small, large)]
-    exact = [Exact().evaluate(policy, small).gain for policy in (fg.heuristic_policy(small), plans[0])]
-    model = fg.model_of(large)  # without the env's time limit
-    simulated = [
-        fg.evaluate(policy, model, 256, max_steps=25_000, control=plans[1]).discounted
-        for policy in (fg.heuristic_policy(large), plans[1])
-    ]
-    rows: list[list[object]] = [
-        ["10", *(f"{gain:.3f}" for gain in (*exact, Exact().plan(small).gain)), f"{plans[0].seconds:.0f}"],
-        [str(LONG_BUFFERS)[1:-1], *simulated, f"{LONG_BUFFERS_OPTIMUM:.3f}", f"{plans[1].seconds:.0f}"],
-    ]
-    publish("tasks.md", "queues", table(["Buffers", "Last buffer first", "FVI", "Optimal", "FVI (s)"], rows), write)
-
-
 def frames(write: bool) -> None:
     sheet = Image.new("RGB", (1184, 690), "white")
     places = {"SysAdminRing": (0, 0), "Highway": (416, 0), "Intersections": (416, 262)}
@@ -228,5 +212,5 @@ def frames(write: bool) -> None:
 
 if __name__ == "__main__":
     sections = [divergence, projection_quality, sample_size, fvi_and_alp]
-    sections += [small_tasks, large_tasks, joint_tasks, queues, frames]
+    sections += [small_tasks, large_tasks, joint_tasks, frames]
     run_sections(__doc__, {section.__name__: section for section in sections})

@@ -92,13 +92,14 @@ class PlannerAgent:
         model = model_of(env)
         if isinstance(self.planner, Exact):
             model.network.require_listed()
-        if isinstance(self.planner, ALP | FVI | PolicyIteration):
-            refuse_requirements(model, type(self.planner).__name__)
+        is_published = isinstance(self.planner, FVI) and self.planner.projection != "auto"
+        if is_published or isinstance(self.planner, ALP | PolicyIteration):
+            refuse_requirements(model, "the paper's FVI" if is_published else type(self.planner).__name__)
         if isinstance(self.planner, ALP) and (model.horizon is not None or model.criterion == "average"):
             raise InputError(f"ALP takes no horizon and no average reward, but the env has {model}")
         if isinstance(self.planner, PolicyIteration) and model.horizon is not None:
             raise InputError(f"PolicyIteration takes no horizon, but the env has {model}")
-        if isinstance(self.planner, FVI) and self.planner.projection != "auto" and model.is_unbounded:
+        if is_published and model.is_unbounded:
             raise InputError(f"the paper's FVI needs a discount below 1 or a horizon, but the env has {model}")
 
     def fit(self, env: Env, steps: int, seed: int, report: Report) -> Policy:

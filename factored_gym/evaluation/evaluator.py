@@ -1,6 +1,7 @@
 """Monte Carlo evaluation of a policy on an environment."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -199,18 +200,10 @@ def _result(
             raise InputError(f"the env ended an episode after {lengths.min():,} steps, within warm_up={warm_up:,}")
         n_counted = lengths - warm_up
     plain = frozen(returns / n_counted)
-    arrays = (
-        plain if luck is None else frozen(without_luck(plain, luck.sums() / n_counted)),
-        frozen(totals),
-        frozen(lengths),
-    )
-    return Evaluation(
-        *arrays,
-        discount,
-        objective.max_steps,
-        n_illegal,
-        objective.criterion,
-        warm_up,
-        None if luck is None else plain,
-        {name: frozen(sums / n_counted) for name, sums in measured.items()},
-    )
+    measures = {name: frozen(sums / n_counted) for name, sums in measured.items()}
+    facts = discount, objective.max_steps, n_illegal, objective.criterion, warm_up
+    result = Evaluation(plain, frozen(totals), frozen(lengths), *facts, episode_measures=measures)
+    if luck is None:
+        return result
+    surprises = frozen(luck.sums() / n_counted)
+    return replace(result, returns=frozen(without_luck(plain, surprises)), plain_returns=plain, luck=surprises)

@@ -38,6 +38,8 @@ class Evaluation:
     warm_up: int = 0
     plain_returns: Floats | None = None
     episode_measures: Mapping[str, Floats] = field(default_factory=dict)
+    luck: Floats | None = field(default=None, repr=False)
+    """Internal: with a control, each episode's sum of surprises, whose mean is 0."""
 
     @property
     def episodes(self) -> int:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,11 +11,11 @@ import numpy as np
 from factored_gym.evaluation.estimates import Estimate
 from factored_gym.evaluation.evaluator import evaluate
 from factored_gym.evaluation.results import Evaluation
-from factored_gym.model import ModelSource
+from factored_gym.model import ModelSource, find_model
+from factored_gym.model.limits import limits_of
 from factored_gym.policies import RulePolicy
-from factored_gym.support.arrays import Floats
 from factored_gym.support.checks import check_integer, check_seed
-from factored_gym.support.errors import InputError
+from factored_gym.support.errors import InputError, PlanQualityWarning
 from factored_gym.support.progress import ProgressBar, progress_bar
 
 _HEATS = 4  # of a race. Each has four times the episodes of the one before, and the last has `episodes`
@@ -45,6 +46,8 @@ def tune(
     All settings play the same episodes, and those that are clearly behind play no more. A grid of up to 64 settings is
     tried whole. A larger one is sampled, and then searched in ever smaller steps around the best, which can miss a
     narrow peak. So give each parameter's values in their natural order.
+
+    If the model has requirements, the best setting that keeps them wins. If none does, it warns.
 
     Args:
         rule: With the values of the parameters that are not tuned.
@@ -87,6 +90,9 @@ def tune(
             best = _search(race, sizes, [*_present(rule, values), *_sample(sizes, random)], random)
         tuned = race.policy(best)
         tuned.score = evaluate(tuned, episodes=episodes, seed=fresh, progress=False, **playing)
+    if race.breach([tuned.score]) > _SURE:
+        message = f"no setting was found that keeps the model's requirements; {tuned} comes nearest"
+        warnings.warn(message, PlanQualityWarning, stacklevel=2)
     return tuned
 
 
@@ -107,6 +113,7 @@ class _Race:
         self._playing = playing
         self._seeds = seeds
         self._bar = bar
+        self._limits = limits_of(find_model(playing["env"]) or rule.model)
         fewest = min(_FEWEST_EPISODES, episodes)
         self._sizes = [max(int(episodes * _SURVIVING**later), fewest) for later in reversed(range(_HEATS))]
         self._played: dict[tuple[Setting, int], Evaluation] = {}
@@ -116,26 +123,42 @@ class _Race:
         return self._rule.with_parameters(**{name: values[position] for (name, values), position in pairs})
 
     def winner(self, settings: Iterable[Setting], n_heats: int = _HEATS) -> Setting:
-        """The best; and of those that do the same in every episode, the first."""
+        """The best that keeps the requirements, or else the nearest to that. Of those that do the same, the first."""
         running = list(dict.fromkeys(settings))
         for heat in range(n_heats):
-            returns = {setting: self._returns(setting, heat) for setting in running}
+            returns = {
+                setting: np.concatenate([run.returns for run in self._runs(setting, heat)]) for setting in running
+            }
+            breach = {setting: self.breach(self._runs(setting, heat)) for setting in running}
             running.sort(key=lambda setting: -returns[setting].mean())
-            gaps = {setting: Estimate.of(returns[running[0]] - returns[setting]) for setting in running[1:]}
+            best = min(running, key=lambda setting: max(breach[setting], 0))
             distinct = {returns[setting].tobytes(): setting for setting in reversed(running)}.values()
-            close = [other for other, gap in gaps.items() if gap.mean < _SURE * gap.stderr and other in distinct]
-            running = [running[0], *close][: max(int(_SURVIVING * len(running)), _HEATS - heat)]
+            close = [setting for setting in running if breach[setting] < _SURE and setting in distinct]
+            # Only a setting that surely keeps the requirements can put others out.
+            safe = [setting for setting in close if breach[setting] < -_SURE][:1]
+            for pace in safe:
+                gaps = {setting: Estimate.of(returns[pace] - returns[setting]) for setting in close}
+                close = [setting for setting, gap in gaps.items() if gap.mean < _SURE * gap.stderr]
+            running = list(dict.fromkeys([best, *safe, *close]))[: max(int(_SURVIVING * len(running)), _HEATS)]
             if len(running) == 1:
                 break
         return running[0]
 
-    def _returns(self, setting: Setting, last_heat: int) -> Floats:
+    def breach(self, runs: list[Evaluation]) -> float:
+        """By how many standard errors the worst kept requirement is broken. It is negative if all are kept."""
+        worst = -math.inf
+        for limit in self._limits:
+            excess = Estimate.of(np.concatenate([limit.excess(run.episode_measures) for run in runs]))
+            worst = max(worst, excess.mean / excess.stderr if excess.stderr else math.inf if excess.mean > 0 else worst)
+        return worst
+
+    def _runs(self, setting: Setting, last_heat: int) -> list[Evaluation]:
         for heat in range(last_heat + 1):
             if (setting, heat) not in self._played:
                 arguments = {"episodes": self._sizes[heat], "seed": self._seeds[heat], **self._playing}
                 self._played[setting, heat] = evaluate(self.policy(setting), progress=False, **arguments)
                 self._bar.update()
-        return np.concatenate([self._played[setting, heat].returns for heat in range(last_heat + 1)])
+        return [self._played[setting, heat] for heat in range(last_heat + 1)]
 
 
 def _search(race: _Race, sizes: list[int], first: list[Setting], random: np.random.Generator) -> Setting:

@@ -13,7 +13,7 @@ from factored_gym.support.errors import InputError
 
 def paying_only(model: FactoredMDP, name: str) -> FactoredMDP:
     """The model whose reward is that measure."""
-    return _with_rewards(model, [(name, term) for term in model.factors.counted[name]])
+    return _with_rewards(model, [(name, term) for term in model.factors.counted[name]], ())
 
 
 def priced(model: FactoredMDP, prices: Mapping[str, float]) -> FactoredMDP:
@@ -22,23 +22,27 @@ def priced(model: FactoredMDP, prices: Mapping[str, float]) -> FactoredMDP:
     added = [
         (f"price of {name}", _scaled(term, price)) for name, price in prices.items() for term in factors.counted[name]
     ]
-    return _with_rewards(model, [*zip(factors.reward_names, factors.rewards, strict=True), *added])
+    return _with_rewards(model, [*zip(factors.reward_names, factors.rewards, strict=True), *added], factors.measures)
 
 
 def refuse_requirements(model: FactoredMDP, who: str) -> None:
     """Raises InputError if the model has any."""
     if model.requirements:
         raise InputError(
-            f"{who} cannot keep requirements, and the model has '{model.requirements[0]}'. Use Exact(), or leave them "
-            "out with model.replace(requirements=[])"
+            f"{who} cannot keep requirements, and the model has '{model.requirements[0]}'. Use Exact() or the default "
+            "FVI(), or leave them out with model.replace(requirements=[])"
         )
 
 
-def _with_rewards(model: FactoredMDP, terms: list[tuple[str | None, Factor]]) -> FactoredMDP:
+def _with_rewards(
+    model: FactoredMDP, terms: list[tuple[str | None, Factor]], measures: tuple[tuple[str, Factor], ...]
+) -> FactoredMDP:
     names = tuple(name for name, _ in terms)
     rewards = tuple(term for _, term in terms)
     other = copy.copy(model)  # without what was cached
-    vars(other)["factors"] = replace(model.factors, rewards=rewards, reward_names=names, measures=(), requirements=())
+    vars(other)["factors"] = replace(
+        model.factors, rewards=rewards, reward_names=names, measures=measures, requirements=()
+    )
     return other
 
 

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from factored_gym.evaluation import Estimate
+from factored_gym.evaluation import Estimate, evaluate
 from factored_gym.planners.diagnosis import Diagnosis
 from factored_gym.planners.improvement import Trials, episodes_within, is_clearly_positive
 from factored_gym.planners.lookahead.fallback import Fallback, FallbackPolicy, legal_actor
@@ -21,7 +22,13 @@ _MOST_TRIALS, _TRIAL_SECONDS = 8, 1.0  # with time to spare; and for one, which 
 def with_lead(plan: Plan, baseline: PolicyLike, random: np.random.Generator) -> Plan:
     """`against_baseline`, on as many episodes as the time allows."""
     episodes = episodes_within(plan.lookahead, min(current_deadline().left / _MOST_TRIALS, _TRIAL_SECONDS))
-    return against_baseline(plan, baseline, Trials(plan.lookahead, episodes), int(random.integers(2**62)))
+    seed = int(random.integers(2**62))
+    if plan.pricing is None:
+        return against_baseline(plan, baseline, Trials(plan.lookahead, episodes), seed)
+    # The baseline may break the requirements, so it is only compared with.
+    play = partial(evaluate, env=plan.model, episodes=episodes.number, seed=seed, max_steps=episodes.length)
+    ours, theirs = (play(each, check_model=False, progress=False, control=plan).returns for each in (plan, baseline))
+    return replace(plan, verdict=replace(plan.diagnosis, lead=Estimate.of(ours - theirs)))
 
 
 def against_baseline(plan: Plan, baseline: PolicyLike, trials: Trials, seed: int) -> Plan:

@@ -41,6 +41,7 @@ class Request:
     baseline: PolicyLike | None
     diagnoses: bool
     progress: bool
+    budget: float = BUDGET
 
 
 def has_time_to_improve(share: float = 1) -> bool:
@@ -54,10 +55,10 @@ def improve(model: FactoredMDP, earlier: Plan | None, request: Request, random: 
     baseline = request.baseline
     rule = None if baseline is None else legal_actor(baseline, model)
     with _Attempt(model, earlier, rule, request.progress, random) as attempt:
-        seconds = attempt.worthwhile(BUDGET if deadline.seconds is None else deadline.left)
+        seconds = attempt.worthwhile(request.budget if deadline.seconds is None else deadline.left)
         try:
-            if earlier is not None and deadline.seconds is None:
-                attempt.run(probe := attempt.probing_seconds)
+            if earlier is not None and deadline.seconds is None and 2 * (probe := attempt.probing_seconds) < seconds:
+                attempt.run(probe)
                 if attempt.is_promising and not deadline.is_interrupted:
                     attempt.run(seconds - probe)
             else:

@@ -162,7 +162,8 @@ class FVI:
             PlanningError: If `time_limit` passes before there is any plan.
         """
         model, started = model_of(env), time.perf_counter()
-        refuse_requirements(model, "PolicyIteration" if self.by_policies else "FVI")
+        if self.by_policies or not self._is_default:
+            refuse_requirements(model, "PolicyIteration" if self.by_policies else "the paper's algorithm")
         if model.is_unbounded and not self._is_default:
             raise InputError(
                 "the paper's algorithm needs a discount below 1, or a horizon: its convergence rests on the discount. "

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from factored_gym.model import FactoredMDP
+from factored_gym.model.pricing import priced
 from factored_gym.planners.diagnosis import Diagnosis
 from factored_gym.planners.exact import Exact, solve_within
 from factored_gym.planners.fvi import table as tables
@@ -16,11 +17,12 @@ from factored_gym.planners.fvi.auto.recipes import is_worth_fitting
 from factored_gym.planners.fvi.auto.sharing import outgrows_separate_weights, shared_basis
 from factored_gym.planners.fvi.baseline import with_lead
 from factored_gym.planners.fvi.long_run import is_end_in_sight
-from factored_gym.planners.fvi.network_stage import Request, has_time_to_improve, improve, with_headroom
+from factored_gym.planners.fvi.network_stage import BUDGET, Request, has_time_to_improve, improve, with_headroom
 from factored_gym.planners.fvi.report import report_rounds
 from factored_gym.planners.improvement import is_affordable
 from factored_gym.planners.penalties import for_model, plan_around_penalties
 from factored_gym.planners.plan import Plan
+from factored_gym.planners.requirements import MultiplierSearch
 from factored_gym.planners.symmetry import moved_network, starting_values
 from factored_gym.planners.values.linear import Basis, make_basis
 from factored_gym.planners.values.linear.shapes import ordered_variables
@@ -35,6 +37,8 @@ if TYPE_CHECKING:
 _TABLE_SHARE = 0.4  # for a table, whose price is known only within a factor of two
 _LINEAR_SHARE = 0.5  # at most, for the rounds if a network may follow
 _COMPARING_SHARE = 0.15  # to hold a table or a linear plan against a baseline
+
+_PROGRAM_SECONDS = 0.1  # of dynamic programming. With requirements, the linear program takes some hundred times that
 
 
 class Stages:
@@ -58,6 +62,8 @@ class Stages:
 
     def plan(self) -> Plan:
         """The best plan that the stages meet."""
+        if self._model.requirements:
+            return self._within_requirements()
         with share_of_time(1 if self._planner.baseline is None else 1 - _COMPARING_SHARE):
             plan = self._table()
             if plan is None and self._needs_linear_values():
@@ -76,6 +82,21 @@ class Stages:
         if has_room and self._may_simulate and not self._may_improve and plan.verdict is not None and is_trusted:
             return with_headroom(plan, self._planner.progress, self._random)
         return plan
+
+    def _within_requirements(self) -> Plan:
+        """The optimum, where a table is cheap. Otherwise the other stages plan at several prices."""
+        planner = self._planner
+        exact = Exact(tol=planner.tol, max_iterations=planner.max_iterations, progress=planner.progress)
+        if self._may_tabulate and solve_within(priced(self._model, {}), _PROGRAM_SECONDS, may_restrict=False):
+            with suppress(MemoryLimitError, OutOfTimeError), share_of_time(_TABLE_SHARE):
+                plan = tables.as_plan_of_fvi(exact.plan(self._model))
+                return plan if planner.baseline is None else with_lead(plan, planner.baseline, self._random)
+
+        def plan_at_prices(model: FactoredMDP, warm_start: Plan | None, share: float) -> Plan:
+            changed = replace(planner, exact=False, baseline=None, warm_start=warm_start or planner.warm_start)
+            return Stages(changed, model, replace(self._settings, budget_share=share)).plan()
+
+        return MultiplierSearch(self._model, plan_at_prices, BUDGET, self._random).plan(planner.baseline)
 
     def _table(self) -> Plan | None:
         """Stage 1. None unless a table is needed or cheap."""
@@ -105,7 +126,7 @@ class Stages:
     def _improved(self, earlier: Plan | None) -> Plan:
         """Stage 3."""
         planner = self._planner
-        request = Request(planner.baseline, planner.diagnose, planner.progress)
+        request = Request(planner.baseline, planner.diagnose, planner.progress, self._settings.budget_share * BUDGET)
 
         def improve_for(model: FactoredMDP) -> Plan:
             moved = earlier and replace(earlier, value_function=for_model(earlier.value_function, model))

@@ -18,7 +18,7 @@ from factored_gym.model import FactoredMDP
 from factored_gym.model.loading import model_from_json
 from factored_gym.model.viability import viable
 from factored_gym.planners.lookahead.action_search import ActionSlots
-from factored_gym.planners.plan.records import Guarantee, Pricing, RequirementResult, Status
+from factored_gym.planners.plan.records import Guarantee, Priced, Pricing, RequirementResult, Status
 from factored_gym.planners.values import Saved, ValueFunction
 from factored_gym.planners.values.linear import LinearValue
 from factored_gym.planners.values.network import NetworkValue
@@ -156,10 +156,10 @@ def _check_entries(entries: Any, kinds: dict[str, Any]) -> None:
 
 def _saved_pricing(pricing: Pricing) -> Saved:
     """The arrays of each further value function get its number as a prefix."""
-    others: list[Saved] = [value.saved() for _, value in pricing.mixture[1:] if hasattr(value, "saved")]
+    others: list[Saved] = [part.value.saved() for part in pricing.mixture[1:] if hasattr(part.value, "saved")]
     entries = {
-        "prices": dict(pricing.prices),
-        "chances": [chance for chance, _ in pricing.mixture],
+        "prices": [dict(part.prices) for part in pricing.mixture],
+        "chances": [part.chance for part in pricing.mixture],
         "others": [entries for entries, _ in others],
         "results": [{"level": asdict(result.level), "price": result.price} for result in pricing.results],
         "start_value": pricing.start_value,
@@ -171,8 +171,9 @@ def _saved_pricing(pricing: Pricing) -> Saved:
 def _loaded_pricing(value: ValueFunction, header: dict[str, Any], arrays: dict[str, Any]) -> Pricing:
     model = value.model
     entries = header["requirements"]
-    prices = {name: float(price) for name, price in entries["prices"].items()}
-    expect(set(prices) <= set(model.measure_names) and np.isfinite([*prices.values()]).all(), "prices of measures")
+    prices = [{name: float(price) for name, price in each.items()} for each in entries["prices"]]
+    for each in prices:
+        expect(set(each) <= set(model.measure_names) and np.isfinite([*each.values()]).all(), "prices of measures")
     chances = [float(chance) for chance in entries["chances"]]
     expect(min(chances) >= 0 and math.isclose(sum(chances), 1), "chances that add up to 1")
     values = [value]
@@ -183,7 +184,8 @@ def _loaded_pricing(value: ValueFunction, header: dict[str, Any], arrays: dict[s
     for requirement, entry in zip(model.requirements, entries["results"], strict=True):
         _check_entries(entry["level"], _ESTIMATE)
         results.append(RequirementResult(requirement, Estimate(**entry["level"]), float(entry["price"])))
-    return Pricing(prices, tuple(zip(chances, values, strict=True)), tuple(results), float(entries["start_value"]))
+    mixture = tuple(Priced(*part) for part in zip(chances, values, prices, strict=True))
+    return Pricing(mixture, tuple(results), float(entries["start_value"]))
 
 
 def _value_function(model: FactoredMDP, header: dict[str, Any], arrays: dict[str, Any]) -> ValueFunction:

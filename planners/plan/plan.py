@@ -20,7 +20,7 @@ from factored_gym.planners.lookahead.kinds import for_model
 from factored_gym.planners.lookahead.mixture import MixedPolicy
 from factored_gym.planners.lookahead.two_step import LookaheadPolicy
 from factored_gym.planners.plan import file as plan_file
-from factored_gym.planners.plan.records import Guarantee, Pricing, RequirementResult, Round
+from factored_gym.planners.plan.records import Guarantee, Priced, Pricing, RequirementResult, Round
 from factored_gym.planners.plan.transfer import transferred
 from factored_gym.planners.plan.warnings import with_foresight_checked
 from factored_gym.planners.values import ValueFunction, start_value_of, weights_of
@@ -106,7 +106,7 @@ class Plan:
     @cached_property
     def lookahead(self) -> Lookahead:
         """Internal: the Q-values of the value function."""
-        return self._lookahead_of(self.value_function)
+        return lookahead_of(self.value_function) if self.pricing is None else _at_its_prices(self.pricing.mixture[0])
 
     @property
     def requirements(self) -> tuple[RequirementResult, ...]:
@@ -144,8 +144,9 @@ class Plan:
         it may have to toss a coin in some states; it is then seeded as a `RandomPolicy` is.
         """
         if self.pricing is not None:
-            chances, values = zip(*self.pricing.mixture, strict=True)
-            return MixedPolicy(self.model, chances, [GreedyPolicy(self._lookahead_of(value)) for value in values])
+            lookaheads = [self.lookahead, *map(_at_its_prices, self.pricing.mixture[1:])]
+            chances = [part.chance for part in self.pricing.mixture]
+            return MixedPolicy(self.model, chances, list(map(GreedyPolicy, lookaheads)))
         if self.fallback is not None:
             return FallbackPolicy(self.lookahead, self.fallback)
         return GreedyPolicy(self.lookahead)
@@ -331,13 +332,6 @@ class Plan:
         """How the best action is found: "listing" or "elimination", which are exact, or a local "search"."""
         return self.lookahead.search
 
-    def _lookahead_of(self, value: ValueFunction) -> Lookahead:
-        return lookahead_of(value if self.pricing is None else for_model(value, self._priced_model))
-
-    @cached_property
-    def _priced_model(self) -> FactoredMDP:
-        return priced(self.model, self.pricing.prices if self.pricing else {})
-
     def _checked_now(self) -> Diagnosis:
         value = self.value_function
         if isinstance(value, TabularValue) and (self.guarantee == "optimal" or not self.converged):
@@ -383,3 +377,7 @@ class Plan:
             f"Plan({self.planner} {self.method}, {self.weights.shape[-1]:,} weights, {gain}status={self.status!r} "
             f"after {self.iterations:,} iterations, guarantee={self.guarantee!r}, {self.seconds:.2f} s)"
         )
+
+
+def _at_its_prices(part: Priced) -> Lookahead:
+    return lookahead_of(for_model(part.value, priced(part.value.model, part.prices)))

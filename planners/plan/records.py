@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from factored_gym.evaluation import Estimate
 from factored_gym.model import Requirement
@@ -65,13 +65,19 @@ class RequirementResult:
         return f"{self.requirement}: the level is {self.level}, and the price {self.price:.4g}"
 
 
+class Priced(NamedTuple):
+    """Values that count the measures at some prices, and the chance that a step follows them."""
+
+    chance: float
+    value: ValueFunction
+    prices: Mapping[str, float]
+
+
 @dataclass(frozen=True)
 class Pricing:
-    """How a plan keeps requirements: by values that count the measures at some prices, and a draw among such values."""
+    """How a plan keeps requirements: by a draw among priced values, the first of which are the plan's own."""
 
-    prices: Mapping[str, float]
-    mixture: tuple[tuple[float, ValueFunction], ...]
-    """Each value function after the chance that a step follows it. The first is the plan's own."""
+    mixture: tuple[Priced, ...]
     results: tuple[RequirementResult, ...] = ()
     start_value: float | None = None
-    """The expected return, without those prices."""
+    """The expected return, without the prices."""

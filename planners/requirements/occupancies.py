@@ -9,8 +9,9 @@ from scipy import sparse
 
 from factored_gym.model import FactoredMDP
 from factored_gym.model.expectation import Outcomes
+from factored_gym.model.limits import Inequality
 from factored_gym.model.pricing import paying_only, priced
-from factored_gym.planners.requirements.limits import Limit, impossible, level_of
+from factored_gym.planners.requirements.results import impossible, level_of
 from factored_gym.planners.sampling.reachable import reachable_graph
 from factored_gym.planners.values import TabularValue
 from factored_gym.support.arrays import Floats, Ints
@@ -68,7 +69,7 @@ class Program:
         self._counts = {name: weights * self._expected(paying_only(model, name)) for name in _measures_in(model)}
         self._leaving, self._arriving, self._start = self._flows(arrivals)
 
-    def solve(self, limits: Sequence[Limit], *, is_multichain: bool = False) -> Solution:
+    def solve(self, limits: Sequence[Inequality], *, is_multichain: bool = False) -> Solution:
         """The best occupancies within the limits. Raises PlanningError, with the best level, if there are none.
 
         Under the average criterion, only `is_multichain` asks how much of each closed class the start can reach.
@@ -83,7 +84,7 @@ class Program:
                 raise impossible(limit, best, limits[:number])
         raise AssertionError("the last program is the first one again")
 
-    def _best_level(self, limit: Limit, others: Sequence[Limit], is_multichain: bool) -> float:
+    def _best_level(self, limit: Inequality, others: Sequence[Inequality], is_multichain: bool) -> float:
         """A ratio takes a few programs, each with the last one's level as its bound (Dinkelbach, 1967)."""
         best = limit.sign * np.inf
         while True:
@@ -95,7 +96,7 @@ class Program:
                 return level + 0.0
             best, limit = level, limit._replace(bound=level)
 
-    def _maximise(self, gains: Floats, limits: Sequence[Limit], is_multichain: bool) -> Solution | None:
+    def _maximise(self, gains: Floats, limits: Sequence[Inequality], is_multichain: bool) -> Solution | None:
         from scipy.optimize import linprog  # slow to import
 
         usages = np.reshape([limit.usage(self._counts) for limit in limits], (len(limits), len(gains)))

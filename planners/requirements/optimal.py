@@ -8,11 +8,12 @@ import numpy as np
 
 from factored_gym.evaluation import Estimate
 from factored_gym.model import FactoredMDP
+from factored_gym.model.limits import Inequality, limits_of
 from factored_gym.model.pricing import priced
 from factored_gym.planners.plan import Plan
-from factored_gym.planners.plan.records import Pricing
-from factored_gym.planners.requirements.limits import Limit, level_of, limits_of, prices_of, results_of
+from factored_gym.planners.plan.records import Priced, Pricing
 from factored_gym.planners.requirements.occupancies import Program, Solution
+from factored_gym.planners.requirements.results import level_of, prices_of, results_of
 from factored_gym.planners.values import TabularValue
 from factored_gym.support.arrays import Floats
 from factored_gym.support.errors import PlanningError
@@ -38,8 +39,8 @@ def plan_optimally(model: FactoredMDP, exact: ExactPlanner) -> Plan:
         solution = program.solve(limits, is_multichain=is_multichain)
         prices = prices_of(limits, solution.multipliers)
         lagrangian = exact.plan(priced(model, prices)) if solution.multipliers.any() else unconstrained
-        mixture = tuple(_mixture(model, program, solution, lagrangian))
-        plan = replace(lagrangian, value_function=mixture[0][1], pricing=Pricing(prices, mixture))
+        mixture = tuple(Priced(*part, prices) for part in _mixture(model, program, solution, lagrangian))
+        plan = replace(lagrangian, value_function=mixture[0].value, pricing=Pricing(mixture))
         value = exact.evaluate(plan.policy, model)
         if _is_attained(model, solution, limits, value):
             return _reported(plan, limits, solution, value)
@@ -83,17 +84,17 @@ def _earned(value: Any) -> float:
     return value.start_value if value.gain is None else value.gain
 
 
-def _is_attained(model: FactoredMDP, solution: Solution, limits: list[Limit], value: Any) -> bool:
+def _is_attained(model: FactoredMDP, solution: Solution, limits: list[Inequality], value: Any) -> bool:
     if not _earned(value) >= solution.value - _AGREEMENT * (abs(solution.value) + model.network.reward_scale):
         return False
     sizes = (sum(abs(weight * value.measures[name]) for name, weight in limit.weights.items()) for limit in limits)
     return all(
-        limit.usage(value.measures) - limit.allowance <= _AGREEMENT * max(size, abs(limit.allowance)) + _NEGLIGIBLE
+        limit.excess(value.measures) <= _AGREEMENT * max(size, abs(limit.allowance)) + _NEGLIGIBLE
         for limit, size in zip(limits, sizes, strict=True)
     )
 
 
-def _reported(plan: Plan, limits: list[Limit], solution: Solution, value: Any) -> Plan:
+def _reported(plan: Plan, limits: list[Inequality], solution: Solution, value: Any) -> Plan:
     assert plan.pricing is not None
     levels = {each: Estimate(level_of(each, value.measures), 0.0, 1) for each in plan.model.requirements}
     results = results_of(limits, solution.multipliers, levels, value.measures)

@@ -57,7 +57,7 @@ class _Contest:
         self._scoring_seed = int(random.integers(2**63))  # every round is scored on the episodes of this seed
         self._random_return = cache(partial(random_return, basis.model, random))
         self._lines, self._history, self._work = list[Line](), list[Round](), 0.0
-        self._budget = TUNING.work_budget if settings.time_limit is None else math.inf
+        self._budget = settings.budget_share * TUNING.work_budget if settings.time_limit is None else math.inf
         self._played: list[tuple[float, ReturnTracker]] = []
         self._verdicts: list[tuple[Candidate, Diagnosis]] = []
 

@@ -34,6 +34,8 @@ class Settings:
     most_work: float = math.inf
     """For the iterations of one fit."""
     warm_start: LinearValue | None = None
+    budget_share: float = 1
+    """Of the usual budget of work, for one of several plans that share it."""
     is_last_stage: bool = True
     """Whether no network follows, so that the rounds may use all the time that there is."""
 

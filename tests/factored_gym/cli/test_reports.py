@@ -84,7 +84,7 @@ def test_a_sweep_passes_each_value_as_a_setting(run):
         ("sweep SysAdminRing-v0 --over n_machines=", "a list of values"),
         ("sweep SysAdminRing-v0 --over n_machines=3,4 --set n_machines=3", "given twice"),
         ("plan SysAdminRing-v0 --report same --trajectories same", "would overwrite"),
-        ("plan mine.py:strict", "FVI cannot keep requirements"),
+        ("plan mine.py:strict --planner alp", "ALP cannot keep requirements"),
     ],
 )
 def test_mistakes_are_named(run, command, message):

@@ -113,6 +113,18 @@ def test_tuning_finds_the_best_setting_and_scores_it_afresh():
     assert (rule.parameters, rule.score) == ({"level": 3}, None)
 
 
+def test_tuning_keeps_the_requirements():
+    model = shop(requirements=[fg.Requirement("lost", at_most=0.02, per="asked")])
+    rule = fg.RulePolicy(model, base_stock, level=3)
+    lost = {
+        level: Exact().evaluate(rule.with_parameters(level=level), model).measures["lost"] for level in range(6, 13)
+    }
+    lowest = min(level for level in lost if lost[level] <= 0.02 * 2.15)
+    assert fg.tune(rule, episodes=200, max_steps=100, level=range(6, 13)).parameters == {"level": lowest}
+    with pytest.warns(fg.PlanQualityWarning, match="level=7.* comes nearest"):
+        fg.tune(rule, episodes=16, max_steps=100, level=[5, 6, 7])
+
+
 def test_a_large_grid_is_searched_in_few_runs():
     """The reward has a slanted ridge with its peak at (31, 12, 7), and much noise that all settings share."""
     model = fg.FactoredMDP(
