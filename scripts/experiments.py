@@ -17,7 +17,6 @@ from factored_gym.planners import ALP, FVI, BasisFunction, Exact, Plan, projecti
 from factored_gym.plotting.figures import plots
 
 PAGE = "theory.md"
-LONG_BUFFERS, LONG_BUFFERS_OPTIMUM = [38, 25, 25, 38], -17.939  # by relative value iteration on its million states
 warnings.simplefilter("ignore", fg.ConvergenceWarning)  # the tables report each plan's status
 
 

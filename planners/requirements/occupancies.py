@@ -16,7 +16,7 @@ from factored_gym.planners.sampling.reachable import reachable_graph
 from factored_gym.planners.values import TabularValue
 from factored_gym.support.arrays import Floats, Ints
 from factored_gym.support.deadline import OutOfTimeError, current_deadline
-from factored_gym.support.errors import PlanningError
+from factored_gym.support.errors import ModelError, PlanningError
 from factored_gym.support.memory import require_memory
 from factored_gym.support.threads import interruptibly
 
@@ -64,6 +64,8 @@ class Program:
             arrivals.append(graph.distributions[graph.rows[own][choices, places] * (not is_last)])
             require_memory(_BYTES_PER_ENTRY * (t + 1) * (arrivals[-1].nnz + len(places)), "the linear program")
         self.steps, self.places, self.actions = np.hstack(moves)
+        if not len(self.steps):
+            raise ModelError("every start state is terminal, so nothing is counted, and no requirement has a meaning")
         weights = model.discount**self.steps
         self._rewards = weights * np.concatenate(rewards)
         self._counts = {name: weights * self._expected(paying_only(model, name)) for name in _measures_in(model)}

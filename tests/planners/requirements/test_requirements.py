@@ -123,6 +123,12 @@ def test_an_impossible_requirement_gives_the_best_level():
         Exact().plan(shop(requirements=[FILL_RATE, fg.Requirement("holding", at_least=-0.1)]))
 
 
+def test_a_model_without_a_step_is_refused():
+    over = fg.Terminal(["stock"], lambda stock: stock == 0)
+    with pytest.raises(fg.ModelError, match="every start state is terminal"):
+        Exact().plan(shop(discount=0.9, terminals=[over], requirements=[FILL_RATE]))
+
+
 def fork(**changes):
     """The first action settles for good on a place that pays 3 and is noisy, or on one that pays 1."""
     arguments = {
