@@ -13,6 +13,7 @@ from factored_gym.planners.lookahead.action_search import best_of_each, distinct
 from factored_gym.planners.lookahead.sampled import SampledLookahead, SampledQ
 from factored_gym.planners.values.network import Learned, NetworkValue
 from factored_gym.support.arrays import Floats, Ints
+from factored_gym.support.threads import single_threaded_blas
 
 _SUCCESSORS = 1536  # the most for one decision, which then takes about a millisecond
 _SCENARIOS = 8, 96  # that rank the candidates, and that then decide among the finalists: enough to see a rare loss
@@ -59,6 +60,11 @@ class NetworkLookahead(SampledLookahead):
         other = copy.copy(self)
         other.value = NetworkValue(self.value.linear, learned, self.value.inputs)
         return other
+
+    def actions(self, states: Ints, t: int) -> Ints:
+        """On one thread: BLAS would split these small products, and on a busy machine wait many milliseconds."""
+        with single_threaded_blas():
+            return super().actions(states, t)
 
     def q(self, states: Ints, t: int, *, check: bool = True) -> "NetworkQ":
         """The states' Q-values, each worked out when it is asked for."""
