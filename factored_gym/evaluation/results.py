@@ -14,6 +14,9 @@ from factored_gym.support.errors import InputError
 class Evaluation:
     """What `evaluate` found. `mean`, `stderr` and `confidence_interval` describe `returns`.
 
+    Args:
+        luck: Internal: with a control, each episode's sum of surprises, whose mean is 0.
+
     Attributes:
         returns: Each episode's discounted return. For the average criterion, its reward per step after the warm-up.
             With a control, less the episode's luck: they then have the same mean, but no episode earned just that.
@@ -39,7 +42,6 @@ class Evaluation:
     plain_returns: Floats | None = None
     episode_measures: Mapping[str, Floats] = field(default_factory=dict)
     luck: Floats | None = field(default=None, repr=False)
-    """Internal: with a control, each episode's sum of surprises, whose mean is 0."""
 
     @property
     def episodes(self) -> int:

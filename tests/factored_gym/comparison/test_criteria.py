@@ -7,7 +7,7 @@ from factored_gym.agents.catalogue import default_agents
 from factored_gym.planners import FVI
 from tests.examples import pump
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning:(matplotlib|pyparsing)")
 
 
 def corridor():
