@@ -56,6 +56,13 @@ def check_suitable(agent: Agent, env: Env, steps: int) -> None:
         check(env, steps)
 
 
+def with_settings(planner: Any, **settings: Any) -> Any:
+    """The planner with those of the settings that it has as fields."""
+    fields = getattr(planner, "__dataclass_fields__", {})
+    changes = {name: value for name, value in settings.items() if name in fields}
+    return replace(planner, **changes) if changes else planner
+
+
 def check_observations_are_states(env: Env) -> None:
     """Refuse an env whose wrappers hide the variables from an agent that reads them."""
     n_variables = model_of(env).n_variables
@@ -104,10 +111,7 @@ class PlannerAgent:
 
     def fit(self, env: Env, steps: int, seed: int, report: Report) -> Policy:
         """The plan's policy. A plan that did not converge is a `PlanningError`."""
-        planner: Any = self.planner
-        fields = getattr(planner, "__dataclass_fields__", {})
-        changes = {name: value for name, value in {"seed": seed, "progress": False}.items() if name in fields}
-        plan = (replace(planner, **changes) if changes else planner).plan(env)
+        plan = with_settings(self.planner, seed=seed, progress=False).plan(env)
         if not getattr(plan, "converged", True):
             raise PlanningError(plan.explanation)
         return plan.policy

@@ -5,12 +5,12 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, is_dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from factored_gym.agents.protocol import FixedAgent, Planner, PlannerAgent, Report
+from factored_gym.agents.protocol import FixedAgent, Planner, PlannerAgent, Report, with_settings
 from factored_gym.comparison.episodes import Unchecked, limit_episodes
 from factored_gym.comparison.folder import Folder
 from factored_gym.comparison.identity import describe, describe_env
@@ -89,17 +89,17 @@ def sweep(
     for env, _ in played:
         PlannerAgent(planner).check_suitable(env, 0)
     budget = {"master_seed": check_integer("seed", seed, 0), "episodes": check_integer("episodes", episodes)}
+    quiet = with_settings(planner, progress=False)
     folder = None
     if out is not None:
         entries = {label: describe_env(env) | limits for label, (env, limits) in zip(labels, played, strict=True)}
         entries |= {f"{label}, first plan": {} for label in labels}
-        quiet = describe(_with(planner, progress=False))
-        folder = Folder(out, {"sweep": quiet, "agents": entries, "seeds": [0]} | budget, None)
+        folder = Folder(out, {"sweep": describe(quiet), "agents": entries, "seeds": [0]} | budget, None)
     first = _first_plan(planner, played[0][0], folder, labels[0])
 
     wanted = []
     for label, (env, limits) in zip(labels, played, strict=True):
-        agents: dict[str, Any] = {label: _Planning(_with(planner, progress=False), first, is_first=label == labels[0])}
+        agents: dict[str, Any] = {label: _Planning(quiet, first, is_first=label == labels[0])}
         if label != labels[0] and _can_play(first.model, model_of(env)):
             agents[f"{label}, first plan"] = FixedAgent(Unchecked(first.policy))
         common: dict[str, Any] = {"steps": 1, "checkpoints": 1, "warm_up": limits.get("warm_up")} | budget
@@ -154,13 +154,6 @@ def _first_plan(planner: Any, env: Env, folder: Folder | None, label: str) -> Pl
     if hasattr(plan.value_function, "saved"):
         plan.save(path)
     return plan
-
-
-def _with(planner: Any, **changes: Any) -> Any:
-    """The planner with those of the settings that it has."""
-    if not is_dataclass(planner) or isinstance(planner, type):
-        return planner
-    return replace(planner, **{name: value for name, value in changes.items() if hasattr(planner, name)})
 
 
 def _can_play(ours: FactoredMDP, theirs: FactoredMDP) -> bool:

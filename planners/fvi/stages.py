@@ -86,10 +86,9 @@ class Stages:
     def _within_requirements(self) -> Plan:
         """The optimum, where a table is cheap. Otherwise the other stages plan at several prices."""
         planner = self._planner
-        exact = Exact(tol=planner.tol, max_iterations=planner.max_iterations, progress=planner.progress)
         if self._may_tabulate and solve_within(priced(self._model, {}), _PROGRAM_SECONDS, may_restrict=False):
             with suppress(MemoryLimitError, OutOfTimeError), share_of_time(_TABLE_SHARE):
-                plan = tables.as_plan_of_fvi(exact.plan(self._model))
+                plan = tables.as_plan_of_fvi(self._exact().plan(self._model))
                 return plan if planner.baseline is None else with_lead(plan, planner.baseline, self._random)
 
         def plan_at_prices(model: FactoredMDP, warm_start: Plan | None, share: float) -> Plan:
@@ -199,12 +198,15 @@ class Stages:
             return self._solved(reachable=True, seconds=tables.SECOND_CHANCE_SECONDS)
         return None
 
-    def _solved(self, reachable: bool | None = None, seconds: float = 0) -> Plan | None:
-        """A table; None if the states do not fit in memory or in the time limit, or need more than about `seconds`."""
+    def _exact(self, reachable: bool | None = None) -> Exact:
         planner = self._planner
-        exact = Exact(
+        return Exact(
             reachable=reachable, tol=planner.tol, max_iterations=planner.max_iterations, progress=planner.progress
         )
+
+    def _solved(self, reachable: bool | None = None, seconds: float = 0) -> Plan | None:
+        """A table; None if the states do not fit in memory or in the time limit, or need more than about `seconds`."""
+        exact = self._exact(reachable)
         with suppress(MemoryLimitError, OutOfTimeError), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # `FVI.plan` issues it
             if not seconds:
